@@ -1,0 +1,15 @@
+from .extension.errors import InputError as InputError
+from .extension.registry import list_plugins as list_plugins
+from .models.model import Model as Model
+from .models.model import load_model as load_model
+from .shards.shard_set import ShardSet as ShardSet
+from .shards.shard_set import open_shards as open_shards
+from .simulation.cohort import simulate as simulate
+from .version import __version__ as __version__
+from .workflows.demo import demo as demo
+from .workflows.embed import embed as embed
+from .workflows.evaluate import evaluate as evaluate
+from .workflows.finetune import finetune as finetune
+from .workflows.inspect import inspect as inspect
+from .workflows.pretrain import pretrain as pretrain
+from .workflows.shard import shard as shard

@@ -1,0 +1,3 @@
+from omni_fm.cli.main import main
+
+main()

@@ -1,0 +1,233 @@
+"""The commands. Each imports its workflow when it runs, so that ``--help`` is quick."""
+
+import enum
+import json
+import logging
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import omni_fm
+from omni_fm.cli import views
+from omni_fm.extension.errors import InputError
+from omni_fm.processes import RankFailed
+from omni_fm.progress import log_to_stderr, printable
+
+app = typer.Typer(
+    help="Pretrain and fine-tune foundation models on epilepsy EEG. For research, not diagnosis.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+plugins = typer.Typer(
+    help="Show the installed plugins.", no_args_is_help=True, rich_markup_mode=None
+)
+app.add_typer(plugins, name="plugins")
+
+
+class ModalityName(enum.StrEnum):
+    scalp = "scalp"
+    ieeg = "ieeg"
+
+
+def _argument(name: str, help: str) -> Any:
+    return typer.Argument(metavar=name, help=help, show_default=False)
+
+
+def _option(flag: str, name: str, help: str) -> Any:
+    return typer.Option(flag, metavar=name, help=help, show_default=False)
+
+
+Recipe = Annotated[str, _argument("RECIPE", "A shipped recipe's name, or a YAML file.")]
+ModelFolder = Annotated[Path, _argument("MODEL", "A model folder.")]
+Overrides = Annotated[list[str] | None, _argument("[KEY=VALUE]...", "Settings to override.")]
+Shards = Annotated[list[Path], _option("--shards", "DIR...", "One or more shard sets.")]
+Run = Annotated[Path, _option("--out", "RUN", "The run's folder. The same command resumes.")]
+Nproc = Annotated[int, _option("--nproc", "N", "Processes on this machine, one per GPU.")]
+Spec = Annotated[str | None, _option("--spec", "NAME|FILE", "A shipped spec, or a YAML file.")]
+Modality = Annotated[ModalityName | None, typer.Option(help="Needed if the files do not show it.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"omni-fm {omni_fm.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to work.")] = Path("runs/demo"),
+) -> None:
+    """Simulate a cohort, shard it, pretrain and fine-tune."""
+    _show(views.demo(omni_fm.demo(out)))
+
+
+@app.command()
+def shard(
+    input: Annotated[Path, _argument("INPUT", "A recording, or a folder of them.")],
+    out: Annotated[Path, _option("--out", "DIR", "The shard set. The same command resumes.")],
+    overrides: Overrides = None,
+    spec: Spec = None,
+    modality: Modality = None,
+    workers: Annotated[int | None, _option("--workers", "N", "By default, one per core.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="List, and write nothing.")] = False,
+) -> None:
+    """Cut recordings into windows, and write a shard set."""
+    summary = omni_fm.shard(
+        input,
+        out,
+        spec=spec,
+        modality=_modality(modality),
+        overrides=overrides or (),
+        workers=workers,
+        dry_run=dry_run,
+    )
+    _show(views.sharded(summary))
+    _list_skipped(summary["skipped"])
+
+
+@app.command()
+def inspect(
+    path: Annotated[Path, _argument("PATH", "A recording, shard set, model folder or run.")],
+    overrides: Overrides = None,
+    as_json: Json = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Check a shard set's checksums.")
+    ] = False,
+    plot: Annotated[Path | None, _option("--plot", "FILE.png", "Draw some windows.")] = None,
+) -> None:
+    """Describe a recording, a shard set, a model folder or a run."""
+    found = omni_fm.inspect(path, verify=verify, plot=plot, overrides=overrides or ())
+    _show([json.dumps(found, indent=1)] if as_json else views.inspected(found))
+
+
+@app.command()
+def pretrain(
+    recipe: Recipe, shards: Shards, out: Run, overrides: Overrides = None, nproc: Nproc = 1
+) -> None:
+    """Pretrain an encoder on shard sets."""
+    _show_run(omni_fm.pretrain(recipe, shards, out, nproc=nproc, overrides=overrides or ()), out)
+
+
+@app.command()
+def finetune(
+    recipe: Recipe,
+    shards: Shards,
+    out: Run,
+    overrides: Overrides = None,
+    model: Annotated[Path | None, _option("--from", "MODEL", "The model to start from.")] = None,
+    nproc: Nproc = 1,
+) -> None:
+    """Fit a model to a task, and score it on held-out subjects."""
+    given = overrides or ()
+    _show_run(omni_fm.finetune(recipe, shards, out, model=model, nproc=nproc, overrides=given), out)
+
+
+@app.command()
+def evaluate(
+    model: ModelFolder, shards: Shards, out: Run, overrides: Overrides = None, nproc: Nproc = 1
+) -> None:
+    """Score a fine-tuned model on shard sets."""
+    _show_run(omni_fm.evaluate(model, shards, out, nproc=nproc, overrides=overrides or ()), out)
+
+
+@app.command()
+def embed(
+    model: ModelFolder,
+    input: Annotated[Path, _argument("INPUT", "A shard set, a recording, or a folder of them.")],
+    out: Annotated[Path, _option("--out", "FILE.npz", "The embeddings, with their index.")],
+    overrides: Overrides = None,
+    spec: Spec = None,
+    modality: Modality = None,
+) -> None:
+    """Write one embedding per window."""
+    found = omni_fm.embed(
+        model, input, out, spec=spec, modality=_modality(modality), overrides=overrides or ()
+    )
+    windows, dim = found["embeddings"].shape
+    _show([f"Wrote {windows:,} embeddings of {dim} values to {out}"])
+    _list_skipped(found["skipped"])
+
+
+@plugins.command("list")
+def list_plugins(as_json: Json = False) -> None:
+    """List what the installed plugins offer."""
+    offered = omni_fm.list_plugins()
+    _show([json.dumps(offered, indent=1)] if as_json else views.table(offered))
+
+
+def _modality(name: ModalityName | None) -> Any:
+    return name and name.value
+
+
+def _show(lines: Any) -> None:
+    print(printable("\n".join(lines)))
+
+
+def _show_run(results: dict[str, Any], out: Path) -> None:
+    # Under torchrun every rank gets here, and all but the first have been silenced.
+    if logging.getLogger("omni_fm").level <= logging.INFO:
+        _show(views.finished(results, out))
+
+
+def _list_skipped(skipped: dict[str, str]) -> None:
+    if skipped:
+        lines = [f"  {name}: {reason}" for name, reason in skipped.items()]
+        print(
+            printable("\n".join([f"Skipped {len(skipped):,} recording(s):", *lines])),
+            file=sys.stderr,
+        )
+        raise typer.Exit(3)
+
+
+def _spread_shards(arguments: Sequence[str]) -> list[str]:
+    """Turn ``--shards A B`` into ``--shards A --shards B``, which the parser needs."""
+    spread: list[str] = []
+    # If the recipe is still to come, only a folder can be told from it.
+    recipe_given = len(arguments) > 1 and not arguments[1].startswith("-")
+    for argument in arguments:
+        follows = spread[-2:-1] == ["--shards"] or "".join(spread[-1:]).startswith("--shards=")
+        plain = not re.match(r"-|[\w.]+=", argument)
+        is_set = (
+            (Path(argument) / "manifest.json").exists()
+            if follows and len(argument) < 255
+            else False
+        )
+        if follows and (is_set or (plain and recipe_given)):
+            spread.append("--shards")
+        spread.append(argument)
+    return spread
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    log_to_stderr(logging.INFO)
+    try:
+        app(_spread_shards(sys.argv[1:] if arguments is None else arguments), prog_name="omni-fm")
+    except InputError as error:
+        _fail(str(error), 2)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}. Correct that, and repeat the command.", 2)
+    except RankFailed as error:
+        _fail(str(error), 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"Error: {printable(message)}", file=sys.stderr)
+    sys.exit(status)

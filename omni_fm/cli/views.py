@@ -1,0 +1,189 @@
+"""Turns what the workflows return into lines of plain text."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from omni_fm.extension.errors import listing
+
+MOST_ROWS = 20
+
+Found = Mapping[str, Any]
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.3f}"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return "undefined" if value is None else str(value)
+
+
+def table(rows: Sequence[Found], most: int | None = None) -> Iterator[str]:
+    """Words go to the left of their column, and numbers to the right."""
+    columns = list(rows[0]) if rows else []
+    lines = [columns, *([_cell(row.get(name)) for name in columns] for row in rows[:most])]
+    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
+    aligns = ["<" if isinstance(rows[0][name], str) else ">" for name in columns]
+    for cells in lines:
+        parts = zip(cells, aligns, widths, strict=True)
+        yield "  ".join(f"{cell:{align}{width}}" for cell, align, width in parts).rstrip()
+    if most and len(rows) > most:
+        yield f"… and {len(rows) - most:,} more; --json lists all"
+
+
+def _counts(title: str, counts: Mapping[str, int]) -> Iterator[str]:
+    if present := [f"{name} ({count:,})" for name, count in counts.items() if count]:
+        yield f"{title}: {listing(present, 12)}"
+
+
+def _reasons(title: str, reasons: Mapping[str, Any], most: int | None = MOST_ROWS) -> Iterator[str]:
+    if reasons:
+        yield f"{title}:"
+    for name, reason in list(reasons.items())[:most]:
+        yield f"  {name}: {reason if isinstance(reason, str) else ' '.join(reason)}"
+    if most and len(reasons) > most:
+        yield f"  … and {len(reasons) - most:,} more; `omni-fm inspect --json` lists all"
+
+
+def _scores(scores: Mapping[str, Found]) -> Iterator[str]:
+    yield from table([{"": name, **values} for name, values in scores.items()])
+
+
+def _tested_on(results: Found) -> str:
+    split, test = results["split"], results["split"]["parts"]["test"]
+    return (
+        f"{listing(results['classes'])}: {test['windows']:,} windows of "
+        f"{len(test['subjects']):,} test {split['by']}(s)"
+    )
+
+
+def _results(results: Found) -> Iterator[str]:
+    if "metrics" in results:
+        yield _tested_on(results)
+        yield from _scores({"model": results["metrics"], **results["baselines"]})
+    else:
+        losses = {
+            "loss": results["loss"],
+            "validation loss": (results["validation"] or {}).get("loss"),
+        }
+        known = [f"{name} {value:.3f}" for name, value in losses.items() if value is not None]
+        yield ", ".join([f"{results['steps']:,} steps", *known])
+    yield from (f"Note: {note}" for note in results["notes"])
+
+
+def finished(results: Found, out: Path) -> Iterator[str]:
+    yield from _results(results)
+    if results["command"] != "evaluate":
+        yield f"Model: {out / 'model'}"
+    yield f"Report: {out / 'report.html'}"
+
+
+def demo(found: Found) -> Iterator[str]:
+    yield from ("", _tested_on(found))
+    yield from _scores(found["scores"])
+    yield from (f"Note: {note}" for note in found["notes"])
+    yield from _reasons("Reports", found["reports"])
+
+
+def sharded(summary: Found) -> Iterator[str]:
+    recordings = summary["recordings"]
+    size = (
+        f"{summary['windows']:,} windows of {len(recordings):,} recording(s) to {summary['path']}"
+    )
+    if summary.get("dry_run"):
+        for name, found in recordings.items():
+            who = f"subject {found['subject']}" if found["subject"] else "no subject"
+            yield f"{name}: {who}, {found['modality']}, {found['windows']:,} windows"
+            yield f"  reads {', '.join(found['channels'])}"
+            yield from (f"  leaves out {c}: {why}" for c, why in found["left_out"].items())
+        yield from _reasons("Recordings left out", summary["left_out"], None)
+        yield f"Would write up to {size}"
+        return
+    left_out: dict[str, int] = {}
+    for reason in (why for found in recordings.values() for why in found["left_out"].values()):
+        left_out[reason] = left_out.get(reason, 0) + 1
+    yield f"Wrote {size}"
+    yield from _counts("Channels left out", left_out)
+    yield from _counts("Windows dropped", summary["dropped"])
+    yield from _reasons("Recordings left out", summary["left_out"], 5)
+
+
+def inspected(found: Found) -> Iterator[str]:
+    yield f"{found['path']}: {found['kind']}"
+    views = {"recording": _recording, "shard set": _shard_set, "model": _model, "run": _run}
+    yield from views[found["kind"]](found)
+
+
+def _preprocessing(settings: Found) -> str:
+    keys = ("sfreq", "window", "stride", "notch", "highpass", "lowpass", "montage")
+    values = {key: settings[key] for key in keys if settings[key] is not None}
+    pairs = (f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in values.items())
+    return f"{settings['modality']}: {' '.join(pairs)}"
+
+
+def _recording(found: Found) -> Iterator[str]:
+    modality = found["modality"] or "modality unknown"
+    yield f"{found['duration']:g} s in {len(found['segments']):,} segment(s), {modality}"
+    yield from table(
+        [
+            {
+                "channel": channel["name"],
+                "Hz": f"{channel['sfreq']:g}",
+                "unit": channel["unit"] or "unknown",
+                "left out": channel["left_out"] or "",
+            }
+            for channel in found["channels"]
+        ]
+    )
+    yield from _counts("Events", found["events"])
+    yield from (f"Warning: {warning}" for warning in found["warnings"])
+
+
+def _shard_set(found: Found) -> Iterator[str]:
+    who = (
+        f"{found['subjects']:,} subject(s)" if found["subjects_identified"] else "unknown subjects"
+    )
+    yield (
+        f"{found['windows']:,} windows of {found['recordings']:,} recording(s) from {who}, "
+        f"{found['hours']:,.2f} hours, {found['bytes'] / 1e6:,.1f} MB"
+    )
+    yield from map(_preprocessing, found["preprocessing"])
+    for key in ("by_dataset", "by_modality", *["by_subject"] * found["subjects_identified"]):
+        yield from ("", *table(found[key], MOST_ROWS))
+    yield ""
+    yield from _counts("Events", found["events"])
+    yield from _counts("Channels left out", found["channels_left_out"])
+    yield from _counts("Windows dropped", found["dropped"])
+    yield from _reasons("Recordings left out", found["left_out"])
+    yield from _reasons("Recordings skipped", found["skipped"])
+    yield from _reasons("Warnings", found["warnings"])
+    if found["verified"]:
+        yield "Every shard matches its checksum."
+
+
+def _model(found: Found) -> Iterator[str]:
+    for key in ("encoder", "objective", "adapter", "task"):
+        if choice := found[key]:
+            options = " ".join(
+                f"{k}={v}" for k, v in choice.items() if k != "name" and v is not None
+            )
+            yield f"{key}: {choice['name']} {options}".rstrip()
+    if found["classes"]:
+        yield f"classes: {', '.join(found['classes'])}"
+    yield from map(_preprocessing, found["preprocessing"])
+    for lesson in found["history"]:
+        datasets = ", ".join(lesson["datasets"]) + " (simulated)" * lesson["simulated"]
+        yield f"{lesson['stage']}: {lesson['windows']:,} windows of {datasets}"
+
+
+def _run(found: Found) -> Iterator[str]:
+    if found["results"]:
+        yield found["results"]["title"]
+        yield from _results(found["results"])
+    elif last := found["last_logged"]:
+        yield f"Not finished: step {last['step']:,} had loss {last['loss']:.3f}"
+    else:
+        yield "Not finished: no step is logged yet"
+    if found["checkpoints"]:
+        yield f"Checkpoints: {', '.join(found['checkpoints'])}"

@@ -1,0 +1,1 @@
+"""Splits, the leakage guard and metrics."""

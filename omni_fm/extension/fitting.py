@@ -1,0 +1,80 @@
+"""The contracts of adapters and baselines, and what the platform lends them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from omni_fm.extension.networks import Classifier, Encoder, Objective
+    from omni_fm.extension.tasks import Tables
+
+
+class Examples(Protocol):
+    """Some windows of the shard sets, read on demand."""
+
+    @property
+    def index(self) -> pd.DataFrame:
+        """Their rows of the index."""
+
+    @property
+    def targets(self) -> np.ndarray | None:
+        """Their classes, or None where labels are withheld."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return float32 µV of shape (n, channels, time), and each window's rate."""
+
+    def select(self, positions: np.ndarray, targets: np.ndarray | None = None) -> Examples:
+        """Return a subset with the given targets, such as pseudo-labels, or with none."""
+
+
+class Fitting(Protocol):
+    """One fine-tuning run, as its adapter sees it. Test windows are out of its reach."""
+
+    seed: int
+    classes: Sequence[str]
+    balanced: bool  # whether the recipe asks that all classes weigh the same
+    tables: Tables  # the facts of the training and validation subjects
+    train: Examples
+    validation: Examples
+    unlabelled: Examples  # the training subjects' windows that the task gives no label
+
+    def embed(self, encoder: Encoder, examples: Examples) -> np.ndarray:
+        """Return (n, dim). It is computed once for these weights, and kept in the run folder."""
+
+    def optimise(
+        self,
+        objective: Objective,
+        examples: Examples | None = None,
+        others: Mapping[str, Examples] | None = None,
+    ) -> None:
+        """Run the training loop on ``examples`` (by default ``train``), with the recipe's settings.
+
+        Each of ``others`` is a further stream, which arrives in ``Batch.others`` during
+        training. If there are validation windows, the weights with the lowest loss on them
+        are kept.
+        """
+
+
+class Adapter(Protocol):
+    """Fits an encoder to a task."""
+
+    def build(self, encoder: Encoder, classes: int) -> Classifier:
+        """Make the unfitted network. It is made again to load a saved model's weights."""
+
+    def fit(self, classifier: Classifier, fitting: Fitting) -> None:
+        """Fit the network in place. This runs on every rank."""
+
+
+class Baseline(Protocol):
+    """A classical estimator, fitted and scored on the same split as the model."""
+
+    def fit(self, train: Examples, classes: int, seed: int) -> None: ...
+
+    def predict_proba(self, examples: Examples) -> np.ndarray:
+        """Return (n, classes)."""

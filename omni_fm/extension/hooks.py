@@ -1,0 +1,60 @@
+"""The pluggy hooks, one per kind of plugin."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import pluggy
+
+from omni_fm.extension.options import Options
+
+ENTRY_POINT_GROUP = "omni_fm"
+
+Kind = Literal["source", "encoder", "objective", "task", "adapter", "baseline", "detector"]
+
+hookspec = pluggy.HookspecMarker(ENTRY_POINT_GROUP)
+hookimpl = pluggy.HookimplMarker(ENTRY_POINT_GROUP)
+
+
+@dataclass(frozen=True)
+class Registration:
+    """One thing that a plugin offers.
+
+    ``factory`` is ``"module:callable"``. It is imported only when the name is used, and is
+    called with an instance of ``options``, then with the arguments that its hook lists.
+    """
+
+    name: str
+    summary: str
+    factory: str
+    options: type[Options] = Options
+
+
+class Hooks(Protocol):
+    @hookspec
+    def omni_fm_sources(self) -> Iterable[Registration]:
+        """``factory(options, input: Path) -> Source``"""
+
+    @hookspec
+    def omni_fm_encoders(self) -> Iterable[Registration]:
+        """``factory(options, shape: WindowShape) -> Encoder``"""
+
+    @hookspec
+    def omni_fm_objectives(self) -> Iterable[Registration]:
+        """``factory(options, encoder: Encoder) -> Objective``"""
+
+    @hookspec
+    def omni_fm_tasks(self) -> Iterable[Registration]:
+        """``factory(options) -> Task``"""
+
+    @hookspec
+    def omni_fm_adapters(self) -> Iterable[Registration]:
+        """``factory(options) -> Adapter``"""
+
+    @hookspec
+    def omni_fm_baselines(self) -> Iterable[Registration]:
+        """``factory(options) -> Baseline``"""
+
+    @hookspec
+    def omni_fm_detectors(self) -> Iterable[Registration]:
+        """``factory(options) -> Detector``"""

@@ -1,0 +1,121 @@
+"""The contracts of encoders and objectives, and the classifier that adapters start from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+from einops import rearrange, reduce, repeat
+from torch import Tensor, nn
+
+from omni_fm.extension.batch import Batch
+from omni_fm.extension.errors import InputError
+
+
+class WindowShape(NamedTuple):
+    """The windows that an encoder is built for. With several rates, ``sfreq`` is the lowest."""
+
+    channels: int
+    samples: int
+    sfreq: float
+
+
+@dataclass(frozen=True)
+class InputNeeds:
+    """What an encoder can take.
+
+    A single-channel encoder also takes multi-channel windows: each channel is embedded alone
+    and the embeddings are averaged. Unless ``any_sfreq`` is set, windows at a rate that the
+    model has not been trained on are resampled first.
+    """
+
+    channels: int = 1
+    samples: int | None = None
+    samples_multiple: int = 1
+    any_sfreq: bool = False
+
+    def check(self, channels: int, samples: int, sfreq: float) -> None:
+        """Refuse windows that do not fit, with the length that would."""
+        if self.channels not in (1, channels):
+            raise InputError(
+                f"The encoder takes windows of {self.channels} channels, but these have "
+                f"{channels}. Shard the recordings with the channels that it was built for."
+            )
+        step = self.samples_multiple
+        nearest = self.samples or max(step, samples // step * step)
+        if samples != nearest:
+            need = f"{self.samples} samples" if self.samples else f"a multiple of {step} samples"
+            raise InputError(
+                f"The encoder takes windows of {need}, but at {sfreq:g} Hz these have {samples}. "
+                f"Use windows of {nearest / sfreq:g} s (window={nearest / sfreq:g} when sharding)."
+            )
+
+
+class Encoded(NamedTuple):
+    tokens: Tensor  # (batch, tokens, dim)
+    embedding: Tensor  # (batch, dim)
+
+
+class Encoder(nn.Module, ABC):
+    """Turns windows into tokens and one embedding of ``dim`` values."""
+
+    dim: int
+    needs: InputNeeds
+
+    @abstractmethod
+    def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
+        """Take (batch, channels, time) in µV, and each window's rate."""
+
+    @abstractmethod
+    def layers(self) -> list[nn.Module]:
+        """List the layers from input to output. Each parameter is in exactly one."""
+
+    def embed(self, signals: Tensor, sfreq: Tensor) -> Tensor:
+        """Return (batch, dim), averaged over channels if the encoder takes one at a time."""
+        groups = signals.shape[1] // self.needs.channels
+        signals = rearrange(signals, "b (g c) t -> (b g) c t", g=groups)
+        embedding = self(signals, repeat(sfreq, "b -> (b g)", g=groups)).embedding
+        return reduce(embedding, "(b g) d -> b d", "mean", g=groups)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The loss of one batch, as a mean over its windows.
+
+    ``scalars`` are further means, which are logged. ``histograms`` are counts of shape (bins,)
+    or (series, bins), which are summed over the validation set and drawn in the report.
+    """
+
+    value: Tensor
+    scalars: dict[str, Tensor] = field(default_factory=dict)
+    histograms: dict[str, Tensor] = field(default_factory=dict)
+
+
+class Objective(nn.Module, ABC):
+    """A loss around an encoder, and all that the training loop needs to know of a model.
+
+    Parameters that require a gradient are trained. Parameters and buffers are checkpointed.
+    """
+
+    @abstractmethod
+    def forward(self, batch: Batch) -> Loss: ...
+
+
+class Classifier(nn.Module):
+    """An encoder with a linear head. Layers that are frozen never leave evaluation mode."""
+
+    def __init__(self, encoder: Encoder, classes: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        self.encoder = encoder
+        self.dropout = nn.Dropout(dropout)
+        self.head = nn.Linear(encoder.dim, classes)
+
+    def forward(self, signals: Tensor, sfreq: Tensor) -> Tensor:
+        """Return logits, (batch, classes)."""
+        return self.head(self.dropout(self.encoder.embed(signals, sfreq)))
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for layer in self.encoder.layers():
+            if not any(parameter.requires_grad for parameter in layer.parameters()):
+                layer.eval()
+        return self

@@ -1,0 +1,116 @@
+"""The contracts of sources and detectors, and the recording that they hand over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, Protocol
+
+if TYPE_CHECKING:
+    import numpy as np
+
+Modality = Literal["scalp", "ieeg"]
+
+# One row of a table. None is a value that is not known.
+Facts = dict[str, str | float | bool | None]
+
+
+@dataclass(frozen=True)
+class Channel:
+    """What a file's header says of one channel.
+
+    ``unit`` is the unit of the values that ``Signal.read`` returns, and is empty if the file
+    states none. ``type`` is a BIDS channel type, if the format stores one. ``limits`` are the
+    values at which the converter saturates.
+    """
+
+    name: str
+    sfreq: float
+    unit: str = ""
+    type: str = ""
+    bad: bool = False
+    limits: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch without a gap.
+
+    ``onset`` is on the recording's own clock. ``stored_at`` counts only the seconds of signal
+    that the file holds before it.
+    """
+
+    onset: float
+    duration: float
+    stored_at: float
+
+    @property
+    def end(self) -> float:
+        return self.onset + self.duration
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened, in seconds on the recording's clock. No channel means all."""
+
+    onset: float
+    duration: float
+    label: str
+    channel: str | None = None
+    facts: Facts = field(default_factory=dict)
+
+
+class Signal(Protocol):
+    """An open file. Nothing but the header is in memory until ``read`` is called."""
+
+    channels: list[Channel]
+    segments: list[Segment]
+    annotations: list[Event]
+    warnings: list[str]
+
+    def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
+        """Return stored samples ``start:stop`` of channels that share a rate, (channels, time)."""
+
+
+@dataclass
+class Recording:
+    """A signal with all that its corpus says about it.
+
+    ``channel_facts`` is keyed by channel name; its facts ``type``, ``units`` and ``status`` mean
+    what they do in BIDS, and decide which channels are read. The fact ``split`` (``train``,
+    ``validation`` or ``test``), of the recording or of its subject, is the official split. The
+    subject fact ``person`` is a name that is equal wherever the same person appears.
+    """
+
+    signal: Signal
+    dataset: str | None = None  # by default, the name of the input's folder
+    subject: str | None = None
+    modality: Modality | None = None
+    line_frequency: float | None = None
+    facts: Facts = field(default_factory=dict)
+    subject_facts: Facts = field(default_factory=dict)
+    channel_facts: dict[str, Facts] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Source(Protocol):
+    """Yields the recordings of one input, which is a file or a folder.
+
+    Finding and reading are separate, so that recordings are read in worker processes and a bad
+    one fails alone. A source must be picklable.
+    """
+
+    def find(self) -> Iterable[Path]:
+        """List one file per recording, without opening them."""
+
+    def read(self, path: Path) -> Recording:
+        """Open one of those files. An ``InputError`` skips that recording, with its message."""
+
+
+class Detector(Protocol):
+    """Finds events in a continuous signal."""
+
+    def detect(self, chunks: Iterable[np.ndarray], sfreq: float) -> Iterable[Event]:
+        """Take consecutive chunks of one channel in µV. Onsets count from the first sample."""

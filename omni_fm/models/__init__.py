@@ -1,0 +1,1 @@
+"""Model folders: saving, strict loading, and running a model on windows."""

@@ -1,0 +1,162 @@
+"""A loaded model, and the way to and from its folder."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor, nn
+
+from omni_fm.extension import registry
+from omni_fm.extension.errors import InputError
+from omni_fm.extension.networks import Encoder, WindowShape
+from omni_fm.extension.recordings import Modality
+from omni_fm.models.card import model_card
+from omni_fm.models.config import CONFIG, WEIGHTS, ModelConfig, model_folder, read_config
+from omni_fm.models.rates import convert, model_rate
+from omni_fm.models.weights import load_strictly, read_tensors, write_tensors
+from omni_fm.storage import StrPath, write_json, write_text
+
+INFERENCE_VALUES = 2**19  # samples in one forward pass
+# No brain signal in µV is this small from trough to peak, and none in volts is larger.
+_SMALLEST_MICROVOLTS = 0.02
+
+
+class Model:
+    """A pretrained or fine-tuned model. Get one from ``load_model``.
+
+    ``network`` is its torch module, and ``classes`` is empty unless it is fine-tuned.
+    """
+
+    def __init__(self, config: ModelConfig, network: nn.Module) -> None:
+        self._config = config
+        self.network = network.eval()
+        self.classes = list(config.classes)
+
+    def __repr__(self) -> str:
+        classes = f" for {', '.join(self.classes)}" if self.classes else ""
+        return f"<Model {self._config.encoder.name}{classes}>"
+
+    def embed(self, x: npt.ArrayLike, sfreq: float, modality: Modality | None = None) -> np.ndarray:
+        """Turn (n, time) or (n, channels, time) in µV into (n, dim).
+
+        Windows at a rate that the model does not know are resampled. If it knows a rate for
+        each modality, ``modality`` chooses between them. They are not filtered.
+        """
+        encoder = encoder_of(self.network)
+        return self._run(encoder.embed, encoder.dim, x, sfreq, modality)
+
+    def predict_proba(
+        self, x: npt.ArrayLike, sfreq: float, modality: Modality | None = None
+    ) -> np.ndarray:
+        """Return (n, classes) for windows as ``embed`` takes them."""
+        if not self.classes:
+            raise InputError("This model has no classes. Fine-tune it with `omni-fm finetune`.")
+        return self._run(probabilities_of(self.network), len(self.classes), x, sfreq, modality)
+
+    def _run(
+        self,
+        function: Callable[[Tensor, Tensor], Tensor],
+        width: int,
+        x: npt.ArrayLike,
+        sfreq: float,
+        modality: Modality | None,
+    ) -> np.ndarray:
+        windows = _checked(x, sfreq, modality)
+        needs = encoder_of(self.network).needs
+        target = (
+            sfreq if needs.any_sfreq else model_rate(self._config.preprocessing, sfreq, modality)
+        )
+        results = np.empty((len(windows), width), np.float32)
+        size = max(1, INFERENCE_VALUES // (windows.shape[1] * windows.shape[2]))
+        for start in range(0, len(windows), size):
+            part = convert(windows[start : start + size], sfreq, target, needs)
+            rates = np.full(len(part), target)
+            results[start : start + size] = infer(self.network, function, part, rates)
+        return results
+
+
+def _checked(x: npt.ArrayLike, sfreq: float, modality: str | None) -> np.ndarray:
+    windows = np.asarray(x)
+    if windows.ndim not in (2, 3) or 0 in windows.shape[1:] or windows.dtype.kind not in "iuf":
+        raise InputError(
+            f"The windows are {windows.dtype} of shape {windows.shape}. "
+            "Give numbers of shape (n, time) or (n, channels, time)."
+        )
+    if not 1 <= sfreq <= 1e6 or modality not in (None, "scalp", "ieeg"):
+        raise InputError("Give sfreq in Hz, and modality as 'scalp', 'ieeg' or None.")
+    windows = windows[:, None] if windows.ndim == 2 else windows
+    spans = windows.max(axis=-1).astype(np.float64) - windows.min(axis=-1)
+    if not np.isfinite(spans).all():
+        first = int(np.flatnonzero(~np.isfinite(spans).all(axis=1))[0])
+        raise InputError(f"Window {first} holds NaN or infinity. Leave such windows out.")
+    if spans.any() and (typical := np.median(spans[spans > 0])) < _SMALLEST_MICROVOLTS:
+        raise InputError(
+            f"The windows span about {typical:.2g}, which looks like volts. "
+            "Multiply them by 1e6 to give µV."
+        )
+    return windows
+
+
+def infer(
+    network: nn.Module,
+    function: Callable[[Tensor, Tensor], Tensor],
+    signals: np.ndarray,
+    sfreq: np.ndarray,
+) -> np.ndarray:
+    """Run one forward pass in float32, on the network's device."""
+    device = next(network.parameters()).device
+    inputs = (
+        torch.tensor(np.ascontiguousarray(a, np.float32), device=device) for a in (signals, sfreq)
+    )
+    with torch.inference_mode():
+        return function(*inputs).float().cpu().numpy()
+
+
+def probabilities_of(classifier: nn.Module) -> Callable[[Tensor, Tensor], Tensor]:
+    return lambda signals, sfreq: classifier(signals, sfreq).softmax(dim=-1)
+
+
+def encoder_of(network: nn.Module) -> Encoder:
+    return next(module for module in network.modules() if isinstance(module, Encoder))
+
+
+def config_of(model: Model) -> ModelConfig:
+    """The platform's way to the config, whose class is not part of the public API."""
+    return model._config
+
+
+def build_encoder(config: ModelConfig) -> Encoder:
+    return registry.build("encoder", config.encoder, WindowShape(**config.shape.model_dump()))
+
+
+def build_network(config: ModelConfig) -> nn.Module:
+    """Make the network that a config describes, with new weights."""
+    encoder = build_encoder(config)
+    if config.adapter:
+        return registry.build("adapter", config.adapter).build(encoder, len(config.classes))
+    return registry.build("objective", config.objective, encoder) if config.objective else encoder
+
+
+def load_model(path: StrPath, device: str | torch.device | None = None) -> Model:
+    """Load a model folder, by default onto a GPU if there is one. No code in it is run."""
+    folder = model_folder(path)
+    config = read_config(folder)
+    tensors, _ = read_tensors(folder / WEIGHTS)
+    with torch.random.fork_rng(devices=[]):  # loading should not move the caller's random numbers
+        network = build_network(config)
+    load_strictly(network, tensors, folder / WEIGHTS)
+    return Model(config, network.to(device or ("cuda" if torch.cuda.is_available() else "cpu")))
+
+
+def save_model(
+    folder: Path, config: ModelConfig, network: nn.Module, results: Mapping[str, Any]
+) -> None:
+    """The config is written last, so a folder that has one is whole."""
+    (folder / CONFIG).unlink(missing_ok=True)
+    write_tensors(folder / WEIGHTS, network.state_dict())
+    parameters = sum(parameter.numel() for parameter in encoder_of(network).parameters())
+    write_text(folder / "README.md", model_card(config, parameters, results))
+    write_json(folder / CONFIG, config.model_dump(mode="json"))

@@ -1,0 +1,62 @@
+"""Tensors in safetensors files, and loading that is whole or not at all."""
+
+import errno
+from collections.abc import Mapping
+from pathlib import Path
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor, nn
+
+from omni_fm.extension.errors import InputError, listing
+from omni_fm.storage import atomic
+from omni_fm.text import require_content
+
+
+def write_tensors(path: Path, tensors: Mapping[str, Tensor], about: str = "") -> None:
+    # Copies, because safetensors refuses tensors that share memory, as tied weights do.
+    copies = {
+        key: value.detach().to("cpu", copy=True).contiguous() for key, value in tensors.items()
+    }
+    with atomic(path) as temporary:
+        try:
+            save_file(copies, temporary, {"omni_fm": about} if about else {"format": "pt"})
+        except SafetensorError as error:
+            raise OSError(errno.EIO, str(error), str(path)) from None
+
+
+def read_tensors(path: Path) -> tuple[dict[str, Tensor], str]:
+    """Return the tensors, and the text that was written with them."""
+    require_content(path)
+    try:
+        with safe_open(path, "pt") as file:
+            keys = file.keys()
+            tensors = {key: file.get_tensor(key) for key in keys}
+            return tensors, (file.metadata() or {}).get("omni_fm", "")
+    except SafetensorError as error:
+        raise InputError(f"{path} is damaged ({error}). Copy it again.") from None
+
+
+def require_same_layout(
+    expected: Mapping[str, Tensor], found: Mapping[str, Tensor], where: object
+) -> None:
+    problems = {
+        "missing": [key for key in expected if key not in found],
+        "unexpected": [key for key in found if key not in expected],
+        "of another shape": [
+            f"{key} {tuple(found[key].shape)} for {tuple(value.shape)}"
+            for key, value in expected.items()
+            if key in found and found[key].shape != value.shape
+        ],
+    }
+    if described := [f"{kind}: {listing(keys, 5)}" for kind, keys in problems.items() if keys]:
+        raise InputError(
+            f"{where} does not fit the network, so nothing was loaded. "
+            f"Keys {'; '.join(described)}. "
+            "Use the file and the plugin versions that were saved together."
+        )
+
+
+def load_strictly(network: nn.Module, tensors: Mapping[str, Tensor], where: object) -> None:
+    require_same_layout(network.state_dict(), tensors, where)
+    network.load_state_dict(tensors)

@@ -1,0 +1,1 @@
+"""Shard sets: their format, writer, tables and stream. docs/formats.md is the reference."""

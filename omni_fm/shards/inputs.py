@@ -1,0 +1,90 @@
+"""Turns a path and a spec into named recordings, ready to be cut into windows."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+from omni_fm.extension import registry
+from omni_fm.extension.errors import InputError
+from omni_fm.extension.options import validate
+from omni_fm.extension.recordings import Modality, Recording, Source
+from omni_fm.recipes import layers
+from omni_fm.shards.spec import ShardSpec
+from omni_fm.shards.user_tables import UserTables
+from omni_fm.signals.formats import find_recordings, suffix
+from omni_fm.storage import StrPath
+from omni_fm.text import decode, require_content
+
+
+@dataclass(frozen=True)
+class Inputs:
+    root: Path  # the folder that names are relative to
+    spec: ShardSpec
+    source: Source
+    files: dict[str, Path]
+    tables: UserTables
+
+    def only(self, names: Iterable[str]) -> Self:
+        files = {name: self.files[name] for name in names}
+        return replace(self, files=files, tables=self.tables.for_recordings(files))
+
+    def read(self, name: str) -> Recording:
+        recording = self.source.read(self.files[name])
+        self.tables.apply(name, recording)
+        folder = _printable(self.root.resolve().name) or "root"
+        recording.dataset = self.spec.dataset or recording.dataset or folder
+        return recording
+
+
+def open_inputs(
+    path: StrPath, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
+) -> Inputs:
+    path = Path(path).expanduser()
+    values = layers.load("shards", spec, overrides)
+    if modality is not None:
+        values["modality"] = modality
+    require_content(path)
+    source = values.get("source") or {}
+    if isinstance(source, dict) and "name" not in source:
+        values["source"] = {"name": _usual_source(path), **source}
+    where = "the spec" if spec is None else str(spec)
+    settings = validate(ShardSpec, values, where)
+    chosen = registry.resolve("source", settings.source, where)
+    settings = settings.model_copy(update={"source": chosen})
+
+    reader: Source = registry.build("source", chosen, path)
+    root = path if path.is_dir() else path.parent
+    files = _named(reader.find(), root)
+    if not files:
+        raise InputError(
+            f"The source {chosen.name} finds no recording in {path}. Check the path, and that the "
+            "data were downloaded. A public corpus may need its --spec, and NumPy, MAT or text "
+            "files need source.sfreq=HZ."
+        )
+    folders = [Path(), root, *([Path(spec).parent] if spec else [])]
+    return Inputs(root, settings, reader, files, UserTables.load(settings.tables, folders, files))
+
+
+def _usual_source(path: Path) -> str:
+    in_bids = [
+        re.fullmatch(r"sub-.+_i?eeg\..+", file.name) is not None for file in find_recordings(path)
+    ]
+    described = (path / "dataset_description.json").exists()
+    return "bids" if any(in_bids) and (described or all(in_bids)) else "files"
+
+
+def _named(paths: Iterable[Path], root: Path) -> dict[str, Path]:
+    """Name each file by its path without the extension, unless two would then share a name."""
+    full = {_printable(Path(os.path.relpath(path, root)).as_posix()): path for path in paths}
+    stems = {name: name[: len(name) - len(suffix(path))] for name, path in full.items()}
+    uses = Counter([*stems.values(), *(name for name in full if name != stems[name])])
+    return dict(sorted((s if uses[s] == 1 else name, full[name]) for name, s in stems.items()))
+
+
+def _printable(name: str) -> str:
+    """A name from an old disk may not be valid UTF-8."""
+    return decode(os.fsencode(name))

@@ -1,0 +1,111 @@
+"""Signals that are bare arrays: NumPy, MAT and text files, which state no rate of their own."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from omni_fm.extension.errors import InputError, listing, unknown
+from omni_fm.extension.recordings import Channel, Event, Segment
+from omni_fm.text import read_text, require_content
+
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".txt", ".csv", ".tsv", ".asc")
+MAX_TEXT_BYTES = 2**28
+
+
+class ArraySignal:
+    """A signal made from values of shape (channels, time)."""
+
+    def __init__(
+        self, values: np.ndarray, sfreq: float, names: Sequence[str] | None = None, unit: str = ""
+    ) -> None:
+        self._values = np.atleast_2d(values)
+        count, samples = self._values.shape
+        names = [f"ch{number + 1}" for number in range(count)] if names is None else names
+        if len(names) != count:
+            raise InputError(f"There are {len(names)} names for {count} channels. Give one each.")
+        self.channels = [Channel(name, float(sfreq), unit) for name in names]
+        self.segments = [Segment(0.0, samples / float(sfreq), 0.0)]
+        self.annotations: list[Event] = []
+        self.warnings: list[str] = []
+
+    def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
+        return self._values[list(channels), start:stop].astype(np.float64)
+
+
+def read_array(path: Path, variable: str | None = None) -> tuple[np.ndarray, list[str] | None]:
+    """Return (channels, time), and the channels' names if the file has a row of them.
+
+    In a text file a column is a channel. Elsewhere the longer axis is time.
+    """
+    require_content(path)
+    if path.suffix.lower() not in (".npy", ".npz", ".mat"):
+        return _read_text(path)
+    try:
+        values = _pick(path, _variables(path), variable)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path} cannot be read as numbers ({error}). Save it again as a plain array."
+        ) from None
+    if values.ndim > 2 or values.dtype.kind not in "iuf" or values.size == 0:
+        raise InputError(
+            f"{path} holds {values.dtype} of shape {values.shape}. "
+            "Save real numbers of shape (channels, time)."
+        )
+    values = np.atleast_2d(values)
+    return (values.T if values.shape[0] > values.shape[1] else values), None
+
+
+def _variables(path: Path) -> dict[str, object]:
+    if path.suffix.lower() == ".npy":
+        return {"": np.load(path, mmap_mode="r", allow_pickle=False)}
+    if path.suffix.lower() == ".npz":
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    from pymatreader import read_mat
+
+    with warnings.catch_warnings(action="ignore"):
+        return dict(read_mat(path))
+
+
+def _pick(path: Path, variables: dict[str, object], variable: str | None) -> np.ndarray:
+    arrays = {
+        name: value.squeeze()
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.size > 1
+    }
+    if variable is not None and "" not in arrays:
+        if variable not in arrays:
+            raise InputError(f"{path}: {unknown('array', variable, arrays)}")
+        return arrays[variable]
+    if len(arrays) != 1:
+        found = f"several arrays ({listing(arrays)})" if arrays else "no array of numbers"
+        raise InputError(f"{path} holds {found}. Name the signal with source.variable=NAME.")
+    return next(iter(arrays.values()))
+
+
+def _read_text(path: Path) -> tuple[np.ndarray, list[str] | None]:
+    text = read_text(path, MAX_TEXT_BYTES).strip("\n ")
+    last = text[text.rfind("\n") + 1 :]
+    delimiter = next((mark for mark in ";\t," if mark in last.strip()), None)
+    if delimiter in (";", "\t"):
+        text = text.replace(",", ".")
+    first, _, rest = text.partition("\n")
+    names = [name.strip().strip('"') for name in first.split(delimiter)]
+    has_names = any(re.match(r"(?!nan$|inf$)[^\W\d]", name, re.I) for name in names)
+    try:
+        with warnings.catch_warnings(action="error"):
+            values = np.loadtxt(
+                io.StringIO(rest if has_names else text), delimiter=delimiter, ndmin=2
+            )
+    except (ValueError, UserWarning) as error:
+        raise InputError(
+            f"{path} is not a table of numbers ({str(error).split(';')[0]}). "
+            "Save one row per sample and one column per channel."
+        ) from None
+    return values.T, names if has_names else None

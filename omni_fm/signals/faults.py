@@ -1,0 +1,54 @@
+"""Finds the stretches of a stored signal that hold no brain signal: flat, missing or saturated."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+FLAT_SECONDS = 0.5
+SATURATED_SECONDS = 0.02
+
+Fault = Literal["missing", "saturated", "flat"]
+FAULTS: tuple[Fault, ...] = ("missing", "saturated", "flat")
+
+
+def shortest_flat(sfreq: float, window: float) -> int:
+    """The samples that must be equal in a row. No other fault needs a longer look."""
+    return max(8, round(min(FLAT_SECONDS, max(window, SATURATED_SECONDS)) * sfreq))
+
+
+def find_faults(
+    values: np.ndarray, sfreq: float, window: float, limits: tuple[float, float] | None
+) -> Iterator[tuple[Fault, np.ndarray]]:
+    """Yield each fault of one channel with its runs, as rows of (first sample, end)."""
+    low, high = values.min(), values.max()
+    if not np.isfinite(low + high):
+        finite = np.isfinite(values)
+        yield "missing", _runs(~finite, 1)
+        low, high = (values[finite].min(), values[finite].max()) if finite.any() else (0, 0)
+    if limits:
+        # Many converters stop one step short of the stated range.
+        margin = (limits[1] - limits[0]) * 2e-5
+        floor, ceiling = limits[0] + margin, limits[1] - margin
+        if low <= floor or high >= ceiling:
+            pinned = (values <= floor) | (values >= ceiling)
+            yield "saturated", _runs(pinned, max(3, round(SATURATED_SECONDS * sfreq)))
+    shortest = shortest_flat(sfreq, window)
+    # A flat run also shows in a few of its samples, which are far cheaper to look at.
+    sparse = values[:: shortest // 8]
+    if len(_runs(sparse[1:] == sparse[:-1], 7)):
+        yield "flat", _runs(values[1:] == values[:-1], shortest - 1) + np.array([0, 1])
+
+
+def _runs(mask: np.ndarray, shortest: int) -> np.ndarray:
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    runs = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
+    return runs[runs[:, 1] - runs[:, 0] >= shortest]
+
+
+def hold_last_value(values: np.ndarray, before: float) -> np.ndarray:
+    """Bridge missing samples, which a filter would otherwise spread over their neighbours."""
+    known = np.concatenate([np.array([before], values.dtype), values])
+    positions = np.where(np.isfinite(known), np.arange(len(known)), 0)
+    return known[np.maximum.accumulate(positions)][1:]

@@ -1,0 +1,78 @@
+"""The formats that MNE reads for us: BrainVision, EEGLAB, FIF, Nihon Kohden, Persyst and more."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from pathlib import Path
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from omni_fm.extension.errors import InputError
+from omni_fm.extension.recordings import Channel, Event, Segment
+from omni_fm.signals.edf_header import MAX_SECONDS, MAX_SFREQ
+
+# The marks that the formats put where acquisition paused, or where data were cut out.
+_BREAK = re.compile(r"((bad|edge)[ _])?boundary|new segment.*|bad_acq_skip", re.I)
+
+
+class MneSignal:
+    def __init__(self, path: Path, reader: str) -> None:
+        self._path = path
+        with self._failures_as_messages():
+            self._raw = raw = getattr(mne.io, reader)(path, verbose="error")
+        sfreq = float(raw.info["sfreq"])
+        if not (0 < sfreq <= MAX_SFREQ and raw.n_times / sfreq <= MAX_SECONDS):
+            raise InputError(
+                f"{path} is damaged: its header claims {raw.n_times:,} samples at {sfreq:g} Hz. "
+                "Export or copy the recording again."
+            )
+        self.warnings: list[str] = []
+        self.channels = [
+            Channel(
+                name=channel["ch_name"],
+                sfreq=sfreq,
+                unit="V" if channel["unit"] == FIFF.FIFF_UNIT_V else "",
+                # MNE calls a channel "eeg" whenever the format does not say what it is.
+                type="" if kind == "eeg" and reader != "read_raw_fif" else kind.upper(),
+                bad=channel["ch_name"] in raw.info["bads"],
+            )
+            for channel, kind in zip(raw.info["chs"], raw.get_channel_types(), strict=True)
+        ]
+        self.annotations = [
+            Event(
+                float(note["onset"] - raw.first_time),
+                float(note["duration"]),
+                str(note["description"]),
+                name,
+            )
+            for note in raw.annotations
+            for name in note.get("ch_names") or [None]
+        ]
+        breaks = {
+            round(event.onset * sfreq)
+            for event in self.annotations
+            if _BREAK.fullmatch(event.label)
+        }
+        edges = sorted({0, int(raw.n_times), *(at for at in breaks if 0 < at < raw.n_times)})
+        self.segments = [Segment(a / sfreq, (b - a) / sfreq, a / sfreq) for a, b in pairwise(edges)]
+
+    def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
+        with self._failures_as_messages():
+            return self._raw.get_data(list(channels), start, stop, verbose="error")
+
+    @contextmanager
+    def _failures_as_messages(self) -> Iterator[None]:
+        # MNE's readers raise whatever their parsing runs into.
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                yield
+        except Exception as error:
+            cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+            raise InputError(
+                f"{self._path} cannot be read ({cause}). Check that its companion files are "
+                "beside it under the names that it gives, or export the recording again."
+            ) from None

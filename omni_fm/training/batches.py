@@ -1,0 +1,120 @@
+"""Makes the batches that the loop trains and validates on."""
+
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+import torch
+
+from omni_fm.extension.batch import Batch
+from omni_fm.extension.fitting import Examples
+from omni_fm.recipes.schemas import Train
+from omni_fm.shards.blocks import Blocks
+from omni_fm.shards.stream import stream
+from omni_fm.training.ranks import Ranks
+
+# Each use of the seed has its own number, so that no two draw the same values.
+_WINDOWS, _SAMPLING, _VALIDATION, _TORCH = range(4)
+
+
+def step_seed(seed: int, step: int, rank: int) -> int:
+    """Seed torch anew at each step, so that a checkpoint needs no random state."""
+    return int(np.random.default_rng([seed, _TORCH, step, rank]).integers(2**63))
+
+
+def _batch(
+    signals: np.ndarray,
+    sfreq: np.ndarray,
+    key: list[int],
+    numbers: np.ndarray,
+    targets: np.ndarray | None = None,
+) -> Batch:
+    base = np.random.default_rng(key).integers(2**62)
+    return Batch(
+        signals=torch.from_numpy(signals),
+        sfreq=torch.from_numpy(sfreq.astype(np.float32)),
+        # Batch adds a 32-bit number for the purpose of each draw.
+        seeds=torch.from_numpy(base + (numbers.astype(np.int64) << 32)),
+        targets=None if targets is None else torch.from_numpy(targets.astype(np.int64)),
+    )
+
+
+def streamed(blocks: Blocks, train: Train, seed: int, ranks: Ranks, start: int) -> Iterator[Batch]:
+    """Go through the windows epoch by epoch."""
+    for part in stream(blocks, train.batch_size, seed, ranks.rank, ranks.size, start, None):
+        yield _batch(part.signals, part.sfreq, [seed, _WINDOWS, part.step], part.rows)
+
+
+def sampled(
+    examples: Examples,
+    others: Mapping[str, Examples],
+    balanced: bool,
+    train: Train,
+    seed: int,
+    ranks: Ranks,
+    start: int,
+) -> Iterator[Batch]:
+    """Draw each batch at random, with every class equally likely if ``balanced``."""
+    size = train.batch_size
+    slots = np.arange(size * ranks.rank // ranks.size, size * (ranks.rank + 1) // ranks.size)
+
+    def draws(source: Examples, number: int) -> Iterator[Batch]:
+        targets = source.targets
+        classes = targets if balanced and targets is not None else np.zeros(len(source), int)
+        order = np.argsort(classes, kind="stable")
+        _, firsts, counts = np.unique(classes[order], return_index=True, return_counts=True)
+        for step in count(start):
+            random = np.random.default_rng([seed, _SAMPLING, step, number])
+            drawn = random.integers(len(counts), size=size)
+            positions = order[firsts[drawn] + random.integers(counts[drawn])][slots]
+            own = None if targets is None else targets[positions]
+            yield _batch(*source.read(positions), [seed, _WINDOWS, step, number], slots, own)
+
+    further = {name: draws(others[name], number) for number, name in enumerate(others, 1)}
+    for batch in draws(examples, 0):
+        yield replace(batch, others={name: next(batches) for name, batches in further.items()})
+
+
+def _validation_share(total: int, train: Train, seed: int, ranks: Ranks) -> list[np.ndarray]:
+    """Choose the validation windows, and return this rank's batches of their positions."""
+    random = np.random.default_rng([seed, _VALIDATION])
+    chosen = np.sort(random.choice(total, min(total, train.validation_windows), replace=False))
+    size = max(1, train.batch_size // (ranks.size * train.accumulation))
+    starts = range(0, len(chosen), size)[ranks.rank :: ranks.size]
+    return [chosen[start : start + size] for start in starts]
+
+
+def kept_back_blocks(blocks: Blocks, train: Train, seed: int, ranks: Ranks) -> Iterator[Batch]:
+    """The same windows with the same masks each time, so that losses can be compared."""
+    for positions in _validation_share(blocks.windows, train, seed, ranks):
+        rows = blocks.rows(positions)
+        sfreq = blocks.table["sfreq"][blocks.holding(rows)]
+        yield _batch(blocks.read(rows), sfreq, [seed, _VALIDATION], rows)
+
+
+def kept_back_examples(
+    examples: Examples, balanced: bool, train: Train, seed: int, ranks: Ranks
+) -> Iterator[Batch]:
+    """If training weighs the classes alike, so does validation, by repeating the rarer ones."""
+    targets, pool = examples.targets, np.arange(len(examples))
+    if balanced and targets is not None:
+        members = [np.flatnonzero(targets == value) for value in np.unique(targets)]
+        pool = np.concatenate([np.resize(own, max(map(len, members))) for own in members])
+    for numbers in _validation_share(len(pool), train, seed, ranks):
+        positions = pool[numbers]
+        own = None if targets is None else targets[positions]
+        yield _batch(*examples.read(positions), [seed, _VALIDATION], numbers, own)
+
+
+def prefetched(batches: Iterator[Batch], device: torch.device) -> Iterator[Batch]:
+    """On a GPU, read the next batch while this one is used. A CPU has no core to spare for it."""
+    if device.type == "cpu":
+        yield from batches
+        return
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = reader.submit(next, batches, None)
+            yield batch.to(device)

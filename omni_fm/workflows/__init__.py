@@ -1,0 +1,1 @@
+"""One module per command. Each composes the other parts, and is a function of ``omni_fm``."""

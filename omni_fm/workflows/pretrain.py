@@ -1,0 +1,135 @@
+"""``omni-fm pretrain``: shard sets in, a model folder out."""
+
+import logging
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from omni_fm.evaluation.leakage import aliases
+from omni_fm.evaluation.splits import Split, pretraining_split
+from omni_fm.extension import registry
+from omni_fm.extension.errors import InputError
+from omni_fm.extension.options import validate
+from omni_fm.logs import METRICS, read_log
+from omni_fm.models.config import ModelConfig, Seen, Shape
+from omni_fm.models.model import build_encoder, save_model
+from omni_fm.recipes import layers
+from omni_fm.recipes.schemas import PretrainRecipe
+from omni_fm.shards.shard_set import Paths, ShardSet, as_paths, blocks_of
+from omni_fm.storage import StrPath
+from omni_fm.training.batches import kept_back_blocks, streamed
+from omni_fm.training.launch import launch
+from omni_fm.training.loop import Loop
+from omni_fm.training.ranks import Ranks
+from omni_fm.workflows.cohort import Cohort
+from omni_fm.workflows.run_folder import fingerprint, finish, open_run
+
+log = logging.getLogger(__name__)
+
+
+def pretrain(
+    recipe: StrPath,
+    shards: Paths,
+    out: StrPath,
+    *,
+    nproc: int = 1,
+    overrides: layers.Overrides = (),
+) -> dict[str, Any]:
+    """Pretrain by a shipped recipe or a YAML file, and return the run's ``results.json``.
+
+    The model is in ``out/model``. Calling it again on the same ``out`` resumes.
+    """
+    where = str(recipe)
+    settings = validate(PretrainRecipe, layers.load("recipes/pretrain", recipe, overrides), where)
+    chosen = {
+        "model": registry.resolve("encoder", settings.model, where, "model"),
+        "objective": registry.resolve("objective", settings.objective, where),
+    }
+    return launch(
+        run,
+        nproc,
+        values=settings.model_copy(update=chosen).model_dump(mode="json"),
+        paths=[str(path) for path in as_paths(shards)],
+        folder=str(Path(out).expanduser()),
+    )
+
+
+def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> dict[str, Any]:
+    """What each rank does."""
+    recipe, out, shards = PretrainRecipe(**values), Path(folder), ShardSet(paths)
+    train, seed = recipe.train, recipe.seed
+    cohort = Cohort(shards, recipe.data.modality)
+    split = _split(cohort, recipe)
+    training, kept_back = (
+        blocks_of(shards).of_recordings(split[p]) for p in ("train", "validation")
+    )
+    if train.steps and training.windows < train.batch_size:
+        raise InputError(
+            f"train.batch_size is {train.batch_size:,}, but there are only {training.windows:,} "
+            "windows to train on. Lower it, or shard more data."
+        )
+    config = _config(recipe, cohort, split, training.windows)
+    torch.manual_seed(seed)
+    encoder = build_encoder(config)
+    encoder.needs.check(config.shape.channels, config.shape.samples, config.shape.sfreq)
+    objective = registry.build("objective", recipe.objective, encoder)
+
+    digests = {"the split of the subjects": fingerprint(split.parts)}
+    with open_run(out, ranks, "pretrain", values, shards, digests) as finished:
+        if finished:
+            return finished
+        batches = partial(streamed, training, train, seed, ranks)
+        validation = partial(kept_back_blocks, kept_back, train, seed, ranks)
+        loop = Loop(
+            objective, batches, validation if kept_back.windows else None, train, seed, ranks, out
+        )
+        loop.run()
+        # Without validation subjects, the histograms are of training windows.
+        part, blocks = ("validation", kept_back) if kept_back.windows else ("training", training)
+        scores = loop.evaluate(kept_back_blocks(blocks, train, seed, ranks))
+        histograms, logged = scores.pop("histograms"), read_log(out / METRICS)
+        results = {
+            "command": "pretrain",
+            "title": f"{recipe.model.name} pretrained with {recipe.objective.name}",
+            "parameters": sum(parameter.numel() for parameter in encoder.parameters()),
+            "steps": train.steps,
+            "precision": loop.backend.precision,
+            "loss": logged[-1]["loss"] if logged else None,
+            "validation": scores if kept_back.windows else None,
+            "notes": cohort.notes(split),
+            "split": cohort.describe(split),
+            "histograms": histograms,
+            "histograms_of": f"{scores['windows']:,} {part} windows",
+        }
+        if ranks.is_first:
+            save_model(out / "model", config, objective, results)
+            finish(out, results)
+    return results
+
+
+def _split(cohort: Cohort, recipe: PretrainRecipe) -> Split:
+    stated = cohort.recordings["split"]
+    if recipe.data.split == "all":
+        stated = pd.Series(None, stated.index, object)
+    share = recipe.data.validation
+    split = pretraining_split(stated, cohort.who["person"], cohort.usable, share, recipe.seed)
+    if share and not split["validation"].any():
+        log.warning("There is only one subject to train on, so none is kept back for validation.")
+    return split
+
+
+def _config(recipe: PretrainRecipe, cohort: Cohort, split: Split, windows: int) -> ModelConfig:
+    used = blocks_of(cohort.shards).of_recordings(split["train"] | split["validation"])
+    channels, samples = used.shape()
+    trained = recipe.train.steps > 0
+    return ModelConfig(
+        encoder=recipe.model,
+        objective=recipe.objective,
+        shape=Shape(channels=channels, samples=samples, sfreq=float(used.table["sfreq"].min())),
+        preprocessing=cohort.preprocessing(split["train"]),
+        history=[cohort.lesson("pretraining", split["train"], windows)] if trained else [],
+        seen=Seen().adding("pretraining", aliases(cohort.who[split["train"] & trained])),
+    )

@@ -1,0 +1,118 @@
+"""A run's folder: one writer, one recipe, and results that are written last."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from omni_fm.extension.errors import InputError
+from omni_fm.recipes.schemas import FREE_TRAIN_KEYS
+from omni_fm.recipes.yaml_text import parse_yaml, read_yaml
+from omni_fm.shards.shard_set import ShardSet
+from omni_fm.storage import atomic, claim, differences, write_json, write_text
+from omni_fm.training.ranks import Ranks
+from omni_fm.version import __version__
+
+RECIPE = "recipe.yaml"
+RESULTS = "results.json"
+PREDICTIONS = "predictions.parquet"
+
+
+def fingerprint(*things: object) -> str:
+    """Digest arrays, and anything that JSON can hold."""
+    checksum = hashlib.sha256()
+    for thing in things:
+        plain = thing.tolist() if isinstance(thing, np.ndarray) and thing.dtype == object else thing
+        checksum.update(
+            plain.tobytes() if isinstance(plain, np.ndarray) else json.dumps(plain).encode()
+        )
+    return f"sha256:{checksum.hexdigest()[:16]}"
+
+
+def shards_fingerprint(shards: ShardSet) -> str:
+    return fingerprint([shard["sha256"] for m in shards.manifests for shard in m["shards"]])
+
+
+@contextmanager
+def open_run(
+    out: Path,
+    ranks: Ranks,
+    command: str,
+    recipe: Mapping[str, Any],
+    shards: ShardSet,
+    digests: Mapping[str, str],
+) -> Iterator[dict[str, Any] | None]:
+    """Hold the folder for this run, and yield its results if it has finished before.
+
+    ``digests`` stand for the inputs, each under the words that name it in a message.
+    """
+    provenance = {
+        "command": command,
+        "shards": [str(path) for path in shards.paths],
+        "digests": {"the shard sets": shards_fingerprint(shards), **digests},
+        "versions": {"omni-fm": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in ("torch", "numpy")},
+    }
+    content = {**recipe, "provenance": provenance}
+    text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
+    with ExitStack() as stack:
+        finished = None
+        if ranks.is_first:
+            stack.enter_context(claim(out, [RECIPE], "run folder"))
+            if (out / RECIPE).exists():
+                _require_same(out, read_yaml(out / RECIPE), parse_yaml(text, RECIPE))
+            if (out / RESULTS).exists():
+                finished = json.loads((out / RESULTS).read_bytes())
+            else:
+                write_text(out / RECIPE, text)
+                stack.callback(_forget_if_nothing_was_made, out)
+        yield ranks.gather(finished)[0]
+
+
+def _require_same(out: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
+    old, new = before.pop("provenance", None), now.pop("provenance")
+    if not isinstance(old, dict):
+        raise InputError(f"{out} holds a {RECIPE} that no run wrote. Give --out a new folder.")
+    for recipe in (before, now):
+        if "train" in recipe:
+            recipe["train"] |= dict.fromkeys(FREE_TRAIN_KEYS)
+    changes = differences(before, now)
+    if old["command"] != new["command"]:
+        changes = [f"the command was {old['command']} and is now {new['command']}"]
+    elif changed := [
+        what for what in new["digests"] if new["digests"][what] != old["digests"].get(what)
+    ]:
+        if changed[0] == "the shard sets":
+            changes.append(f"the data differ from what it had in {', '.join(old['shards'])}")
+        changes = changes or [f"{changed[0]} changed"]
+    if changes:
+        raise InputError(
+            f"{out} holds another run: {'; '.join(changes)}. Repeat that run's command to resume "
+            "it, or choose a new --out."
+        )
+
+
+def _forget_if_nothing_was_made(out: Path) -> None:
+    """A run that was refused at its start should not bind the folder to its recipe."""
+    files = [path for path in out.rglob("*") if path.is_file() and not path.name.startswith(".")]
+    if all(path.name == RECIPE or path.stat().st_size == 0 for path in files):
+        for path in files:
+            path.unlink()
+
+
+def finish(out: Path, results: dict[str, Any], predictions: pd.DataFrame | None = None) -> None:
+    from omni_fm.report.page import write_report
+
+    if predictions is not None:
+        with atomic(out / PREDICTIONS) as temporary, temporary.open("wb") as file:
+            predictions.to_parquet(file, index=False)
+    write_report(out, results, predictions)
+    write_json(out / RESULTS, results)
