@@ -4,7 +4,15 @@ import reprlib
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from omni_fm.extension.errors import InputError, unknown
 
@@ -20,11 +28,23 @@ class Options(BaseModel):
         defer_build=True,
     )
 
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_is_not_one(cls, value: object, info: ValidationInfo) -> object:
+        annotation = cls.model_fields[str(info.field_name)].annotation
+        kinds = (annotation, *get_args(annotation))
+        if isinstance(value, bool) and bool not in kinds and (int in kinds or float in kinds):
+            raise ValueError("it should be a number")
+        return value
+
 
 def _as_list(value: Any) -> Any:
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")]
-    return [value] if isinstance(value, int | float) else value
+    values = [value] if isinstance(value, int | float) else value
+    if isinstance(values, list):
+        return [str(item) if isinstance(item, bool) else item for item in values]
+    return values
 
 
 # A list of names, which may also be written as one name, or as `a,b`.

@@ -40,6 +40,8 @@ def parse_yaml(text: str, where: str) -> Any:
             _Builder(where).build(node, 0) for node in yaml.compose_all(text, Loader=_Loader)
         ]
     except yaml.YAMLError as error:
+        if "nesting depth" in str(error):  # the parser's own limit, met while it looks ahead
+            raise _too_big(where) from None
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
         tabs = re.search(r"^ *\t", text, re.MULTILINE)

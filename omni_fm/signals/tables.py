@@ -173,11 +173,13 @@ def _layouts(path: Path) -> Iterator[tuple[str, _Lines]]:
 
 def _split(path: Path, text: str, delimiter: str) -> _Lines:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    line, widest = 1, 2
     try:
         for cells in reader:
+            widest = max(widest, len(cells))
             # An unclosed quote swallows the rows below it into one cell.
-            if any("\n" in cell and cell.count(delimiter) >= len(cells) > 1 for cell in cells):
+            below = [row for cell in cells if "\n" in cell for row in cell.split("\n")[1:] if row]
+            if below and all(row.count(delimiter) >= widest - 1 for row in below):
                 raise csv.Error
             yield line, cells
             line = reader.line_num + 1

@@ -89,7 +89,8 @@ def _recorded(out: Path, spec: ShardSpec) -> Iterator[None]:
             f"{out} has lost its folder {parts.FOLDER}, so it cannot be checked against the "
             "input or added to. It can still be read. To shard again, choose a new --out."
         )
-    write_json(path, {"format_version": FORMAT_VERSION, "spec": now})
+    if not path.exists():
+        write_json(path, {"format_version": FORMAT_VERSION, "spec": now})
     try:
         yield
     finally:
@@ -152,7 +153,8 @@ def _run(
             results = (work(*job, *tick) for job in jobs)
         for result in results:
             outcome.update(result)
-            update(len(outcome.described) + len(outcome.skipped) + len(outcome.left_out))
+            if outcome.described:  # else an error is coming, and it should stand alone
+                update(len(outcome.described) + len(outcome.skipped) + len(outcome.left_out))
     return outcome
 
 

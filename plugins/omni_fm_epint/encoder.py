@@ -30,6 +30,14 @@ def rotate(x: Tensor) -> Tensor:
     return torch.view_as_real(turned).flatten(-2).to(x.dtype)
 
 
+def attend(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    """Scaled dot-product attention over (..., position, value)."""
+    if q.device.type != "cpu" or q.shape[-2] > 64:
+        return functional.scaled_dot_product_attention(q, k, v)
+    # On a CPU the fused kernel's backward pass is ten times slower for so few positions.
+    return (q @ k.mT * q.shape[-1] ** -0.5).softmax(dim=-1) @ v
+
+
 class Embedding(nn.Module):
     """Instance norm, patches, their projection and the class token (section 4.4)."""
 
@@ -68,8 +76,7 @@ class RotaryAttention(nn.Module):
             self.qkv(x), "b n (qkv h e) -> b n qkv h e", qkv=3, h=self.heads
         ).unbind(2)
         q, k, v = (rearrange(part, "b n h e -> b h n e") for part in (rotate(q), rotate(k), v))
-        attended = functional.scaled_dot_product_attention(q, k, v)
-        return self.output(rearrange(attended, "b h n e -> b n (h e)"))
+        return self.output(rearrange(attend(q, k, v), "b h n e -> b n (h e)"))
 
 
 class Layer(nn.Module):

@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from omni_fm.extension import Batch, WindowShape, registry
+from omni_fm.extension.options import Choice
+from omni_fm.recipes import layers
+from omni_fm_epint import EpiNTOptions, MaskedVQOptions
+from omni_fm_epint import encoder as network
+from omni_fm_epint.dropout import Dropout
+from omni_fm_epint.objective import MaskedVQ
+from omni_fm_epint.quantizer import Quantizer
+
+SHAPE = WindowShape(1, 192, 256)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+def small(**objective):
+    options = EpiNTOptions(width=16, layers=2, heads=2, patch=16, dropout=0)
+    return MaskedVQ(MaskedVQOptions(**objective), network.EpiNT(options, SHAPE))
+
+
+def batch_of(signals):
+    return Batch(signals, torch.full([len(signals)], 256.0), torch.arange(len(signals)) << 32)
+
+
+def test_the_base_recipe_has_the_papers_size():
+    model = Choice(**layers.load("recipes/pretrain", "epint-base")["model"])
+    encoder = registry.build("encoder", model, WindowShape(1, 3072, 256))
+    layer = sum(p.numel() for p in nn.TransformerEncoderLayer(512, 8, 2048).parameters())
+    embedding = 256 * 512 + 512 + 512 + 2  # projection, its bias, class token, instance norm
+    assert sum(p.numel() for p in encoder.parameters()) == 6 * layer + embedding
+
+
+def test_the_quantizer_equals_a_direct_circular_convolution_and_cosine_search():
+    quantizer, patches = Quantizer(16, codebooks=3, size=10), torch.randn(40, 16)
+    filters, codes = quantizer.filters.double().numpy(), quantizer.codes.double().numpy()
+    direct = np.array(
+        [
+            [[sum(x[m] * h[(n - m) % 16] for m in range(16)) for n in range(16)] for h in filters]
+            for x in patches.double().numpy()
+        ]
+    )
+    np.testing.assert_allclose(quantizer.project(patches), direct, atol=1e-4)
+    lengths = np.linalg.norm(direct, axis=-1)[..., None] * np.linalg.norm(codes, axis=-1)
+    nearest = (np.einsum("nql,qkl->nqk", direct, codes) / lengths).argmax(-1)
+    with torch.autocast("cpu", torch.bfloat16):
+        np.testing.assert_array_equal(quantizer(patches), nearest)
+    assert not list(quantizer.parameters())
+
+
+def test_rotary_scores_depend_on_relative_position_only():
+    q, k = (network.rotate(torch.randn(8).expand(13, 1, 8).clone())[:, 0] for _ in range(2))
+    scores = q @ k.T
+    for offset in range(-12, 13):
+        along = scores.diagonal(offset)
+        torch.testing.assert_close(along, along[:1].expand_as(along), atol=1e-5, rtol=0)
+    assert len(set(scores[0].round(decimals=3).tolist())) == 13
+
+
+def test_rotary_turns_adjacent_pairs_by_the_papers_angles():
+    turned = network.rotate(torch.tensor([1.0, 0, 0, 1]).repeat(4, 1, 1))[3, 0]
+    slow = 3 * 10_000 ** (-2 / 4)
+    np.testing.assert_allclose(
+        turned, [np.cos(3), np.sin(3), -np.sin(slow), np.cos(slow)], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("positions", [13, 70])
+def test_without_rotation_a_layer_equals_torchs_transformer_layer(monkeypatch, positions):
+    monkeypatch.setattr(network, "rotate", lambda x: x)
+    ours = network.Layer(EpiNTOptions(width=16, heads=2, dropout=0))
+    theirs = nn.TransformerEncoderLayer(16, 2, 64, dropout=0, batch_first=True)
+    theirs.self_attn.in_proj_weight = ours.attention.qkv.weight
+    theirs.self_attn.in_proj_bias = ours.attention.qkv.bias
+    theirs.self_attn.out_proj, theirs.linear1 = ours.attention.output, ours.expand
+    theirs.linear2 = ours.contract
+    x = torch.randn(3, positions, 16)
+    torch.testing.assert_close(ours(x), theirs(x), atol=1e-5, rtol=0)
+
+
+def transformer_input(objective, signals):
+    seen = []
+    hook = objective.encoder.transformer.register_forward_pre_hook(lambda _, x: seen.append(x[0]))
+    objective(batch_of(signals))
+    hook.remove()
+    return seen[0].detach()
+
+
+def test_no_masked_patch_reaches_the_encoders_input():
+    objective, signals = small(), torch.randn(200, 1, 192)
+    masked = objective.choose(batch_of(signals), 12)
+    assert masked.shape == (200, 4)
+    is_masked = torch.zeros(200, 12, dtype=torch.bool).scatter(1, masked, True)
+    # Reversing a patch keeps the window's mean and variance, which the instance norm uses.
+    patches = signals.view(200, 12, 16)
+
+    def reversing(where):
+        changed = torch.where(where[..., None], patches.flip(-1), patches).view(200, 1, 192)
+        return transformer_input(objective, changed)
+
+    before = transformer_input(objective, signals)
+    torch.testing.assert_close(reversing(is_masked), before, atol=1e-5, rtol=0)
+    assert (reversing(~is_masked) - before).abs().max() > 1
+    assert before[:, 1:][is_masked].std().item() == pytest.approx(0.1, rel=0.03)
+    assert is_masked.float().mean(0).sub(1 / 3).abs().max() < 0.12
+
+
+def test_the_loss_is_the_cross_entropy_of_masked_patches_alone():
+    objective, signals = small(codebooks=2, codebook_size=5), torch.randn(3, 1, 192)
+    states = objective.encoder.transformer(transformer_input(objective, signals))[:, 1:]
+    logits = objective.predictors(objective.decoder(states)).view(3, 12, 2, 5)
+    standard = (signals - signals.mean(-1, True)) / signals.std(-1, correction=0, keepdim=True)
+    codes = objective.quantizer(standard.view(3, 12, 16))
+    terms = [
+        -logits[window, patch, book].log_softmax(0)[codes[window, patch, book]]
+        for window, masked in enumerate(objective.choose(batch_of(signals), 12))
+        for patch in masked
+        for book in range(2)
+    ]
+    torch.testing.assert_close(objective(batch_of(signals)).value, torch.stack(terms).mean())
+
+
+@pytest.mark.parametrize("patches", [1, 5, 12, 80])
+def test_any_whole_number_of_patches_is_taken_whatever_the_gain_and_offset(patches):
+    encoder, signals, sfreq = small().encoder, 30 * torch.randn(2, 1, 16 * patches), torch.ones(2)
+    encoded = encoder(signals, sfreq)
+    assert (encoded.tokens.shape, encoded.embedding.shape) == ((2, patches, 16), (2, 16))
+    torch.testing.assert_close(
+        encoder.embed(7 * signals + 100, sfreq), encoded.embedding, atol=1e-4, rtol=0
+    )
+
+
+def test_each_parameter_is_in_exactly_one_layer():
+    encoder = small().encoder
+    listed = [id(p) for layer in encoder.layers() for p in layer.parameters()]
+    assert sorted(listed) == sorted(id(p) for p in encoder.parameters())
+
+
+def test_dropout_drops_its_rate_and_keeps_the_mean():
+    dropout, ones = Dropout(0.1), torch.ones(1001, 999)
+    dropped = dropout(ones)
+    assert (dropped == 0).float().mean().item() == pytest.approx(0.1, abs=0.002)
+    assert dropped.mean().item() == pytest.approx(1, abs=0.002)
+    assert torch.equal(dropout.eval()(ones), ones)

@@ -1,0 +1,88 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+import omni_fm
+from omni_fm import InputError
+from omni_fm.shards.blocks import BLOCK, Blocks
+from omni_fm.shards.stream import stream
+
+
+@dataclass(frozen=True)
+class Numbered(Blocks):
+    """Blocks in memory, whose windows hold their own row number."""
+
+    def load(self, position, first, end):
+        self.shards.append(position)
+        rows = self.table["first_row"][position] + np.arange(first, end)
+        scaling = np.stack([rows, np.ones(len(rows))], axis=-1)[:, None].astype(np.float32)
+        return np.zeros((len(rows), 1, 2), np.int16), scaling
+
+
+def numbered(sizes):
+    table = np.zeros(len(sizes), BLOCK)
+    table["windows"], table["channels"], table["samples"] = sizes, 1, 2
+    table["first_row"] = np.cumsum(sizes) - sizes
+    return Numbered([], table)
+
+
+def rows(blocks, batch, seed=0, rank=0, ranks=1, start=0, epochs=1):
+    batches = list(stream(blocks, batch, seed, rank, ranks, start, epochs))
+    assert all(np.array_equal(part.signals[:, 0, 0], part.rows) for part in batches)
+    return [part.rows.tolist() for part in batches]
+
+
+SIZES = st.lists(st.integers(1, 64), min_size=1, max_size=30)
+
+
+@given(SIZES, st.integers(1, 200), st.integers(0, 9))
+def test_an_epoch_gives_each_window_at_most_once_and_drops_less_than_a_batch(sizes, batch, seed):
+    assume(batch <= sum(sizes))
+    batches = rows(numbered(sizes), batch, seed)
+    given_rows = [row for one in batches for row in one]
+    assert {len(one) for one in batches} == {batch}
+    assert len(set(given_rows)) == len(given_rows) > sum(sizes) - batch
+    assert set(given_rows) <= set(range(sum(sizes)))
+
+
+@given(SIZES, st.integers(1, 200), st.integers(1, 9))
+def test_global_batches_do_not_depend_on_the_number_of_ranks(sizes, batch, ranks):
+    assume(ranks <= batch <= sum(sizes))
+    blocks = numbered(sizes)
+    parts = [rows(blocks, batch, rank=rank, ranks=ranks, epochs=2) for rank in range(ranks)]
+    joined = [[row for part in step for row in part] for step in zip(*parts, strict=True)]
+    assert joined == rows(blocks, batch, epochs=2)
+
+
+@given(SIZES, st.integers(1, 100), st.integers(0, 60))
+def test_starting_later_gives_the_rest_of_the_same_stream(sizes, batch, start):
+    assume(batch <= sum(sizes))
+    blocks = numbered(sizes)
+    assert rows(blocks, batch, start=start, epochs=3) == rows(blocks, batch, epochs=3)[start:]
+
+
+def test_each_epoch_and_each_seed_has_its_own_order():
+    blocks = numbered([64] * 20)
+    two = rows(blocks, 128, epochs=2)
+    assert len({frozenset(batch) for batch in [*two, *rows(blocks, 128, seed=1)]}) == 30
+
+
+def test_a_large_batch_draws_on_many_blocks_and_a_late_start_reads_few():
+    blocks = numbered([64] * 20_000)
+    batch = next(stream(blocks, 1024, 0, 0, 1, 1000, 1))
+    assert len(set(batch.rows // 64)) > 200
+    assert len(blocks.shards) <= 2 * 4 * 64
+
+
+def test_streamed_signals_are_those_of_their_rows(shards):
+    opened = omni_fm.open_shards(shards)
+    batches = list(opened.stream(batch_size=100, seed=3, rank=1, world_size=2, start_step=2))
+    assert [batch.step for batch in batches] == [2, 3, 4, 5, 6]
+    for batch in batches:
+        np.testing.assert_array_equal(batch.signals, opened.read(batch.rows))
+        np.testing.assert_array_equal(batch.sfreq, opened.index["sfreq"][batch.rows])
+    with pytest.raises(InputError, match="cannot be drawn from 720"):
+        opened.stream(batch_size=721)

@@ -1,0 +1,64 @@
+import pytest
+
+from builders import noise, sharded, write_edf
+from omni_fm import InputError
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for name in ("01/night", "02/night", "02/day"):
+        write_edf(tmp_path / "in" / f"{name}.edf", noise(12))
+    return tmp_path / "in"
+
+
+def with_tables(folder, **tables):
+    for kind, text in tables.items():
+        (folder / f"{kind}.csv").write_text(text)
+    return sharded(folder, source__subject="folder", **{f"tables__{k}": f"{k}.csv" for k in tables})
+
+
+def test_facts_reach_their_subjects_recordings_channels_and_events(folder):
+    shards = with_tables(
+        folder,
+        subjects="Patient ID,Engel,Split\n2,1A,Test\nsub-01,3,train\n",
+        recordings="File,state\n02\\day.EDF,awake\n",
+        channels="subject,name,soz,status\n1,CZ,1,\n2,EEG Fp1-Ref,,bad\n",
+        events="recording;start;end;description;rater\nday;1,5;4;seizure;B\n",
+    )
+    assert shards.subjects[["subject", "engel"]].values.tolist() == [["01", "3"], ["02", "1A"]]
+    assert list(shards.recordings["split"]) == ["train", "test", "test"]
+    assert shards.recordings.dropna(subset="state")["recording"].tolist() == ["02/day"]
+    assert shards.channels.query("soz == 1")[["subject", "channel"]].values.tolist() == [
+        ["01", "Cz"]
+    ]
+    assert set(shards.index.query("subject == '02'")["channel"]) == {"Fp2", "Cz"}
+    event = shards.events[["recording", "onset", "duration", "label", "rater"]]
+    assert event.values.tolist() == [["02/day", 1.5, 2.5, "seizure", "B"]]
+
+
+def test_a_table_of_recordings_can_say_whose_each_is(folder):
+    (folder / "r.csv").write_text("recording,subject\n01/night,007\n02/night,007\nday,8\n")
+    shards = sharded(folder, tables__recordings="r.csv")
+    assert shards.subjects[["subject", "identified"]].values.tolist() == [
+        ["007", True],
+        ["8", True],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"events": "recording,onset\nnight,1\n"}, "'night' could be 01/night, 02/night"),
+        ({"events": "onset,label\n1,seizure\n"}, "line 2 names no recording"),
+        ({"events": "recording,onset\nevening,1\n"}, "no recording named evening"),
+        ({"events": "recording,onset,end\nday,5,2\n"}, "ends before it begins"),
+        ({"subjects": "subject,age\n1,30\n01,31\n"}, "subject 01 appears twice"),
+        ({"subjects": "subject,age\nA,30\n"}, "No subject in the tables"),
+        ({"subjects": "subject,split\n1,maybe\n2,maybe\n"}, "Write train, validation or test"),
+        ({"channels": "channel,soz\nLA1,1\n"}, r"No name in its channel table \(LA1\)"),
+        ({"subjects": "subject,age\n"}, "has no rows"),
+    ],
+)
+def test_a_table_that_does_not_fit_the_recordings_is_refused(folder, tables, message):
+    with pytest.raises(InputError, match=message):
+        with_tables(folder, **tables)

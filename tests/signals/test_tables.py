@@ -1,0 +1,85 @@
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from omni_fm import InputError
+from omni_fm.signals import read_table, tables
+
+CLEAN = "name,onset,note\nFp1,1.5,Müller\n007,1200.25,n/a\n"
+EXPECTED = [
+    {"name": "Fp1", "onset": 1.5, "note": "Müller"},
+    {"name": "007", "onset": 1200.25, "note": None},
+]
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+FORMS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
+    "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old Mac line ends": CLEAN.replace("\n", "\r").encode(),
+    "semicolons and decimal commas": SEMICOLONS.encode(),
+    "thousands": SEMICOLONS.replace("1200", "1.200").encode(),
+    "quoted decimal commas": CLEAN.replace("1.5", '"1,5"').replace("1200.25", '"1200,25"').encode(),
+    "separator line": f"sep=;\n{SEMICOLONS}".encode(),
+    "letter case and spaces": CLEAN.replace("name,onset", " Name , ONSET ").encode(),
+    "blank rows": CLEAN.replace("\n", "\n\n,,\n").encode(),
+    "title row": f"Events of 2024, ward 3\n\n{CLEAN}".encode(),
+    "spare columns": CLEAN.replace("\n", ",,\n").encode(),
+    "decomposed letters": CLEAN.replace("ü", "u\u0308").encode(),
+    "repeated header": CLEAN.replace("007", "name,onset,note\n007").encode(),
+}
+
+
+def read(path):
+    return [row.facts() for row in read_table(path, ["name", "onset"])]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_saved_form_reads_like_the_clean_table(tmp_path, form):
+    (tmp_path / "t.csv").write_bytes(FORMS[form])
+    assert read(tmp_path / "t.csv") == EXPECTED
+
+
+def test_a_workbook_reads_like_the_clean_table(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Read me first"])
+    sheet = book.create_sheet()
+    for row in (["Title"], [], ["Name", "Onset", "Note"], *(r.values() for r in EXPECTED)):
+        sheet.append(list(row))
+    book.save(tmp_path / "t.xlsx")
+    assert read(tmp_path / "t.xlsx") == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name\tonset\na\t1,200\n", "line 2: onset '1,200' could be read in two ways"),
+        ("name;onset\na;1.200\n", "line 2: onset '1.200' could be read in two ways"),
+        ("name,onset\na,00:01:30\n", "line 2: onset '00:01:30' is not a number"),
+        ("name,onset\na,1,5\n", "line 2 has more cells"),
+        ('name,onset\n"a,1\nb,2\nc,3\n', "line 2: a quote is not closed"),
+        ("name,onset,Onset\na,1,2\n", "two columns named onset"),
+        ("name,begin\na,1\n", "no column named onset; it has name, begin"),
+    ],
+)
+def test_an_ambiguous_table_is_refused_with_its_cause(tmp_path, text, message):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        [row.number("onset") for row in read_table(tmp_path / "t.csv", ["name", "onset"])]
+
+
+def test_a_table_past_the_limit_is_refused(tmp_path):
+    with (tmp_path / "t.csv").open("wb") as file:
+        file.truncate(tables.MAX_BYTES + 1)
+    with pytest.raises(InputError, match="larger than the 128 MiB"):
+        read(tmp_path / "t.csv")
+
+
+@given(st.lists(st.floats(-1e9, 1e9), min_size=1), st.booleans())
+def test_numbers_survive_either_decimal_mark(tmp_path_factory, numbers, comma):
+    text = "name,onset\n" + "".join(f"a,{number!r}\n" for number in numbers)
+    path = tmp_path_factory.mktemp("t") / "t.csv"
+    path.write_text(text.replace(",", ";").replace(".", ",") if comma else text)
+    assert [row["onset"] for row in read(path)] == numbers

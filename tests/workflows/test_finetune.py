@@ -1,0 +1,196 @@
+import json
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import f1_score
+
+import omni_fm
+from builders import SMALL_MODEL, SMALL_TRAIN, logged, noise, pairs, sharded, write_edf
+from omni_fm import InputError
+from omni_fm.training.checkpoints import Checkpoints
+
+UNTRAINED = SMALL_MODEL | {"model.name": "epint"}
+
+
+def results_of(model):
+    return json.loads((model.parent / "results.json").read_text())
+
+
+def test_results_follow_from_the_predictions_of_test_subjects_alone(finetuned):
+    results, table = (
+        results_of(finetuned),
+        pd.read_parquet(finetuned.parent / "predictions.parquet"),
+    )
+    assert set(table["subject"]) == {"sub-scalp03", "sub-scalp06", "sub-ieeg03"}
+    assert table["row"].is_unique
+    assert results["metrics"]["macro_f1"] == pytest.approx(
+        f1_score(table["label"], table["predicted"], average="macro")
+    )
+    parts = results["split"]["parts"]
+    commonest = max(parts["train"]["class_counts"], key=parts["train"]["class_counts"].get)
+    assert results["baselines"]["majority"]["accuracy"] == (table["label"] == commonest).mean()
+    everyone = [name for part in parts.values() for name in part["subjects"]]
+    assert (len(everyone), len(set(everyone)), results["split"]["by"]) == (9, 9, "subject")
+
+
+def test_evaluate_repeats_the_test_scores(tmp_path, shards, finetuned):
+    found, expected = omni_fm.evaluate(finetuned, shards, tmp_path), results_of(finetuned)
+    assert (found["metrics"], found["baselines"]) == (expected["metrics"], expected["baselines"])
+
+
+def test_scoring_on_seen_subjects_is_refused_or_marked_everywhere(tmp_path, shards, finetuned, cli):
+    command = ["evaluate", finetuned, "--shards", shards, "--out", tmp_path / "E", "data.split=all"]
+    status, _, errors = cli(*command)
+    assert (status, "cohort/sub-scalp01" in errors, "sub-scalp03" in errors) == (2, True, False)
+    status, out, _ = cli(*command, "data.allow_leakage=true")
+    assert status == 0
+    for text in (
+        out,
+        *((tmp_path / "E" / name).read_text() for name in ("results.json", "report.html")),
+    ):
+        assert "LEAKAGE: 6 of the test subjects" in text
+    assert pd.read_parquet(tmp_path / "E" / "predictions.parquet")["leakage"].all()
+    unseen = omni_fm.evaluate(finetuned, shards, tmp_path / "U", overrides=["data.split=unseen"])
+    assert unseen["metrics"] == results_of(finetuned)["metrics"]
+
+
+@pytest.mark.parametrize("steps", [0, 1])
+def test_a_test_subject_that_pretraining_saw_under_another_name_is_refused(tmp_path, cohort, steps):
+    for name, person in (("first", "sub-scalp01"), ("second", "sub-scalp03")):
+        (tmp_path / "people.csv").write_text(f"subject,person\n{person},the-same\n")
+        sharded(
+            cohort,
+            tmp_path / name,
+            dataset=name,
+            modality="scalp",
+            tables__subjects=tmp_path / "people.csv",
+        )
+    overrides = SMALL_MODEL | SMALL_TRAIN | {"train.steps": steps, "data.validation": 0}
+    omni_fm.pretrain("epint-tiny", tmp_path / "first", tmp_path / "P", overrides=overrides)
+    arguments = "simulated-state", tmp_path / "second", tmp_path / "F"
+    if steps:
+        with pytest.raises(InputError, match="scored on second/sub-scalp03, seen in pretraining"):
+            omni_fm.finetune(*arguments, model=tmp_path / "P")
+    else:
+        assert not omni_fm.finetune(*arguments, model=tmp_path / "P")["leakage"]
+
+
+def test_changing_the_test_labels_changes_no_weight(tmp_path, shards, pretrained):
+    relabelled = shutil.copytree(shards, tmp_path / "relabelled")
+    events = pd.read_parquet(relabelled / "events.parquet")
+    tested = events["subject"].str.contains("03|06")
+    events.loc[tested, "label"] = events["label"].replace({"wake": "sleep", "sleep": "wake"})
+    events.to_parquet(relabelled / "events.parquet")
+    overrides = SMALL_TRAIN | {"adapter.name": "full"}
+    scores = [
+        omni_fm.finetune(
+            "simulated-state", given, tmp_path / name, model=pretrained, overrides=overrides
+        )
+        for name, given in (("a", shards), ("b", relabelled))
+    ]
+    a, b = ((tmp_path / name / "model/model.safetensors").read_bytes() for name in "ab")
+    assert a == b
+    assert scores[0]["confusion"] != scores[1]["confusion"]
+
+
+def test_the_weights_with_the_lowest_validation_loss_are_kept(tmp_path, shards, pretrained):
+    overrides = SMALL_TRAIN | {"adapter.name": "full", "train.validate_every": 1, "train.lr": 0.3}
+    results = omni_fm.finetune(
+        "simulated-state", shards, tmp_path, model=pretrained, overrides=overrides
+    )
+    losses = logged(tmp_path, "validation.jsonl")
+    assert results["kept_steps"] == [min(losses, key=losses.get)] != [8]
+    best = Checkpoints(tmp_path / "checkpoints").best().tensors["classifier.head.weight"]
+    assert best.equal(omni_fm.load_model(tmp_path).network.head.weight)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adapter", ["linear-probe", "last-layer"])
+def test_two_ranks_score_each_window_once_and_agree_with_one(tmp_path, shards, pretrained, adapter):
+    overrides = SMALL_TRAIN | {"adapter.name": adapter}
+    overrides |= {"adapter.head_dropout": 0} if adapter == "last-layer" else {}
+    for nproc in (1, 2):
+        out = tmp_path / f"{nproc}"
+        omni_fm.finetune(
+            "simulated-state", shards, out, model=pretrained, nproc=nproc, overrides=overrides
+        )
+    one, two = (pd.read_parquet(tmp_path / name / "predictions.parquet") for name in "12")
+    pd.testing.assert_frame_equal(one, two, atol=1e-3)
+
+
+def test_a_coarser_unit_averages_its_windows(tmp_path, shards, pretrained):
+    for unit in ("window", "channel"):
+        task = {"task.name": "column", "task.column": "soz", "task.unit": unit}
+        omni_fm.finetune("custom", shards, tmp_path / unit, model=pretrained, overrides=task)
+    windows, channels = (
+        pd.read_parquet(tmp_path / u / "predictions.parquet") for u in ("window", "channel")
+    )
+    expected = windows.groupby(["subject", "channel"], sort=False)["p_1"].mean()
+    np.testing.assert_allclose(channels["p_1"], expected, atol=1e-6)
+    assert len(channels) == 12
+
+
+def test_shards_at_another_rate_are_brought_to_the_models(tmp_path, cohort, finetuned):
+    sharded(cohort, tmp_path / "S", modality="scalp", sfreq=400, notch="auto")
+    omni_fm.evaluate(finetuned, tmp_path / "S", tmp_path / "E")
+    found = pd.read_parquet(tmp_path / "E" / "predictions.parquet")
+    expected = pd.read_parquet(finetuned.parent / "predictions.parquet").query("sfreq == 256")
+    np.testing.assert_allclose(found["p_sleep"], expected["p_sleep"], atol=0.05)
+
+
+def test_without_subjects_the_split_is_by_record_and_users_text_stays_text(tmp_path, cli):
+    classes = ["<script>alert(1)</script>", r"$\broken$ & [a](b)"]
+    rows = ["recording\tkind"]
+    for number in range(10):
+        write_edf(tmp_path / "in" / f"{number}.edf", noise(24, seed=number))
+        rows.append(f"{number}\t{classes[number % 2]}")
+    (tmp_path / "kinds.tsv").write_text("\n".join(rows))
+    sharded(tmp_path / "in", tmp_path / "S", tables__recordings=tmp_path / "kinds.tsv")
+    task = pairs(UNTRAINED | {"task.name": "column", "task.column": "kind"})
+    status, out, _ = cli(
+        "finetune", "custom", "--shards", tmp_path / "S", "--out", tmp_path / "F", *task
+    )
+    results = json.loads((tmp_path / "F" / "results.json").read_text())
+    page = (tmp_path / "F" / "report.html").read_text()
+    assert (status, results["split"]["by"], set(results["classes"])) == (0, "record", set(classes))
+    assert all("split is by record" in text for text in (out, results["notes"][0], page))
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+    assert "\\<script\\>" in (tmp_path / "F" / "model" / "README.md").read_text()
+
+
+def test_reports_hold_their_figures_and_load_nothing(pretrained, finetuned):
+    for model, titles in (
+        (pretrained, ["Loss", "Codebook use"]),
+        (finetuned, ["ROC", "Confusion matrix"]),
+    ):
+        page = (model.parent / "report.html").read_text()
+        assert re.findall(r'<img src="data:image/svg\+xml;base64,[^"]+" alt="(.*)"', page) == titles
+        assert not re.search(r'(src|href)="(?!data:)', page)
+        assert "The data are simulated" in page
+    results = results_of(pretrained)
+    assert np.sum(results["histograms"]["codebook use"]) == 4 * results["validation"]["windows"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "start", "message"),
+    [
+        ([], False, "--from MODEL"),
+        (["model.heads=4"], True, "model.heads was 2 and is now 4"),
+        (["task.labels=[wake,coma]"], True, "only the class wake"),
+        (["task.labels=[wake,sleep,coma]"], True, "No training subject has the class coma"),
+        (["adapter.name=ful"], True, "Did you mean full"),
+    ],
+)
+def test_a_fine_tuning_that_cannot_work_is_refused_at_once(
+    tmp_path, shards, pretrained, overrides, start, message
+):
+    model = pretrained if start else None
+    with pytest.raises(InputError, match=message):
+        omni_fm.finetune(
+            "simulated-state", shards, tmp_path / "F", model=model, overrides=overrides
+        )
+    assert not (tmp_path / "F").exists()
