@@ -188,7 +188,8 @@ def _store(
             tick(name, rows["onset"][-1] / end)
     if not blocks:
         faults = " or ".join(sorted({fault for _, fault in dropped}))
-        raise InputError(f"Every window of it has a stretch that is {faults}. Check the export.")
+        keep = "" if "missing" in faults else ", or keep such windows with keep=flat,saturated"
+        raise InputError(f"Every window of it is partly {faults}. Check the export{keep}.")
     windows = np.concatenate(index)
     entry = {
         "windows": len(windows),

@@ -14,9 +14,9 @@ _OTHER_SIGNALS = {
     "EOG": r".*\b[HVLR]?EOG.*|[LR]OC(-.*)?",
     "RESP": r"RESP\b.*|RESP[0-9]*|RESPIRAT.*|AIR ?FLOW|FLOW|THORAX|CHEST|ABD(O|OMEN)?|SNORE",
     "TRIG": r"TRIG(GER)?S?[ 0-9]*|STATUS|STI ?[0-9]{3}|STIM|EVENTS?\b.*|MARK(ER)?S?[ 0-9]*|MKR.*"
-    r"|MK|PHOTIC.*|SYNC|\$A[12]",
+    r"|MK|PHO|PHOTIC.*|DIG .*|SYNC|\$A[12]",
     "MISC": r"DC ?[0-9]+|S[AP]O2.*|OSAT|PLETH|PULSE.*|PR|HR|TEMP( .*)?|(ET)?CO2.*|IBI|BURSTS"
-    r"|SUPPR|VNS|TIME(STAMP)?S?( ?[(\[_].*)?",
+    r"|SUPPR|ERG(O.*|[12])|GSR[12]?|PLET|VNS|TIME(STAMP)?S?( ?[(\[_].*)?",
 }
 
 

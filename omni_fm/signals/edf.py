@@ -41,9 +41,10 @@ class EdfSignal:
         if not trace.gain:
             self.warnings.append(f"The header gives {trace.label} no range, so it is left out.")
             return Channel(trace.label, sfreq, trace.unit, bad=True)
-        return Channel(
-            trace.label, sfreq, trace.unit, limits=(min(trace.physical), max(trace.physical))
-        )
+        # A range of fewer than 8 bits is a way to state the gain, and no converter's range.
+        real = abs(trace.digital[1] - trace.digital[0]) >= 254
+        limits = (min(trace.physical), max(trace.physical)) if real else None
+        return Channel(trace.label, sfreq, trace.unit, limits=limits)
 
     def _event(self, onset: float, duration: float, text: str) -> Event:
         label, _, channel = text.rpartition("@@")  # how MNE writes an annotation's channel

@@ -27,11 +27,11 @@ def find_faults(
         yield "missing", _runs(~finite, 1)
         low, high = (values[finite].min(), values[finite].max()) if finite.any() else (0, 0)
     if limits:
-        # Many converters stop one step short of the stated range.
-        margin = (limits[1] - limits[0]) * 2e-5
-        floor, ceiling = limits[0] + margin, limits[1] - margin
-        if low <= floor or high >= ceiling:
-            pinned = (values <= floor) | (values >= ceiling)
+        # Many converters stop one step short of the stated range, and float32 rounds.
+        margin = max((limits[1] - limits[0]) * 2e-5, max(map(abs, limits)) * 2e-7)
+        if low <= limits[0] + margin or high >= limits[1] - margin:
+            # A value beyond a limit shows that the limit is not real, and does not count.
+            pinned = (abs(values - limits[0]) <= margin) | (abs(values - limits[1]) <= margin)
             yield "saturated", _runs(pinned, max(3, round(SATURATED_SECONDS * sfreq)))
     shortest = shortest_flat(sfreq, window)
     # A flat run also shows in a few of its samples, which are far cheaper to look at.

@@ -1,6 +1,7 @@
 """Knows which files are recordings, and opens each with its reader."""
 
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -25,7 +26,13 @@ _MNE_READERS = {
     ".nedf": "read_raw_nedf",
 }
 # Given a companion file, the file to open is the one beside it with this suffix.
-_COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", ".dat": ".lay", ".head": ".data"}
+_COMPANIONS = {
+    **dict.fromkeys((".eeg", ".vmrk"), ".vhdr"),
+    **dict.fromkeys((".21e", ".pnt", ".log"), ".eeg"),
+    ".fdt": ".set",
+    ".dat": ".lay",
+    ".head": ".data",
+}
 _NIHON_KOHDEN_MARKS = (b"EEG-", b"QI-4", b"DAE-")
 
 
@@ -61,6 +68,8 @@ def find_recordings(root: Path, *, arrays: bool = False) -> Iterator[Path]:
         kind = suffix(path)
         if kind == ".eeg":
             wanted = not _beside(path, ".vhdr") and _is_nihon_kohden(path)
+        elif kind == ".fif":
+            wanted = not _continues_another(path)
         elif kind == ".data":
             wanted = _beside(path, ".head") is not None
         else:
@@ -78,6 +87,13 @@ def stored_bytes(path: Path) -> int:
 def _beside(path: Path, extension: str | None) -> Path | None:
     spellings = (extension, extension.upper()) if extension else ()
     return next((p for p in map(path.with_suffix, spellings) if os.path.lexists(p)), None)
+
+
+def _continues_another(path: Path) -> bool:
+    """A large FIF is saved in pieces, and reading the first reads them all."""
+    first = re.sub(r"_split-[0-9]+_", "_split-01_", path.name)
+    first = re.sub(r"(?<=raw|eeg)-[0-9]+(?=\.fif$)", "", first)
+    return first != path.name and path.with_name(first).exists()
 
 
 def _is_nihon_kohden(path: Path) -> bool:

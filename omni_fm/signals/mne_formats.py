@@ -1,9 +1,10 @@
 """The formats that MNE reads for us: BrainVision, EEGLAB, FIF, Nihon Kohden, Persyst and more."""
 
+import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from itertools import pairwise
 from pathlib import Path
 
@@ -14,16 +15,19 @@ from mne.io.constants import FIFF
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Channel, Event, Segment
 from omni_fm.signals.edf_header import MAX_SECONDS, MAX_SFREQ
+from omni_fm.signals.sidecars import read_lines
 
 # The marks that the formats put where acquisition paused, or where data were cut out.
 _BREAK = re.compile(r"((bad|edge)[ _])?boundary|new segment.*|bad_acq_skip", re.I)
+_CLOCK_JITTER = 0.05  # seconds
 
 
 class MneSignal:
     def __init__(self, path: Path, reader: str) -> None:
         self._path = path
         with self._failures_as_messages():
-            self._raw = raw = getattr(mne.io, reader)(path, verbose="error")
+            needed = {"ch_type": "eeg"} if reader == "read_raw_nicolet" else {}
+            self._raw = raw = getattr(mne.io, reader)(path, verbose="error", **needed)
         sfreq = float(raw.info["sfreq"])
         if not (0 < sfreq <= MAX_SFREQ and raw.n_times / sfreq <= MAX_SECONDS):
             raise InputError(
@@ -52,12 +56,15 @@ class MneSignal:
             for note in raw.annotations
             for name in note.get("ch_names") or [None]
         ]
-        breaks = {
-            round(event.onset * sfreq)
-            for event in self.annotations
-            if _BREAK.fullmatch(event.label)
-        }
-        edges = sorted({0, int(raw.n_times), *(at for at in breaks if 0 < at < raw.n_times)})
+        marks = [event for event in self.annotations if _BREAK.fullmatch(event.label)]
+        breaks = {round(event.onset * sfreq) for event in marks}
+        # The duration of any other mark is that of what was cut out.
+        skips = [event for event in marks if "skip" in event.label.lower()]
+        breaks |= {round((event.onset + event.duration) * sfreq) for event in skips}
+        if reader == "read_raw_persyst":
+            breaks |= _persyst_pauses(path, sfreq)
+        # Some writers mark the start twice, on the first sample and on the second.
+        edges = sorted({0, int(raw.n_times), *(at for at in breaks if 1 < at < raw.n_times)})
         self.segments = [Segment(a / sfreq, (b - a) / sfreq, a / sfreq) for a, b in pairwise(edges)]
 
     def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
@@ -66,9 +73,9 @@ class MneSignal:
 
     @contextmanager
     def _failures_as_messages(self) -> Iterator[None]:
-        # MNE's readers raise whatever their parsing runs into.
+        # MNE's readers raise whatever their parsing runs into, and one prints about the patient.
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
                 yield
         except Exception as error:
             cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
@@ -76,3 +83,14 @@ class MneSignal:
                 f"{self._path} cannot be read ({cause}). Check that its companion files are "
                 "beside it under the names that it gives, or export the recording again."
             ) from None
+
+
+def _persyst_pauses(path: Path, sfreq: float) -> set[int]:
+    """Find the samples at which the clock in [SampleTimes] jumps. MNE passes that section over."""
+    section = re.search(r"\[SampleTimes\]([^\[]*)", "\n".join(read_lines(path)), re.I)
+    lines = re.findall(r"^\s*([0-9]+)\s*=\s*([0-9]+\.?[0-9]*)", section[1] if section else "", re.M)
+    return {
+        int(sample)
+        for (before, then), (sample, now) in pairwise(lines)
+        if abs(float(now) - float(then) - (int(sample) - int(before)) / sfreq) > _CLOCK_JITTER
+    }

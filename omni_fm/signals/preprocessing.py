@@ -28,6 +28,7 @@ class Preprocessing(Options):
     exclude: Names = Field(default_factory=list)
     multichannel: bool = False
     centre_on: Names = Field(default_factory=list)
+    keep: Names = Field(default_factory=list)
     unit: str | None = None
 
     @field_validator("notch", mode="before")
@@ -37,6 +38,13 @@ class Preprocessing(Options):
         if spelt in ("false", "none", "no"):
             return "off"
         return {"50": 50, "50.0": 50, "60": 60, "60.0": 60}.get(spelt, spelt)
+
+    @field_validator("keep")
+    @classmethod
+    def _can_be_kept(cls, value: list[str]) -> list[str]:
+        if not set(value) <= {"flat", "saturated"}:
+            raise ValueError("it should list flat, saturated or both")
+        return value
 
     @field_validator("unit")
     @classmethod

@@ -123,7 +123,7 @@ class _RateReader:
             yield channel.position, self.resamplers[i](microvolts, last=stop == self.total)
 
     def _note(self, channel: Input, fault: Fault, runs: np.ndarray) -> None:
-        if len(runs):
+        if len(runs) and fault not in self.settings.keep:
             known = self.faults.get((channel.position, fault), np.empty((0, 2)))
             scaled = runs * (self.settings.sfreq / self.sfreq)
             self.faults[channel.position, fault] = np.concatenate([known, scaled])
