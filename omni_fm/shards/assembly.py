@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from omni_fm.extension.errors import InputError
 from omni_fm.shards import parts
+from omni_fm.shards.columns import REAL, TEXT, TRUTH, WHOLE, column, numbers
 from omni_fm.shards.description import Description, Rows
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST
 from omni_fm.shards.spec import ShardSpec
@@ -18,16 +19,15 @@ from omni_fm.signals.faults import FAULTS
 from omni_fm.storage import atomic, write_json
 from omni_fm.version import __version__
 
-_TEXT, _REAL, _WHOLE = pa.string(), pa.float64(), pa.int64()
-_WHO = {"dataset": _TEXT, "subject": _TEXT}
-_KEYS = _WHO | {"recording": _TEXT}
-_INDEX = _KEYS | {"channel": _TEXT, "onset": _REAL, "sfreq": _REAL, "modality": _TEXT}
+_WHO = {"dataset": TEXT, "subject": TEXT}
+_KEYS = _WHO | {"recording": TEXT}
+_INDEX = _KEYS | {"channel": TEXT, "onset": REAL, "sfreq": REAL, "modality": TEXT}
 # The columns that each table has even when it is empty. Facts follow them.
 _COLUMNS = {
-    "subjects": _WHO | {"identified": pa.bool_()},
-    "recordings": _KEYS | {"modality": _TEXT, "notch": _REAL, "split": _TEXT},
-    "channels": _KEYS | {"channel": _TEXT, "left_out": _TEXT, "unit": _TEXT},
-    "events": _KEYS | {"onset": _REAL, "duration": _REAL, "label": _TEXT, "channel": _TEXT},
+    "subjects": _WHO | {"identified": TRUTH},
+    "recordings": _KEYS | {"modality": TEXT, "notch": REAL, "split": TEXT},
+    "channels": _KEYS | {"channel": TEXT, "left_out": TEXT, "unit": TEXT},
+    "events": _KEYS | {"onset": REAL, "duration": REAL, "label": TEXT, "channel": TEXT},
 }
 _ROW_GROUP = 2**18
 
@@ -54,7 +54,7 @@ def assemble(
     for name, rows in tables.items():
         table = _table(rows, _COLUMNS[name])
         _write(out / f"{name}.parquet", table.schema, [table])
-    columns = _INDEX | ({"event": _WHOLE} if spec.centre_on else {})
+    columns = _INDEX | ({"event": WHOLE} if spec.centre_on else {})
     _write(out / "index.parquet", pa.schema(columns), _index(out, journals, described, columns))
     blocks = _blocks(entries, described)
     _write(out / "blocks.parquet", blocks.schema, [blocks])
@@ -112,19 +112,7 @@ def _subjects(descriptions: Iterable[Description]) -> Rows:
 
 def _table(rows: Rows, columns: Mapping[str, pa.DataType]) -> pa.Table:
     names = {**columns, **{name: None for row in rows for name in row}}
-    return pa.table({n: _column([row.get(n) for row in rows], columns.get(n)) for n in names})
-
-
-def _column(values: list[Any], kind: pa.DataType | None) -> pa.Array:
-    """A column that mixes numbers and words, such as Engel classes 1 and 1A, becomes text."""
-    values = [value.item() if isinstance(value, np.generic) else value for value in values]
-    kinds = {type(value) for value in values if value is not None}
-    if kind is None and kinds and (kinds == {bool} or kinds <= {int, float}):
-        return pa.array(values)
-    if kind is None or kind == _TEXT:
-        spelt = (f"{value:.15g}" if isinstance(value, float) else value for value in values)
-        return pa.array([None if value is None else str(value) for value in spelt], _TEXT)
-    return pa.array(values, kind)
+    return pa.table({n: column([row.get(n) for row in rows], columns.get(n)) for n in names})
 
 
 def _index(
@@ -140,17 +128,18 @@ def _index(
         for name, entry in journal["recordings"].items():
             own, windows = windows[: entry["windows"]], windows[entry["windows"] :]
             # Position -1, a multi-channel window, has no one channel.
-            channels = pa.array([*entry["channels"], None], _TEXT)
+            channels = column([*entry["channels"], None], TEXT)
             for start in range(0, len(own), _ROW_GROUP):
                 rows = own[start : start + _ROW_GROUP]
                 values = {
-                    "channel": channels.take(rows["channel"] % len(channels)),
-                    "onset": pa.array(np.array(rows["onset"])),
-                    "event": pa.array(rows["event"].astype(np.int64)),
+                    "channel": channels.take(numbers(rows["channel"] % len(channels), WHOLE)),
+                    "onset": numbers(rows["onset"], REAL),
+                    "event": numbers(rows["event"], WHOLE),
                 }
-                for column in columns.keys() - values.keys():
-                    values[column] = pa.repeat(described[name].recording[column], len(rows))
-                waiting.append(pa.table({column: values[column] for column in columns}))
+                for key in columns.keys() - values.keys():
+                    once = column([described[name].recording[key]], columns[key])
+                    values[key] = pa.repeat(once[0], len(rows))
+                waiting.append(pa.table({key: values[key] for key in columns}))
                 count += len(rows)
                 if count >= _ROW_GROUP:
                     yield pa.concat_tables(waiting)
@@ -165,9 +154,9 @@ def _blocks(entries: Mapping[str, Any], described: Mapping[str, Description]) ->
         count = len(entry["blocks"]["shard"])
         columns["dataset"] += [described[name].recording["dataset"]] * count
         columns["recording"] += [name] * count
-        for column, values in entry["blocks"].items():
-            columns.setdefault(column, []).extend(values)
-    return pa.table(columns)
+        for key, values in entry["blocks"].items():
+            columns.setdefault(key, []).extend(values)
+    return pa.table({key: column(values) for key, values in columns.items()})
 
 
 def _write(path: Path, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:

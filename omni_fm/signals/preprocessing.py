@@ -21,7 +21,7 @@ class Preprocessing(Options):
     window: float | None = Field(None, gt=0)
     stride: float | None = Field(None, gt=0)
     notch: Literal["auto", 50, 60, "off"] = "auto"
-    highpass: float | None = Field(None, ge=0.01)
+    highpass: float | None = Field(None, ge=0.05)
     lowpass: float | None = Field(None, ge=1)
     montage: Montage = "recorded"
     channels: Names = Field(default_factory=list)

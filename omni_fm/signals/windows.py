@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from omni_fm.extension.recordings import Segment
+from omni_fm.processes import ahead
 from omni_fm.signals.faults import FAULTS, Fault, find_faults, hold_last_value, shortest_flat
 from omni_fm.signals.filters import filtered
 from omni_fm.signals.prepared import Prepared
@@ -22,6 +23,7 @@ CHUNK_VALUES = 2**22
 
 # For each stored channel's position and each fault, rows of (start, end) in the windows' samples.
 _Faults = dict[tuple[int, Fault], np.ndarray]
+_Found = list[tuple[tuple[int, Fault], np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,10 @@ def cut(prepared: Prepared, dropped: Counter[tuple[int, Fault]]) -> Iterator[Win
             continue
         starts = np.ascontiguousarray(places["start"])
         faults: _Faults = {}
-        montaged = (_montage(prepared, chunk) for chunk in _resampled(prepared, segment, faults))
+        montaged = _montaged(prepared, segment, faults)
         held, held_from, done = np.empty((len(prepared.derivations), 0), np.float32), 0, 0
         for chunk in filtered(montaged, prepared.settings, prepared.notch):
-            held = np.concatenate([held, chunk], axis=1)
+            held = np.concatenate([held, chunk], axis=1) if held.size else chunk
             held_to = held_from + held.shape[1]
             ready = int(np.searchsorted(starts, held_to - samples, side="right"))
             for first in range(done, ready, at_once):
@@ -64,12 +66,24 @@ def cut(prepared: Prepared, dropped: Counter[tuple[int, Fault]]) -> Iterator[Win
             faults.update({key: runs[runs[:, 1] > keep_from] for key, runs in faults.items()})
 
 
-def _resampled(prepared: Prepared, segment: Segment, faults: _Faults) -> Iterator[np.ndarray]:
-    """Yield (needed channels, time) in µV at the windows' rate, and note the faults met."""
+def _montaged(prepared: Prepared, segment: Segment, faults: _Faults) -> Iterator[np.ndarray]:
+    """Yield (derivations, time), and note the faults met."""
+    longest = max(channel.header.sfreq for channel in prepared.needed) * segment.duration
+    chunks = _resampled(prepared, segment)
+    # Resampling takes about as long as all that follows it, and does not hold the GIL.
+    for chunk, found in ahead(chunks) if longest * len(prepared.needed) > CHUNK_VALUES else chunks:
+        for key, runs in found:
+            faults[key] = np.concatenate([faults.get(key, np.empty((0, 2))), runs])
+        if chunk.size:
+            yield _montage(prepared, chunk)
+
+
+def _resampled(prepared: Prepared, segment: Segment) -> Iterator[tuple[np.ndarray, _Found]]:
+    """Yield (needed channels, time) in µV at the windows' rate, with the faults met on the way."""
     needed, target = prepared.needed, prepared.settings.sfreq
     rates = [channel.header.sfreq for channel in needed]
     readers = [
-        _RateReader(prepared, [c for c in needed if c.header.sfreq == rate], segment, faults)
+        _RateReader(prepared, [c for c in needed if c.header.sfreq == rate], segment)
         for rate in sorted(set(rates))
     ]
     # MNE's readers load every channel of a stretch, whichever are asked for.
@@ -78,13 +92,13 @@ def _resampled(prepared: Prepared, segment: Segment, faults: _Faults) -> Iterato
     waiting = {channel.position: np.empty(0, np.float32) for channel in needed}
     left = prepared.length(segment)
     for number in range(chunks):
+        found: _Found = []
         for reader in readers:
-            for position, values in reader.read(number, chunks):
+            for position, values in reader.read(number, chunks, found):
                 before = waiting[position]
                 waiting[position] = np.concatenate([before, values]) if len(before) else values
         count = min(left, *map(len, waiting.values()))
-        if count:
-            yield np.stack([values[:count] for values in waiting.values()])
+        yield np.stack([values[:count] for values in waiting.values()]), found
         waiting = {position: values[count:] for position, values in waiting.items()}
         left -= count
 
@@ -92,17 +106,16 @@ def _resampled(prepared: Prepared, segment: Segment, faults: _Faults) -> Iterato
 class _RateReader:
     """Reads and resamples the channels of one segment that share a rate."""
 
-    def __init__(
-        self, prepared: Prepared, inputs: list[Input], segment: Segment, faults: _Faults
-    ) -> None:
+    def __init__(self, prepared: Prepared, inputs: list[Input], segment: Segment) -> None:
         self.signal, self.settings = prepared.recording.signal, prepared.settings
-        self.inputs, self.faults = inputs, faults
+        self.inputs = inputs
         self.sfreq = sfreq = inputs[0].header.sfreq
         self.first, self.total = round(segment.stored_at * sfreq), round(segment.duration * sfreq)
         self.resamplers = [Resampler(sfreq, self.settings.sfreq) for _ in inputs]
+        self.gains = [channel.to_microvolts for channel in inputs]
         self.last_values = [0.0] * len(inputs)
 
-    def read(self, number: int, chunks: int) -> Iterator[tuple[int, np.ndarray]]:
+    def read(self, number: int, chunks: int, found: _Found) -> Iterator[tuple[int, np.ndarray]]:
         start, stop = self.total * number // chunks, self.total * (number + 1) // chunks
         if start == stop:
             return
@@ -115,18 +128,16 @@ class _RateReader:
             values = row[start - low : stop - low]
             limits = channel.header.limits
             for fault, runs in find_faults(row, self.sfreq, self.settings.window, limits):
-                self._note(channel, fault, runs + low)
+                if len(runs) and fault not in self.settings.keep:
+                    scaled = (runs + low) * (self.settings.sfreq / self.sfreq)
+                    found.append(((channel.position, fault), scaled))
                 if fault == "missing":
                     values = hold_last_value(values, self.last_values[i])
             self.last_values[i] = values[-1]
-            microvolts = (values * channel.to_microvolts).astype(np.float32, copy=False)
+            microvolts = (values if self.gains[i] == 1 else values * self.gains[i]).astype(
+                np.float32, copy=False
+            )
             yield channel.position, self.resamplers[i](microvolts, last=stop == self.total)
-
-    def _note(self, channel: Input, fault: Fault, runs: np.ndarray) -> None:
-        if len(runs) and fault not in self.settings.keep:
-            known = self.faults.get((channel.position, fault), np.empty((0, 2)))
-            scaled = runs * (self.settings.sfreq / self.sfreq)
-            self.faults[channel.position, fault] = np.concatenate([known, scaled])
 
 
 def _montage(prepared: Prepared, chunk: np.ndarray) -> np.ndarray:

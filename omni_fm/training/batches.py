@@ -1,7 +1,6 @@
 """Makes the batches that the loop trains and validates on."""
 
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import count
 
@@ -10,6 +9,7 @@ import torch
 
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.fitting import Examples
+from omni_fm.processes import ahead
 from omni_fm.recipes.schemas import Train
 from omni_fm.shards.blocks import Blocks
 from omni_fm.shards.stream import stream
@@ -110,11 +110,4 @@ def kept_back_examples(
 
 def prefetched(batches: Iterator[Batch], device: torch.device) -> Iterator[Batch]:
     """On a GPU, read the next batch while this one is used. A CPU has no core to spare for it."""
-    if device.type == "cpu":
-        yield from batches
-        return
-    with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(next, batches, None)
-        while (batch := coming.result()) is not None:
-            coming = reader.submit(next, batches, None)
-            yield batch.to(device)
+    return batches if device.type == "cpu" else (batch.to(device) for batch in ahead(batches))

@@ -22,6 +22,7 @@ for command in {[list(map(str, command)) for command in commands]}:
         main(command)
     except SystemExit as stop:
         assert stop.code == 0, command
+    assert command[0] == "inspect" or "pandas" not in sys.modules
 assert "torch" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

@@ -43,6 +43,8 @@ def assert_windows_are(shards, expected, leeway=None):
     for window, row in zip(shards.read(slice(None)), shards.index.itertuples(), strict=True):
         start = round(row.onset * row.sfreq)
         wanted = expected[row.channel][start : start + len(window)]
+        if leeway and len(wanted) < len(window):  # the text leaves out the last record's padding
+            continue
         rounding = np.ptp(wanted) / 60_000 + 4e-7 * np.abs(wanted).max() + 1e-3
         np.testing.assert_allclose(
             window, wanted, atol=rounding + (leeway or {}).get(row.channel, 0), rtol=0

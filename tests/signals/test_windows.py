@@ -83,7 +83,7 @@ def test_chunk_borders_leave_no_trace(tmp_path_factory, chunk, stride, montage):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(windows, "CHUNK_VALUES", chunk)
         chunked = cut(signal, **options)
-    np.testing.assert_allclose(chunked[0], whole[0], atol=1e-3)
+    np.testing.assert_array_equal(chunked[0], whole[0])
     np.testing.assert_array_equal(chunked[1], whole[1])
     assert chunked[2] == whole[2] != {}
 
