@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from omni_fm.extension.errors import InputError
@@ -12,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY = re.compile("[\udc80-\udcff]")
 _POINTERS = (b"version https://git-lfs", b"/annex/objects/")
 
 
@@ -37,13 +39,20 @@ def require_content(path: Path) -> None:
 
 
 def decode(data: bytes) -> str:
-    """Decode UTF-8 if it is valid, and otherwise Windows-1252 or Latin-1."""
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    """Decode UTF-8, and each byte that is not valid in it as Windows-1252 or Latin-1."""
+    return _STRAY.sub(_western, data.decode("utf-8", "surrogateescape"))
+
+
+def _western(stray: re.Match[str]) -> str:
+    code = ord(stray[0]) - 0xDC00
+    return bytes([code]).decode("cp1252", "ignore") or chr(code)
+
+
+def _is_another_code_page(data: bytes) -> bool:
+    """Western text has lone accented letters. Cyrillic, Greek and Asian text has runs of them."""
+    valid = not _STRAY.search(data.decode("utf-8", "surrogateescape"))
+    runs = () if valid else re.findall(rb"[\x80-\x9f\xa1-\xff]{4,}", data)
+    return any(_STRAY.search(run.decode("utf-8", "surrogateescape")) for run in runs)
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -61,6 +70,8 @@ def read_text(path: Path, limit: int) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if encoding is None and b"\0" not in data and _is_another_code_page(data):
+        raise InputError(f"{path} is in a code page that it does not name. Save it as UTF-8.")
     try:
         text = data.decode(encoding) if encoding else decode(data.removeprefix(codecs.BOM_UTF8))
     except UnicodeDecodeError:

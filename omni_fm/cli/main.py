@@ -1,6 +1,7 @@
 """The commands. Each imports its workflow when it runs, so that ``--help`` is quick."""
 
 import enum
+import io
 import json
 import logging
 import re
@@ -217,6 +218,8 @@ def _spread_shards(arguments: Sequence[str]) -> list[str]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     log_to_stderr(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has µ
     try:
         app(_spread_shards(sys.argv[1:] if arguments is None else arguments), prog_name="omni-fm")
     except InputError as error:

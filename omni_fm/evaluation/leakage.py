@@ -6,6 +6,7 @@ import pandas as pd
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.models.config import Seen
 
+_NAMES = ("plain", "person", "recording", "checksum")
 LEAKAGE_NOTE = (
     "LEAKAGE: {count} of the test subjects were seen in {stages}. "
     "These scores overstate how the model does on new subjects."
@@ -14,7 +15,7 @@ LEAKAGE_NOTE = (
 
 def aliases(who: pd.DataFrame) -> set[str]:
     """Return every name under which these recordings' people could be met again."""
-    return {*who["name"], *who["person"]}
+    return {name for column in _NAMES for name in who[column]}
 
 
 def seen_in(seen: Seen, who: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -22,9 +23,24 @@ def seen_in(seen: Seen, who: pd.DataFrame) -> dict[str, np.ndarray]:
     hashed = {name: seen.hash(name) for name in aliases(who)}
     marks = {}
     for stage, hashes in seen.hashes.items():
-        direct = who["name"].map(hashed).isin(hashes) | who["person"].map(hashed).isin(hashes)
+        direct = np.any([who[column].map(hashed).isin(hashes) for column in _NAMES], axis=0)
         marks[str(stage)] = who["person"].isin(who["person"][direct]).to_numpy()
     return marks
+
+
+def require_apart(who: pd.DataFrame, fitted: np.ndarray, scored: np.ndarray) -> None:
+    """Refuse a split that has one person, or one file, on both sides."""
+    for column, what in (("person", "are from one person"), ("checksum", "hold the same signal")):
+        shared = who[scored & who[column].isin(who[column][fitted])]
+        if len(shared):
+            test = shared.iloc[0]
+            other = who[fitted & (who[column] == test[column])].iloc[0]
+            names = (row["recording"].replace("//", "/", 1) for row in (other, test))
+            raise InputError(
+                f"{' and '.join(names)} {what}, but the first is fitted on and the second is "
+                f"tested on ({listing(shared['name'].unique())} in all). Put them on one side of "
+                "the split or, to score with the leakage marked, set data.allow_leakage=true."
+            )
 
 
 def guard(

@@ -27,7 +27,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     # Text pasted from a page or a word processor has non-breaking spaces.
     content = parse_yaml(read_text(path, MAX_BYTES).replace("\xa0", " "), str(path))
     if content is None:
-        return {}
+        raise InputError(f"{path} holds no settings. Write lines of `key: value` in it.")
     if not isinstance(content, dict):
         raise InputError(f"{path} should hold lines of `key: value`, with a space after the colon.")
     return content

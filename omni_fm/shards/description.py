@@ -7,6 +7,7 @@ from typing import Any
 
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Facts
+from omni_fm.signals.formats import stored_files
 from omni_fm.signals.prepared import Prepared
 from omni_fm.storage import digest
 
@@ -21,7 +22,16 @@ _SPLITS = {
 _OWN_COLUMNS = {
     *("dataset", "subject", "recording", "channel", "onset", "duration", "label", "event"),
     *("sfreq", "modality", "identified", "notch", "segments", "windows", "left_out", "unit"),
-    *("window", "stored_sfreq", "unit_known", "contacts", "missing", "saturated", "flat"),
+    *(
+        "checksum",
+        "window",
+        "stored_sfreq",
+        "unit_known",
+        "contacts",
+        "missing",
+        "saturated",
+        "flat",
+    ),
 }
 _PIECES, _PIECE_BYTES = 64, 2**16
 
@@ -43,6 +53,7 @@ def describe(name: str, path: Path, prepared: Prepared) -> Description:
     segments = recording.signal.segments
     who = {"dataset": recording.dataset, "subject": recording.subject or name}
     keys = who | {"recording": name}
+    checksum = _checksum(path)
     own = {
         "modality": settings.modality,
         "sfreq": settings.sfreq,
@@ -50,6 +61,7 @@ def describe(name: str, path: Path, prepared: Prepared) -> Description:
         "duration": sum(segment.duration for segment in segments),
         "segments": len(segments),
         "notch": prepared.notch,
+        "checksum": checksum,
         "split": _split(recording.facts.get("split") or recording.subject_facts.get("split")),
     }
     subject = _facts(recording.subject_facts, reserved=_OWN_COLUMNS - {"label"})
@@ -70,7 +82,7 @@ def describe(name: str, path: Path, prepared: Prepared) -> Description:
         events=events,
         settings=settings.model_dump(mode="json"),
         warnings=prepared.warnings,
-        identity=_identity(path, prepared),
+        identity=_identity(checksum, prepared),
     )
 
 
@@ -114,15 +126,21 @@ def _channels(prepared: Prepared) -> Rows:
     ]
 
 
-def _identity(path: Path, prepared: Prepared) -> dict[str, str]:
-    content = hashlib.sha256(prepared.survey.excerpts.tobytes())
-    if path.is_file():
-        # Samples of a large file stand for it, so that adding a recording does not read them all.
-        size = path.stat().st_size
-        with path.open("rb") as file:
+def _checksum(path: Path) -> str | None:
+    """Samples of a large file stand for it, so that adding a recording does not read them all."""
+    content, files = hashlib.sha256(), stored_files(path)
+    # The largest holds the signal. A header beside it changes when the files are renamed.
+    for largest in sorted(files, key=lambda file: file.stat().st_size)[-1:]:
+        size = largest.stat().st_size
+        with largest.open("rb") as file:
             for start in range(0, size, max(_PIECE_BYTES, size // _PIECES)):
                 file.seek(start)
                 content.update(file.read(_PIECE_BYTES))
+    return content.hexdigest()[:32] if files else None
+
+
+def _identity(checksum: str | None, prepared: Prepared) -> dict[str, str]:
+    excerpts = hashlib.sha256(prepared.survey.excerpts.tobytes()).hexdigest()
     centres = [prepared.events[position] for position in prepared.centres]
     segments = [(s.onset, s.duration) for s in prepared.recording.signal.segments]
     return {
@@ -131,7 +149,7 @@ def _identity(path: Path, prepared: Prepared) -> dict[str, str]:
         ),
         "the unit": digest([channel.to_microvolts for channel in prepared.needed]),
         "the modality": prepared.settings.modality,
-        "the signal": digest([content.hexdigest(), segments]),
+        "the signal": digest([checksum, excerpts, segments]),
         "the line frequency": digest(prepared.notch),
         "the events to centre on": digest([(e.onset, e.duration, e.channel) for e in centres]),
     }

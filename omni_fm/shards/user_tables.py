@@ -12,7 +12,7 @@ from typing import Self
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Event, Facts, Recording
 from omni_fm.shards.spec import TablePaths
-from omni_fm.signals.events import EVENT_COLUMNS, event_from_row
+from omni_fm.signals.events import EVENT_COLUMNS, check_durations, event_from_row
 from omni_fm.signals.tables import Row, read_table
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _COLUMNS = {
 _NO_SCOPE = ("", "")
 
 
-def _subject_key(name: str) -> str:
+def subject_key(name: str) -> str:
     """Spreadsheets drop leading zeros, and people drop the ``sub-``."""
     name = name.casefold().removeprefix("sub-")
     return re.sub(r"^0+(?=[0-9]+$)", "", name)
@@ -62,19 +62,22 @@ class UserTables:
 
     def _add_subjects(self, rows: list[Row], _: "_RecordingNames") -> None:
         for row in rows:
-            key = _subject_key(_required(row, "subject"))
+            key = subject_key(_required(row, "subject"))
             _add_once(self.subjects, key, row.facts(without=["subject"]), row, "subject")
 
     def _add_recordings(self, rows: list[Row], names: "_RecordingNames") -> None:
+        spellings = sorted(filter(None, (row.text("subject") for row in rows)), key=len)
+        fullest = {subject_key(subject): subject for subject in spellings}
         for name, row in names.match(rows):
-            facts = row.facts(without=_KEYS) | {"subject": row.text("subject")}
+            subject = fullest.get(subject_key(row.cell("subject")))
+            facts = row.facts(without=_KEYS) | {"subject": subject}
             _add_once(self.recordings, name, facts, row, "recording")
 
     def _add_channels(self, rows: list[Row], names: "_RecordingNames") -> None:
         named = names.match([row for row in rows if row.text("recording")])
         scoped = [(("recording", name), row) for name, row in named] + [
             (
-                ("subject", _subject_key(subject))
+                ("subject", subject_key(subject))
                 if (subject := row.text("subject"))
                 else _NO_SCOPE,
                 row,
@@ -88,6 +91,7 @@ class UserTables:
             _add_once(known, _required(row, "channel"), facts, row, "channel")
 
     def _add_events(self, rows: list[Row], names: "_RecordingNames") -> None:
+        check_durations(rows)
         alone = len(names.files) == 1 and not any(row.text("recording") for row in rows)
         named = [(min(names.files), row) for row in rows] if alone else names.match(rows)
         for name, row in named:
@@ -112,9 +116,9 @@ class UserTables:
         facts = _known(self.recordings.get(name, {}))
         if subject := facts.pop("subject", None):
             recording.subject = str(subject)
-        elif recording.subject is None and _subject_key(name) in self.subjects:
+        elif recording.subject is None and subject_key(name) in self.subjects:
             recording.subject = name
-        key = _subject_key(recording.subject or "")
+        key = subject_key(recording.subject or "")
         recording.facts = recording.facts | facts
         recording.subject_facts = recording.subject_facts | _known(self.subjects.get(key, {}))
         recording.channel_facts = dict(recording.channel_facts)
@@ -122,13 +126,15 @@ class UserTables:
             for channel, facts in self.channels.get(scope, {}).items():
                 known = recording.channel_facts.get(channel, {})
                 recording.channel_facts[channel] = known | _known(facts)
-        recording.events = [*recording.events, *self.events.get(name, [])]
+        own = self.events.get(name, [])
+        replaced = {event.label.lower() for event in own}
+        recording.events = [e for e in recording.events if e.label.lower() not in replaced] + own
 
     def check_subjects(self, subjects: Iterable[str]) -> None:
         """Say so if the tables name subjects that no recording has."""
         subjects = sorted(set(subjects))
         named = {*self.subjects, *(key for kind, key in self.channels if kind == "subject")}
-        unmatched = sorted(named - set(map(_subject_key, subjects)))
+        unmatched = sorted(named - set(map(subject_key, subjects)))
         if unmatched and len(unmatched) == len(named):
             raise InputError(
                 f"No subject in the tables ({listing(unmatched, 3)}) has a recording; the "

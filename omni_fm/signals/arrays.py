@@ -1,9 +1,10 @@
-"""Signals that are bare arrays: NumPy, MAT and text files, which state no rate of their own."""
+"""Signals that are bare arrays: NumPy, MAT and text files, whose rate must be stated."""
 
 import io
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from omni_fm.text import read_text, require_content
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".txt", ".csv", ".tsv", ".asc")
 MAX_TEXT_BYTES = 2**28
+
+_RATE = re.compile(r"fs|sfreq|srate|freq|sampl(e|ing)_?(rate|freq(uency)?)", re.I)
 
 
 class ArraySignal:
@@ -41,11 +44,39 @@ def read_array(path: Path, variable: str | None = None) -> tuple[np.ndarray, lis
 
     In a text file a column is a channel. Elsewhere the longer axis is time.
     """
+    return _read(path, variable)[:2]
+
+
+def open_array(path: Path, sfreq: float | None, variable: str | None) -> ArraySignal:
+    """Open an array at the rate that is given, or that a variable such as ``fs`` in it states."""
+    values, names, stated = _read(path, variable)
+    rate = sfreq or stated
+    if not rate:
+        raise InputError(f"{path} has no sampling rate in it. Give it with source.sfreq=HZ.")
+    signal = ArraySignal(values, rate, names)
+    for number, channel in enumerate(signal.channels):
+        steps = np.diff(values[number, :1000].astype(float))
+        # No signal rises all the time: this column is a clock or a counter.
+        if len(steps) >= 32 and steps.min() > 0 and steps.max() < 2.1 * steps.min():
+            signal.channels[number] = replace(channel, type="TIME")
+            in_seconds = re.fullmatch(
+                r"(t|time)([ _]?[(\[]?s(ec(onds)?)?[)\]]?)?", channel.name, re.I
+            )
+            stated = 1 / steps.mean() if in_seconds and steps.mean() < 0.1 else stated
+    if stated and abs(stated / rate - 1) > 0.01:
+        raise InputError(
+            f"{path} shows a rate of {stated:g} Hz, but source.sfreq is {rate:g}. Correct one."
+        )
+    return signal
+
+
+def _read(path: Path, variable: str | None) -> tuple[np.ndarray, list[str] | None, float | None]:
     require_content(path)
     if path.suffix.lower() not in (".npy", ".npz", ".mat"):
-        return _read_text(path)
+        return *_read_text(path), None
     try:
-        values = _pick(path, _variables(path), variable)
+        variables = _variables(path)
+        values = _pick(path, variables, variable)
     except InputError:
         raise
     except Exception as error:
@@ -58,7 +89,17 @@ def read_array(path: Path, variable: str | None = None) -> tuple[np.ndarray, lis
             "Save real numbers of shape (channels, time)."
         )
     values = np.atleast_2d(values)
-    return (values.T if values.shape[0] > values.shape[1] else values), None
+    rates = [
+        np.ravel(np.asarray(value)) for name, value in variables.items() if _RATE.fullmatch(name)
+    ]
+    stated = [
+        float(r[0]) for r in rates if len(r) == 1 and r.dtype.kind in "iuf" and 1 <= r[0] <= 1e6
+    ]
+    return (
+        (values.T if values.shape[0] > values.shape[1] else values),
+        None,
+        next(iter(stated), None),
+    )
 
 
 def _variables(path: Path) -> dict[str, object]:
@@ -93,11 +134,22 @@ def _read_text(path: Path) -> tuple[np.ndarray, list[str] | None]:
     text = read_text(path, MAX_TEXT_BYTES).strip("\n ")
     last = text[text.rfind("\n") + 1 :]
     delimiter = next((mark for mark in ";\t," if mark in last.strip()), None)
+    first = text.partition("\n")[0]
+    names = [name.strip().strip('"') for name in first.split(delimiter)]
+    numbered = [name for name in names if name] == [str(n) for n in range(sum(map(bool, names)))]
+    has_names = (numbered and len(names) > 1) or any(  # pandas numbers its columns
+        re.match(r"(?!nan$|inf$)[^\W\d]", name, re.I) for name in names
+    )
+    if delimiter == "," and has_names and len(names) == 1:
+        delimiter = ";"
+    elif delimiter == "," and not has_names and not re.search(r"\.|,[^0-9]|,[0-9]+,", text):
+        raise InputError(
+            f"{path} could be two channels, or one with decimal commas. Add a first row that "
+            "names each channel."
+        )
     if delimiter in (";", "\t"):
         text = text.replace(",", ".")
-    first, _, rest = text.partition("\n")
-    names = [name.strip().strip('"') for name in first.split(delimiter)]
-    has_names = any(re.match(r"(?!nan$|inf$)[^\W\d]", name, re.I) for name in names)
+    rest = text.partition("\n")[2]
     try:
         with warnings.catch_warnings(action="error"):
             values = np.loadtxt(

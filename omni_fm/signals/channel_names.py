@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _TEN_TWENTY = re.compile(r"(FP|AF|F|FC|FT|C|T|CP|TP|P|PO|O|I)(Z|[1-9]|10)|[AM][12]")
@@ -29,6 +30,11 @@ def bare(name: str) -> str:
 def key(name: str) -> str:
     """Return a form that is equal for the usual spellings of one channel."""
     return re.sub(r"(?<![0-9])0+(?=[0-9])", "", re.sub(r"[\s_]+", "", bare(name)))
+
+
+def is_named(name: str, pattern: str) -> bool:
+    """Match a pattern with wildcards in any letter case, with or without the reference."""
+    return any(fnmatchcase(spelt, pattern.upper()) for spelt in (name.upper(), bare(name)))
 
 
 def place(name: str) -> str | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Signal
-from omni_fm.signals.arrays import ARRAY_SUFFIXES, ArraySignal, read_array
+from omni_fm.signals.arrays import ARRAY_SUFFIXES, open_array
 from omni_fm.signals.edf import EdfSignal
 from omni_fm.text import require_content
 
@@ -78,10 +78,10 @@ def find_recordings(root: Path, *, arrays: bool = False) -> Iterator[Path]:
             yield path
 
 
-def stored_bytes(path: Path) -> int:
-    """Return the size of a recording with its companion files, or 0 if it is not there."""
+def stored_files(path: Path) -> list[Path]:
+    """List a recording's file and its companions, as far as they are there."""
     others = [_beside(path, other) for other, main in _COMPANIONS.items() if main == suffix(path)]
-    return sum(file.stat().st_size for file in (path, *others) if file and file.exists())
+    return [file for file in (path, *others) if file and file.is_file()]
 
 
 def _beside(path: Path, extension: str | None) -> Path | None:
@@ -122,7 +122,4 @@ def open_signal(path: Path, *, sfreq: float | None = None, variable: str | None 
     if kind not in ARRAY_SUFFIXES:
         known = ", ".join([*_EDF_SUFFIXES, *_MNE_READERS, *ARRAY_SUFFIXES])
         raise InputError(f"{path} is not in a format that omni-fm reads. Export it as: {known}.")
-    if sfreq is None:
-        raise InputError(f"{path} does not state its sampling rate. Give it with source.sfreq=HZ.")
-    values, names = read_array(path, variable)
-    return ArraySignal(values, sfreq, names)
+    return open_array(path, sfreq, variable)

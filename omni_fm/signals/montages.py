@@ -9,6 +9,8 @@ from omni_fm.signals import channel_names
 from omni_fm.signals.preprocessing import Resolved
 from omni_fm.signals.selection import Input
 
+_YES = {"true", "yes", "y", "1", "1.0"}
+_NO_OR_UNKNOWN = {"false", "no", "n", "0", "0.0", "none"}
 _CHAINS = {
     "double-banana": (
         "FP1 F7 T7 P7 O1",
@@ -41,10 +43,10 @@ class Derivation:
         merged: Facts = {}
         for name in {name: None for channel in self.inputs for name in channel.facts}:
             values = [channel.facts.get(name) for channel in self.inputs]
-            affirmed = [value for value in values if value in (True, "yes")]
+            affirmed = [value for value in values if str(value).lower() in _YES]
             if len(set(values)) == 1:
                 merged[name] = values[0]
-            elif affirmed and set(values) <= {True, False, "yes", "no", None}:
+            elif affirmed and {str(value).lower() for value in values} <= _YES | _NO_OR_UNKNOWN:
                 merged[name] = affirmed[0]
             else:
                 merged[name] = None

@@ -9,11 +9,12 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9][0-9]{0,2}([,'’ \xa0\u202f][0-9]{3})+(\.[0-9]*)?"),
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}([.'’ \xa0\u202f][0-9]{3})+(,[0-9]*)?"),
 }
+_PLAIN_SIGNS = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
 def _read_with(text: str, mark: str) -> float | None:
-    text = text.replace("−", "-")
+    text = text.translate(_PLAIN_SIGNS)
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^-+0-9{mark}]", "", text)
     if _OTHER_MARK[mark] in text or not _PLAIN.fullmatch(text):

@@ -1,7 +1,6 @@
 """Decides which of a file's channels are brain signals, in what unit and of what modality."""
 
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Channel, Facts, Modality, Recording
@@ -53,9 +52,14 @@ def select(
         channel.unit = next((unit for unit in stated if microvolts(unit)), None)
         channel.left_out = _reason_to_leave_out(channel, settings)
 
+    statuses = {str(channel.facts.get("status")).lower() for channel in inputs}
+    if unclear := sorted(statuses - {"good", "bad", "none"}):
+        warnings.append(
+            f"Its channel table has the status {listing(unclear)}. Only bad leaves a channel out."
+        )
     usable = [channel for channel in inputs if not channel.left_out]
     typed = {_MODALITY_OF_TYPE[channel.type] for channel in usable if channel.type}
-    modality = recording.modality or settings.modality or _infer_modality(usable, typed)
+    modality = recording.modality or settings.modality or _infer_modality(inputs, typed)
     if modality and len(typed) > 1:
         for channel in usable:
             if _MODALITY_OF_TYPE.get(channel.type, modality) != modality:
@@ -84,10 +88,7 @@ def _attach_facts(inputs: list[Input], recording: Recording, warnings: list[str]
 
 
 def _reason_to_leave_out(channel: Input, settings: Preprocessing) -> str | None:
-    spellings = (channel.name.upper(), channel_names.bare(channel.name))
-    if any(
-        fnmatchcase(name, pattern.upper()) for name in spellings for pattern in settings.exclude
-    ):
+    if any(channel_names.is_named(channel.name, pattern) for pattern in settings.exclude):
         return "excluded by the spec"
     if channel.header.bad or str(channel.facts.get("status")).lower() == "bad":
         return "marked bad"
@@ -106,9 +107,8 @@ def _reason_to_leave_out(channel: Input, settings: Preprocessing) -> str | None:
     return None
 
 
-def _infer_modality(usable: list[Input], typed: set[Modality]) -> Modality | None:
+def _infer_modality(inputs: list[Input], typed: set[Modality]) -> Modality | None:
     if typed == {"ieeg"}:
         return "ieeg"
-    if "ieeg" not in typed and channel_names.look_like_scalp(channel.name for channel in usable):
-        return "scalp"
-    return None
+    names = (c.name for c in inputs if not channel_names.other_signal(c.header.name))
+    return "scalp" if "ieeg" not in typed and channel_names.look_like_scalp(names) else None

@@ -111,12 +111,22 @@ def read_table(
     ``aliases`` maps other names of a column to its proper one. An empty file has no rows.
     """
     nearest: list[str] = []
+    sheets = []
     for delimiter, lines in _layouts(path):
         for _, cells in islice(lines, MAX_TITLE_ROWS):
             header = _header(cells, aliases or {})
             if set(required) <= set(header):
-                return _rows(path, header, lines, delimiter, aliases or {})
+                sheets.append(_rows(path, header, lines, delimiter, aliases or {}))
+                break
             nearest = max(nearest, [cell for cell in cells if cell], key=len)
+        if sheets and delimiter:
+            break
+    if sum(map(bool, sheets)) > 1:
+        raise InputError(
+            f"{path} has several sheets with the column {required[0]}. Put all rows on one sheet."
+        )
+    if sheets:
+        return max(sheets, key=len)
     if not nearest:
         return []
     missing = [name for name in required if name not in _header(nearest, aliases or {})]

@@ -104,6 +104,8 @@ def run(
     labelled = label(recipe.task, cohort)
     split = _split(recipe, labelled)
     fitted = split["train"] | split["validation"]
+    if not recipe.data.allow_leakage:
+        leakage.require_apart(cohort.who, fitted, split["test"])
     config, windows = _plan(recipe, labelled, split, pretrained)
     leaks = leakage.guard(
         config.seen, cohort.who, split["test"], recipe.data.allow_leakage, _REMEDY

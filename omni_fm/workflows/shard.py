@@ -14,16 +14,19 @@ from omni_fm.processes import cores, end_with_parent
 from omni_fm.progress import progress
 from omni_fm.recipes.layers import Overrides
 from omni_fm.shards import parts
+from omni_fm.shards.description import Description
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST
 from omni_fm.shards.inputs import Inputs, open_inputs
 from omni_fm.shards.spec import FREE_KEYS, ShardSpec
-from omni_fm.signals.formats import stored_bytes
+from omni_fm.signals.channel_names import is_named
+from omni_fm.signals.formats import stored_files
 from omni_fm.storage import StrPath, claim, differences, parse_versioned, write_json
 
 log = logging.getLogger(__name__)
 
 # Below this, starting workers takes longer than the work.
 _BYTES_WORTH_WORKERS = 2**25
+_MOST_WARNINGS = 20
 
 
 def shard(
@@ -45,11 +48,14 @@ def shard(
         raise InputError(f"--workers is {workers}, but it should be 1 or more.")
     inputs = open_inputs(input, spec, modality, overrides)
     out = Path(out).expanduser()
-    sizes = {name: stored_bytes(path) for name, path in inputs.files.items()}
+    sizes = {
+        name: sum(file.stat().st_size for file in stored_files(path))
+        for name, path in inputs.files.items()
+    }
     if dry_run:
         outcome = _run(inputs, parts.plan(sizes), sizes, workers, None)
         _require_some(inputs, outcome)
-        return _summary(out, outcome) | {"dry_run": True}
+        return _summary(out, inputs.spec, outcome) | {"dry_run": True}
 
     with claim(out, [parts.FOLDER, "blocks.parquet"], "shard set"), _recorded(out, inputs.spec):
         done = parts.journals(out)
@@ -65,7 +71,7 @@ def shard(
         from omni_fm.shards.assembly import assemble
 
         assemble(out, inputs.spec, parts.journals(out), outcome)
-    return _summary(out, outcome)
+    return _summary(out, inputs.spec, outcome)
 
 
 @contextmanager
@@ -175,18 +181,23 @@ def _require_some(inputs: Inputs, outcome: parts.Outcome) -> None:
     raise InputError(message + rest)
 
 
-def _summary(out: Path, outcome: parts.Outcome) -> dict[str, Any]:
-    described = dict(sorted(outcome.described.items()))
+def _warn(spec: ShardSpec, described: Mapping[str, Description]) -> None:
     alike: dict[str, list[str]] = {}
     for name, description in described.items():
         for warning in description.warnings:
             alike.setdefault(warning, []).append(name)
-    for warning, names in list(alike.items())[:20]:
+    for warning, names in list(alike.items())[:_MOST_WARNINGS]:
         log.warning("%s: %s", listing(names, 2), warning)
-    if len(alike) > 20:
-        log.warning(
-            "There are %d more warnings. `omni-fm inspect --json` lists all.", len(alike) - 20
-        )
+    if (more := len(alike) - _MOST_WARNINGS) > 0:
+        log.warning("There are %d more warnings. `omni-fm inspect --json` lists all.", more)
+    left_out = {row["channel"] for d in described.values() for row in d.channels if row["left_out"]}
+    if idle := [p for p in spec.exclude if not any(is_named(name, p) for name in left_out)]:
+        log.warning("exclude: no recording has a channel named %s.", listing(idle))
+
+
+def _summary(out: Path, spec: ShardSpec, outcome: parts.Outcome) -> dict[str, Any]:
+    described = dict(sorted(outcome.described.items()))
+    _warn(spec, described)
     dropped: dict[str, int] = {}
     for entry in outcome.stored.values():
         for _, fault, count in entry.get("dropped", []):

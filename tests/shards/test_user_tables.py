@@ -37,7 +37,7 @@ def test_facts_reach_their_subjects_recordings_channels_and_events(folder):
 
 
 def test_a_table_of_recordings_can_say_whose_each_is(folder):
-    (folder / "r.csv").write_text("recording,subject\n01/night,007\n02/night,007\nday,8\n")
+    (folder / "r.csv").write_text("recording,subject\n01/night,007\n02/night,7\nday,8\n")
     shards = sharded(folder, tables__recordings="r.csv")
     assert shards.subjects[["subject", "identified"]].values.tolist() == [
         ["007", True],
@@ -52,6 +52,7 @@ def test_a_table_of_recordings_can_say_whose_each_is(folder):
         ({"events": "onset,label\n1,seizure\n"}, "line 2 names no recording"),
         ({"events": "recording,onset\nevening,1\n"}, "no recording named evening"),
         ({"events": "recording,onset,end\nday,5,2\n"}, "ends before it begins"),
+        ({"events": "recording,onset,Duration (min)\nday,5,2\n"}, r"duration_\(min\) is not read"),
         ({"subjects": "subject,age\n1,30\n01,31\n"}, "subject 01 appears twice"),
         ({"subjects": "subject,age\nA,30\n"}, "No subject in the tables"),
         ({"subjects": "subject,split\n1,maybe\n2,maybe\n"}, "Write train, validation or test"),
@@ -62,3 +63,28 @@ def test_a_table_of_recordings_can_say_whose_each_is(folder):
 def test_a_table_that_does_not_fit_the_recordings_is_refused(folder, tables, message):
     with pytest.raises(InputError, match=message):
         with_tables(folder, **tables)
+
+
+@pytest.mark.parametrize(
+    ("column", "value"), [("duration_sec", 2), ("Length (s)", 2), ("Seizure end", 7)]
+)
+def test_own_events_replace_the_files_of_that_label_under_usual_column_names(folder, column, value):
+    write_edf(folder / "02/day.edf", noise(12), notes=[(1, 1, b"Seizure"), (3, 0, b"blink")])
+    events = with_tables(
+        folder, events=f"recording,onset,{column},label\nday,5,{value},seizure"
+    ).events
+    assert events[["onset", "duration", "label"]].values.tolist() == [
+        [3, 0, "blink"],
+        [5, 2, "seizure"],
+    ]
+
+
+def test_what_has_no_effect_is_told(folder, caplog):
+    (folder / "c.csv").write_text("channel,status\nCz,noisy\n")
+    (folder / "e.csv").write_text("recording,onset,duration\nday,1,2\nday,5,\n")
+    shards = sharded(
+        folder, exclude="Fp1,Fp2,Fp11", tables__channels="c.csv", tables__events="e.csv"
+    )
+    assert set(shards.index["channel"]) == {"Cz"}
+    for warning in ("a channel named Fp11.", "status noisy", "line 3: 1 event(s) have no duration"):
+        assert warning in caplog.text

@@ -111,20 +111,21 @@ def test_a_recording_that_is_already_bipolar_serves_the_double_banana(tmp_path):
     np.testing.assert_allclose(window, signals, atol=0.01)
 
 
-def test_bipolar_pairs_neighbours_along_each_electrode_and_skips_bad_contacts(tmp_path):
+@pytest.mark.parametrize(("yes", "no"), [(1, 0), ("Y", "N")])
+def test_bipolar_pairs_neighbours_along_each_electrode_and_skips_bad_contacts(tmp_path, yes, no):
     names = ["LA1", "LA2", "LA3", "LA4", "LA5", "B'09", "B'10", "RH1"]
     signals = noise(3, 1024, 8)
     path = write_edf(tmp_path / "a.edf", signals, names, 1024)
     table = tmp_path / "channels.csv"
     table.write_text(
-        "channel,status,soz\nLA1,good,1\nLA2,good,0\nLA3,bad,0\nLA4,good,0\nLA5,good,0"
+        f"channel,status,soz\nLA1,good,{yes}\nLA2,good,{no}\nLA3,bad,\nLA4,,{no}\nLA5,,{no}"
     )
     shards = sharded(path, modality="ieeg", montage="bipolar", tables__channels=table)
     assert list(shards.index["channel"]) == ["LA1-LA2", "LA4-LA5", "B'9-B'10"]
     np.testing.assert_allclose(
         shards.read([0, 1, 2]), signals[[0, 3, 5]] - signals[[1, 4, 6]], atol=0.01
     )
-    assert list(shards.channels["soz"][:2]) == [1, 0]
+    assert list(shards.channels["soz"][:2]) == [yes, no]
 
 
 def test_the_common_average_is_of_brain_channels_alone(tmp_path):

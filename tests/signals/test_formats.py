@@ -2,6 +2,7 @@ import shutil
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.io import loadmat, savemat
 
@@ -160,10 +161,14 @@ def test_a_fif_in_pieces_is_one_recording_and_its_bad_channels_are_left_out(tmp_
 
 
 SAVERS = {
+    "pandas.csv": lambda path, values: pd.DataFrame(values.T).to_csv(path),
+    "clock.csv": lambda path, values: (
+        pd.DataFrame(values.T).set_axis(np.arange(3072) / 256).to_csv(path, index_label="t")
+    ),
     "a.npy": np.save,
     "transposed.npy": lambda path, values: np.save(path, values.T),
-    "a.npz": lambda path, values: np.savez(path, eeg=values, fs=256),
-    "a.mat": lambda path, values: savemat(path, {"eeg": values, "fs": 256, "who": "x"}),
+    "a.npz": lambda path, values: np.savez(path, eeg=values, gain=2),
+    "a.mat": lambda path, values: savemat(path, {"eeg": values, "gain": 2, "who": "x"}),
     "a.txt": lambda path, values: np.savetxt(path, values.T),
     "a.csv": lambda path, values: np.savetxt(
         path, values.T, "%g", ",", "\r\n", "a,b,c", comments=""
@@ -193,3 +198,22 @@ def test_several_arrays_need_a_name_and_pickles_are_not_opened(tmp_path):
     np.save(tmp_path / "b.npy", np.array([{}, {}]), allow_pickle=True)
     with pytest.raises(InputError, match="cannot be read as numbers"):
         sharded(tmp_path / "b.npy", **settings)
+
+
+def test_a_rate_in_the_file_is_used_and_must_agree_with_the_one_given(tmp_path):
+    savemat(tmp_path / "a.mat", {"data": noise(12, 512), "Fs": 512})
+    pd.DataFrame({"time": np.arange(999) / 512, "Cz": noise(9)[0, :999]}).to_csv(tmp_path / "a.csv")
+    assert omni_fm.inspect(tmp_path / "a.mat")["duration"] == 12
+    for name in ("a.mat", "a.csv"):
+        with pytest.raises(InputError, match=r"a rate of 512 Hz, but source\.sfreq is 256"):
+            sharded(tmp_path / name, modality="scalp", source__sfreq=256)
+
+
+def test_one_column_with_decimal_commas_is_never_read_as_two(tmp_path):
+    lines = "\n".join(f"{value:.1f}".replace(".", ",") for value in noise(12)[0])
+    (tmp_path / "bare.csv").write_text(lines)
+    (tmp_path / "named.csv").write_text(f"Cz\n{lines}")
+    with pytest.raises(InputError, match="two channels, or one with decimal commas"):
+        sharded(tmp_path / "bare.csv", source__sfreq=256)
+    shards = sharded(tmp_path / "named.csv", source__sfreq=256)
+    np.testing.assert_allclose(trace(shards, "Cz"), noise(12)[0], atol=0.01)

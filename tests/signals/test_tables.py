@@ -28,6 +28,8 @@ FORMS = {
     "title row": f"Events of 2024, ward 3\n\n{CLEAN}".encode(),
     "spare columns": CLEAN.replace("\n", ",,\n").encode(),
     "decomposed letters": CLEAN.replace("ü", "u\u0308").encode(),
+    "full-width digits": CLEAN.replace("1.5", "１．５").encode(),
+    "a stray byte in UTF-8": b"\xa9 2024\n" + CLEAN.encode(),
     "repeated header": CLEAN.replace("007", "name,onset,note\n007").encode(),
 }
 
@@ -50,6 +52,17 @@ def test_a_workbook_reads_like_the_clean_table(tmp_path):
         sheet.append(list(row))
     book.save(tmp_path / "t.xlsx")
     assert read(tmp_path / "t.xlsx") == EXPECTED
+    book.copy_worksheet(sheet)
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(InputError, match="several sheets"):
+        read(tmp_path / "t.xlsx")
+
+
+@pytest.mark.parametrize(("note", "encoding"), [("癫痫发作", "gbk"), ("приступ", "cp1251")])
+def test_a_code_page_that_would_be_misread_is_refused(tmp_path, note, encoding):
+    (tmp_path / "t.csv").write_bytes(CLEAN.replace("Müller", note).encode(encoding))
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        read(tmp_path / "t.csv")
 
 
 @pytest.mark.parametrize(

@@ -58,11 +58,13 @@ def test_scoring_on_seen_subjects_is_refused_or_marked_everywhere(tmp_path, shar
 
 
 @pytest.mark.parametrize("steps", [0, 1])
-def test_a_test_subject_that_pretraining_saw_under_another_name_is_refused(tmp_path, cohort, steps):
+def test_a_test_subject_that_pretraining_saw_under_another_name_is_refused(tmp_path, steps):
     for name, person in (("first", "sub-scalp01"), ("second", "sub-scalp03")):
         (tmp_path / "people.csv").write_text(f"subject,person\n{person},the-same\n")
+        seed = len(name)  # other signals, so that only the alias links the two
+        sizes = {"scalp": 6, "ieeg": 0, "channels": 2, "scalp_seconds": 240}
         sharded(
-            cohort,
+            omni_fm.simulate(tmp_path / f"{name}-cohort", seed=seed, **sizes),
             tmp_path / name,
             dataset=name,
             modality="scalp",
@@ -194,3 +196,47 @@ def test_a_fine_tuning_that_cannot_work_is_refused_at_once(
             "simulated-state", shards, tmp_path / "F", model=model, overrides=overrides
         )
     assert not (tmp_path / "F").exists()
+
+
+def test_renaming_the_subjects_and_the_dataset_does_not_hide_them(tmp_path, cohort, finetuned):
+    sharded(
+        cohort,
+        tmp_path / "S",
+        dataset="other",
+        source__name="files",
+        modality="scalp",
+        tables__events=events_of(cohort, tmp_path),
+    )
+    with pytest.raises(InputError, match="seen in pretraining and fine-tuning"):
+        omni_fm.evaluate(
+            finetuned, tmp_path / "S", tmp_path / "E", overrides=["data.modality=scalp"]
+        )
+
+
+def events_of(cohort, folder):
+    rows = [f"{path.name},0,60,wake" for path in cohort.rglob("*.edf")]
+    (folder / "events.csv").write_text("\n".join(["file,onset,duration,label", *rows]))
+    return folder / "events.csv"
+
+
+@pytest.mark.parametrize(
+    ("subject", "seed", "message"),
+    [
+        ("p01", 3, "in/0 and in/3 are from one person"),
+        ("P4", 0, "in/0 and in/3 hold the same signal"),
+    ],
+)
+def test_one_person_or_file_on_both_sides_of_a_stated_split_is_named(
+    tmp_path, subject, seed, message
+):
+    for number in range(4):
+        write_edf(
+            tmp_path / "in" / f"{number}.edf", noise(12, seed=seed if number == 3 else number)
+        )
+    rows = "recording,subject,kind,split\n0,P01,a,train\n1,P2,b,train\n2,P3,a,test\n"
+    rows += f"3,{subject},b,test"
+    (tmp_path / "r.csv").write_text(rows)
+    sharded(tmp_path / "in", tmp_path / "S", tables__recordings=tmp_path / "r.csv")
+    task = UNTRAINED | {"task.name": "column", "task.column": "kind"}
+    with pytest.raises(InputError, match=message):
+        omni_fm.finetune("custom", tmp_path / "S", tmp_path / "F", overrides=task)
