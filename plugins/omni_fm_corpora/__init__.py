@@ -1,48 +1,41 @@
 """Sources: any folder of recordings, BIDS, and the public corpora with a layout of their own."""
 
-import re
-
-from pydantic import Field, field_validator
-
 from omni_fm.extension import Options, Registration, hookimpl
+from omni_fm_corpora.options import (
+    BidsOptions,
+    CorpusOptions,
+    FilesOptions,
+    OmniOptions,
+    SegmentsOptions,
+)
 
-
-class FilesOptions(Options):
-    subject: str | None = None  # "folder", "file", or a regular expression
-    sfreq: float | None = Field(None, ge=1, le=1e6)
-    variable: str | None = None
-    include: str = "*"
-
-    @field_validator("subject")
-    @classmethod
-    def _compiles(cls, value: str | None) -> str | None:
-        try:
-            re.compile(value or "")
-        except re.error as error:
-            raise ValueError(
-                f"it should be folder, file or a regular expression ({error})"
-            ) from None
-        return value
-
-
-class BidsOptions(Options):
-    include: str = "*"
+_SOURCES: list[tuple[str, str, str, type[Options]]] = [
+    (
+        "files",
+        "A file or a folder of EDF, BDF, the formats that MNE reads, or bare arrays",
+        "files:Files",
+        FilesOptions,
+    ),
+    ("bids", "EEG and iEEG in BIDS, with the facts of their sidecars", "bids:Bids", BidsOptions),
+    ("bonn", "The five sets of the Bonn corpus", "bonn:Bonn", CorpusOptions),
+    ("bern-barcelona", "Bern-Barcelona's focal and non-focal pairs", "bern:Bern", CorpusOptions),
+    ("kaggle", "The UPenn and Mayo Clinic seizure detection clips", "kaggle:Kaggle", CorpusOptions),
+    ("chbmit", "CHB-MIT, with the seizures of its summaries", "chbmit:Chbmit", CorpusOptions),
+    ("siena", "The Siena corpus, with its seizure lists", "siena:Siena", CorpusOptions),
+    ("helsinki", "Helsinki's neonates, with three experts", "helsinki:Helsinki", CorpusOptions),
+    ("mayo-fnusa", "The 3 s segments of Mayo or of FNUSA", "segments:Segments", SegmentsOptions),
+    ("cuk-imhans", "CUK-IMHANS, with its discharges", "cuk:Cuk", CorpusOptions),
+    ("tusz", "Temple's seizure corpus, with its split", "temple:Tusz", CorpusOptions),
+    ("tuep", "Temple's epilepsy corpus, with the diagnosis", "temple:Tuep", CorpusOptions),
+    ("sleep-ied", "The sleep iEEG corpus, with its discharges", "sleep_ied:SleepIed", BidsOptions),
+    ("ds003555-hfo", "The runs of ds003555 that have HFO marks", "ds003555:Runs", BidsOptions),
+    ("omni-ieeg", "Omni-iEEG, with its splits, anatomy and HFOs", "omni_ieeg:source", OmniOptions),
+]
 
 
 @hookimpl
 def omni_fm_sources() -> list[Registration]:
     return [
-        Registration(
-            "files",
-            "A file or a folder of EDF, BDF, the formats that MNE reads, or bare arrays",
-            "omni_fm_corpora.files:Files",
-            FilesOptions,
-        ),
-        Registration(
-            "bids",
-            "EEG and iEEG in BIDS, with the facts of their sidecars",
-            "omni_fm_corpora.bids:Bids",
-            BidsOptions,
-        ),
-        Registration("bonn", "The five sets of the Bonn corpus", "omni_fm_corpora.bonn:Bonn"),
+        Registration(name, summary, f"omni_fm_corpora.{factory}", options)
+        for name, summary, factory, options in _SOURCES
     ]

@@ -1,19 +1,13 @@
 """Any file or folder of recordings. Their own annotations are the events."""
 
 import re
-from collections.abc import Iterable, Iterator
-from fnmatch import fnmatchcase
+from collections.abc import Iterator
 from pathlib import Path
 
 from omni_fm.extension import InputError, Recording
 from omni_fm.signals import find_recordings, open_signal
-from omni_fm_corpora import FilesOptions
-
-
-def included(paths: Iterable[Path], input: Path, pattern: str) -> Iterator[Path]:
-    """Keep the files whose path within the input matches a pattern such as ``sub-0*``."""
-    root = input if input.is_dir() else input.parent
-    return (path for path in paths if fnmatchcase(path.relative_to(root).as_posix(), pattern))
+from omni_fm_corpora.corpus import included
+from omni_fm_corpora.options import FilesOptions
 
 
 class Files:
