@@ -1,0 +1,3 @@
+source: cuk-imhans
+dataset: cuk-imhans
+notch: 50

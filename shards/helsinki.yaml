@@ -1,0 +1,4 @@
+source: helsinki
+dataset: helsinki
+notch: 50
+montage: double-banana

@@ -1,0 +1,4 @@
+source: tuep
+dataset: tuep
+notch: 60
+montage: tcp

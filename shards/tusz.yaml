@@ -1,0 +1,4 @@
+source: tusz
+dataset: tusz
+notch: 60
+montage: tcp
