@@ -1,27 +1,33 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALLED := .venv/.installed
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e
+PLAIN := .venv/.plain
+FULL := .venv/.full
 
 .PHONY: demo test quick lint install
 
-demo: $(INSTALLED)
+demo: $(PLAIN)
 	$(BIN)/omni-fm demo --out runs/demo
 
 test: lint
 	$(BIN)/pytest -n auto --dist loadfile
 
-quick: $(INSTALLED)
+quick: $(FULL)
 	$(BIN)/pytest -n auto --dist loadfile -m "not slow"
 
-lint: $(INSTALLED)
+lint: $(FULL)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-install: $(INSTALLED)
+install: $(FULL)
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(PLAIN): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[dev]"
+	$(INSTALL) .
+	touch $@
+
+$(FULL): $(PLAIN)
+	$(INSTALL) ".[dev,deepspeed,tensorboard]"
 	touch $@

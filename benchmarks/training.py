@@ -23,9 +23,10 @@ from omni_fm.extension import WindowShape, registry
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import PretrainRecipe
 from omni_fm.shards.shard_set import blocks_of
-from omni_fm.training.backend import Backend
 from omni_fm.training.batches import prefetched, streamed
-from omni_fm.training.ranks import Ranks, join
+from omni_fm.training.ddp import TorchBackend
+from omni_fm.training.ranks import Ranks
+from omni_fm.training.rendezvous import join
 
 PATCHES, PATCH, WIDTH = 12, 256, 512
 STEPS_PER_ROUND = 3
@@ -35,9 +36,11 @@ def epint(shards: Path, batch_size: int, precision: str, ranks: Ranks) -> Callab
     overrides = {"train.batch_size": batch_size, "train.precision": precision}
     recipe = PretrainRecipe(**layers.load("recipes/pretrain", "epint-base", overrides))
     encoder = registry.build("encoder", recipe.model, WindowShape(1, PATCHES * PATCH, 256))
-    backend = Backend(registry.build("objective", recipe.objective, encoder), recipe.train, ranks)
+    backend = TorchBackend(
+        registry.build("objective", recipe.objective, encoder), recipe.train, ranks
+    )
     blocks = blocks_of(omni_fm.open_shards(shards))
-    batches = prefetched(streamed(blocks, recipe.train, 0, ranks, 0), ranks.device)
+    batches = prefetched(streamed([(blocks, batch_size)], 0, ranks, 0), ranks.device)
     return lambda: float(backend.step(next(batches), 2e-5)["loss"])
 
 
@@ -70,7 +73,8 @@ def main() -> None:
     size = arguments.batch_size
     logging.getLogger("omni_fm").setLevel(logging.WARNING)
 
-    with tempfile.TemporaryDirectory() as name, join() as ranks:
+    ranks = join()
+    with tempfile.TemporaryDirectory() as name:
         shards = Path(name, "shards")
         omni_fm.shard(omni_fm.simulate(Path(name, "cohort"), ieeg=0), shards)
         contenders = {}

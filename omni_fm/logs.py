@@ -14,8 +14,12 @@ VALIDATION = "validation.jsonl"
 
 def append_line(path: Path, values: Mapping[str, float]) -> None:
     finite = {name: value if math.isfinite(value) else None for name, value in values.items()}
-    with path.open("a", encoding="utf-8") as file:
-        file.write(json.dumps(finite) + "\n")
+    try:
+        with path.open("a", encoding="utf-8") as file:
+            file.write(json.dumps(finite) + "\n")
+    except OSError as error:
+        error.filename = str(path)  # a full disk names no file
+        raise
 
 
 def read_log(path: Path) -> list[dict[str, Any]]:

@@ -1,11 +1,14 @@
 """Work that runs side by side: in other processes, or a step ahead in a thread."""
 
 import os
+import re
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+from omni_fm.extension.errors import InputError
 
 T = TypeVar("T")
 
@@ -19,6 +22,13 @@ def cores() -> int:
     from joblib import cpu_count
 
     return int(cpu_count())
+
+
+def positive_setting(variable: str, default: float) -> float:
+    text = os.environ.get(variable) or str(default)
+    if not re.fullmatch(r"[0-9]*\.?[0-9]+", text) or not float(text):
+        raise InputError(f"The variable {variable} is '{text}'. Set it to a number above 0.")
+    return float(text)
 
 
 def end_with_parent(parent: int) -> None:

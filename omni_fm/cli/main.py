@@ -48,7 +48,7 @@ def _option(flag: str, name: str, help: str) -> Any:
 Recipe = Annotated[str, _argument("RECIPE", "A shipped recipe's name, or a YAML file.")]
 ModelFolder = Annotated[Path, _argument("MODEL", "A model folder.")]
 Overrides = Annotated[list[str] | None, _argument("[KEY=VALUE]...", "Settings to override.")]
-Shards = Annotated[list[Path], _option("--shards", "DIR...", "One or more shard sets.")]
+Shards = Annotated[list[str], _option("--shards", "DIR...", "Shard sets: folders or URLs.")]
 Run = Annotated[Path, _option("--out", "RUN", "The run's folder. The same command resumes.")]
 Nproc = Annotated[int, _option("--nproc", "N", "Processes on this machine, one per GPU.")]
 Spec = Annotated[str | None, _option("--spec", "NAME|FILE", "A shipped spec, or a YAML file.")]
@@ -105,7 +105,7 @@ def shard(
 
 @app.command()
 def inspect(
-    path: Annotated[Path, _argument("PATH", "A recording, shard set, model folder or run.")],
+    path: Annotated[str, _argument("PATH", "A recording, shard set, model folder or run.")],
     overrides: Overrides = None,
     as_json: Json = False,
     verify: Annotated[
@@ -151,7 +151,7 @@ def evaluate(
 @app.command()
 def embed(
     model: ModelFolder,
-    input: Annotated[Path, _argument("INPUT", "A shard set, a recording, or a folder of them.")],
+    input: Annotated[str, _argument("INPUT", "A shard set, a recording, or a folder of them.")],
     out: Annotated[Path, _option("--out", "FILE.npz", "The embeddings, with their index.")],
     overrides: Overrides = None,
     spec: Spec = None,
@@ -220,8 +220,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     log_to_stderr(logging.INFO)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has µ
+    given = sys.argv[1:] if arguments is None else arguments
+    # The deepspeed launcher adds this, and sets LOCAL_RANK too.
+    given = [argument for argument in given if not re.match(r"--local[_-]rank=", argument)]
     try:
-        app(_spread_shards(sys.argv[1:] if arguments is None else arguments), prog_name="omni-fm")
+        app(_spread_shards(given), prog_name="omni-fm")
     except InputError as error:
         _fail(str(error), 2)
     except OSError as error:

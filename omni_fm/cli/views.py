@@ -182,7 +182,7 @@ def _run(found: Found) -> Iterator[str]:
         yield found["results"]["title"]
         yield from _results(found["results"])
     elif last := found["last_logged"]:
-        yield f"Not finished: step {last['step']:,} had loss {last['loss']:.3f}"
+        yield f"Not finished: step {last['step']:,} had loss {_cell(last['loss'])}"
     else:
         yield "Not finished: no step is logged yet"
     if found["checkpoints"]:

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -49,18 +50,15 @@ class Batch:
             others={name: other.part(number, parts) for name, other in self.others.items()},
         )
 
-    def to(self, device: torch.device) -> Self:
-        def move(tensor: Tensor) -> Tensor:
-            pinned = tensor.pin_memory() if device.type == "cuda" else tensor
-            return pinned.to(device, non_blocking=True)
-
+    def map(self, move: Callable[[Tensor], Tensor]) -> Self:
+        """Apply a function, such as a move to a device, to every tensor."""
         return replace(
             self,
             signals=move(self.signals),
             sfreq=move(self.sfreq),
             seeds=move(self.seeds),
             targets=None if self.targets is None else move(self.targets),
-            others={name: other.to(device) for name, other in self.others.items()},
+            others={name: other.map(move) for name, other in self.others.items()},
         )
 
 

@@ -1,16 +1,19 @@
 """Tensors in safetensors files, and loading that is whole or not at all."""
 
-import errno
 from collections.abc import Mapping
 from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor, nn
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.storage import atomic
 from omni_fm.text import require_content
+
+
+class DamagedFile(InputError):
+    pass
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], about: str = "") -> None:
@@ -19,10 +22,7 @@ def write_tensors(path: Path, tensors: Mapping[str, Tensor], about: str = "") ->
         key: value.detach().to("cpu", copy=True).contiguous() for key, value in tensors.items()
     }
     with atomic(path) as temporary:
-        try:
-            save_file(copies, temporary, {"omni_fm": about} if about else {"format": "pt"})
-        except SafetensorError as error:
-            raise OSError(errno.EIO, str(error), str(path)) from None
+        temporary.write_bytes(save(copies, {"omni_fm": about} if about else {"format": "pt"}))
 
 
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], str]:
@@ -31,10 +31,10 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], str]:
     try:
         with safe_open(path, "pt") as file:
             keys = file.keys()
-            tensors = {key: file.get_tensor(key) for key in keys}
+            tensors = {key: file.get_tensor(key).clone() for key in keys}
             return tensors, (file.metadata() or {}).get("omni_fm", "")
     except SafetensorError as error:
-        raise InputError(f"{path} is damaged ({error}). Copy it again.") from None
+        raise DamagedFile(f"{path} is damaged ({error}). Copy it again.") from None
 
 
 def require_same_layout(

@@ -3,13 +3,17 @@
 import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from omni_fm.extension.errors import InputError, listing
+from omni_fm.shards.cache import BlockCache
 from omni_fm.shards.format import decode
+from omni_fm.shards.locations import Location
+from omni_fm.storage import digest
+
+_MISMATCH = "is damaged: a block does not match its checksum"
 
 BLOCK = np.dtype(
     [
@@ -27,17 +31,34 @@ BLOCK = np.dtype(
 )
 
 
+class Shard(NamedTuple):
+    location: Location
+    bytes: int
+    sha256: str
+
+
 @dataclass(frozen=True)
 class Blocks:
     """Some or all of the blocks of the open shard sets. Rows keep their numbers in the index."""
 
-    shards: list[Path]
+    shards: list[Shard]
     table: np.ndarray
     _checked: set[int] = field(default_factory=set)
 
     def of_recordings(self, chosen: np.ndarray) -> Self:
         """Keep the blocks of the recordings that a mask over their table chooses."""
         return replace(self, table=self.table[chosen[self.table["recording"]]])
+
+    def share(self, share: float, seed: int) -> Self:
+        """Keep random blocks that hold this share of the windows. A larger share includes it."""
+        order = np.random.default_rng([seed, *b"share"]).permutation(len(self.table))
+        sizes = self.table["windows"][order]
+        wanted = np.cumsum(sizes, dtype=np.int64) - sizes < share * self.windows
+        return replace(self, table=self.table[np.sort(order[wanted])])
+
+    @cached_property
+    def is_remote(self) -> bool:
+        return any(shard.location.is_remote for shard in self.shards)
 
     @property
     def windows(self) -> int:
@@ -88,30 +109,86 @@ class Blocks:
     def load(self, position: int, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the stored samples and scaling of a block's windows ``first:end``.
 
-        A block is read whole and checked the first time that it is touched.
+        A block is read whole and checked the first time that it is touched, and a remote one
+        every time.
         """
         block = self.table[position]
-        checked = int(block["first_row"]) in self._checked
-        start, stop = (first, end) if checked else (0, int(block["windows"]))
-        samples = np.empty((stop - start, block["channels"], block["samples"]), "<i2")
-        scaling = np.empty((stop - start, block["channels"], 2), "<f4")
-        path = self.shards[block["shard"]]
+        shard = self.shards[block["shard"]]
         try:
-            with path.open("rb") as file:
-                for array, at in ((samples, block["samples_at"]), (scaling, block["scaling_at"])):
-                    file.seek(int(at) + start * array[0].nbytes)
-                    if file.readinto(array.data.cast("B")) != array.nbytes:
-                        raise damaged(path, "is cut short")
+            if shard.location.is_remote:
+                samples, scaling = self._fetch(block, shard)
+            elif int(block["first_row"]) in self._checked:
+                return _read_windows(block, shard.location, first, end)
+            else:
+                samples, scaling = _read_windows(block, shard.location, 0, block["windows"])
+                if _checksum(samples, scaling) != block["crc32"]:
+                    raise damaged(shard.location, _MISMATCH)
+                self._checked.add(int(block["first_row"]))
         except FileNotFoundError:
-            raise damaged(path, "is missing") from None
-        if not checked:
-            if zlib.crc32(scaling.data, zlib.crc32(samples.data)) != block["crc32"]:
-                raise damaged(path, "is damaged: a block does not match its checksum")
-            self._checked.add(int(block["first_row"]))
-        return samples[first - start : end - start], scaling[first - start : end - start]
+            raise damaged(shard.location, "is missing") from None
+        return samples[first:end], scaling[first:end]
+
+    def _fetch(self, block: np.void, shard: Shard) -> tuple[np.ndarray, np.ndarray]:
+        """Take a block from the cache, or else from the server, which gets a second chance."""
+        cache = BlockCache()
+        if arrays := _unpack(block, cache.get(_cache_key(block, shard))):
+            return arrays
+        for _ in range(2):
+            content = shard.location.read(*_extent(block))
+            found = {int(block["first_row"]): (block, content)}
+            if len(content) == shard.bytes:  # this server ignores ranges, so keep all that it sent
+                others = [*self.table[self.table["shard"] == block["shard"]], block]
+                found = {int(b["first_row"]): (b, content[slice(*_extent(b))]) for b in others}
+            if arrays := _unpack(*found[int(block["first_row"])]):
+                for one, piece in found.values():
+                    cache.put(_cache_key(one, shard), piece)
+                return arrays
+        raise damaged(shard.location, _MISMATCH)
 
 
-def damaged(shard: Path, cause: str) -> InputError:
+def _shapes(block: np.void, windows: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    channels = int(block["channels"])
+    return (int(windows), channels, int(block["samples"])), (int(windows), channels, 2)
+
+
+def _read_windows(
+    block: np.void, shard: Location, first: int, end: int
+) -> tuple[np.ndarray, np.ndarray]:
+    shapes = _shapes(block, end - first)
+    samples, scaling = np.empty(shapes[0], "<i2"), np.empty(shapes[1], "<f4")
+    with open(shard.address, "rb") as file:
+        for array, at in ((samples, block["samples_at"]), (scaling, block["scaling_at"])):
+            file.seek(int(at) + int(first) * array[0].nbytes)
+            if file.readinto(array.data.cast("B")) != array.nbytes:
+                raise damaged(shard, "is cut short")
+    return samples, scaling
+
+
+def _extent(block: np.void) -> tuple[int, int]:
+    scaling_bytes = 8 * int(block["windows"]) * int(block["channels"])
+    return int(block["samples_at"]), int(block["scaling_at"]) + scaling_bytes
+
+
+def _cache_key(block: np.void, shard: Shard) -> str:
+    return digest([shard.sha256, int(block["samples_at"])])
+
+
+def _unpack(block: np.void, content: bytes | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the arrays in a block's extent, or None if they are not sound."""
+    start, end = _extent(block)
+    if content is None or len(content) != end - start:
+        return None
+    shapes = _shapes(block, block["windows"])
+    samples = np.ndarray(shapes[0], "<i2", content)
+    scaling = np.ndarray(shapes[1], "<f4", content, int(block["scaling_at"]) - start)
+    return (samples, scaling) if _checksum(samples, scaling) == block["crc32"] else None
+
+
+def _checksum(samples: np.ndarray, scaling: np.ndarray) -> int:
+    return zlib.crc32(scaling.data, zlib.crc32(samples.data))
+
+
+def damaged(shard: object, cause: str) -> InputError:
     return InputError(
         f"The shard {shard} {cause}. Copy it again, or delete it and repeat the `omni-fm shard` "
         "command that made it."

@@ -1,7 +1,6 @@
 """Opens one or several shard sets as one."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,20 +13,20 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from omni_fm.extension.errors import InputError, listing
-from omni_fm.shards.blocks import BLOCK, Blocks, damaged
+from omni_fm.shards.blocks import BLOCK, Blocks, Shard, damaged
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST
-from omni_fm.shards.stream import StreamBatch, stream
-from omni_fm.storage import StrPath, parse_versioned
-
-Paths = StrPath | Sequence[StrPath]
+from omni_fm.shards.locations import Location, Paths, as_texts
+from omni_fm.shards.stream import StreamBatch, slots_of, stream
+from omni_fm.storage import parse_versioned
 
 
 class ShardSet:
     """Windows and the facts about them. Each table is loaded when it is first used."""
 
     def __init__(self, paths: Paths) -> None:
-        self.paths = as_paths(paths)
-        self.manifests = [_read_manifest(path) for path in self.paths]
+        self._folders = [Location(text) for text in as_texts(paths)]
+        self.paths = [str(folder) for folder in self._folders]
+        self.manifests = [_read_manifest(folder) for folder in self._folders]
 
     def __len__(self) -> int:
         return sum(manifest["counts"]["windows"] for manifest in self.manifests)
@@ -94,7 +93,8 @@ class ShardSet:
         Steps count on from epoch to epoch, and ``epochs=None`` never ends. An epoch gives each
         window at most once, and drops fewer than one global batch.
         """
-        batches = stream(self._blocks, batch_size, seed, rank, world_size, start_step, epochs)
+        slots = slots_of(batch_size, rank, world_size)
+        batches = stream(self._blocks, batch_size, seed, slots, start_step, epochs)
         return (replace(batch, signals=self._shaped(batch.signals)) for batch in batches)
 
     def _shaped(self, signals: np.ndarray) -> np.ndarray:
@@ -104,7 +104,7 @@ class ShardSet:
     def _table(self, name: str, counted: str | None = None) -> pd.DataFrame:
         tables = [
             _read_table(path, name, manifest["counts"][counted] if counted else None).to_pandas()
-            for path, manifest in zip(self.paths, self.manifests, strict=True)
+            for path, manifest in zip(self._folders, self.manifests, strict=True)
         ]
         filled = [table for table in tables if len(table)] or tables[:1]
         return filled[0] if len(filled) == 1 else pd.concat(filled, ignore_index=True)
@@ -112,9 +112,9 @@ class ShardSet:
     @cached_property
     def _blocks(self) -> Blocks:
         recordings = pd.MultiIndex.from_frame(self.recordings[["dataset", "recording"]])
-        shards: list[Path] = []
+        shards: list[Shard] = []
         tables = []
-        for path, manifest in zip(self.paths, self.manifests, strict=True):
+        for path, manifest in zip(self._folders, self.manifests, strict=True):
             stored = _read_table(path, "blocks", manifest["counts"]["blocks"]).to_pandas()
             table = np.zeros(len(stored), BLOCK)
             for column in ("samples_at", "scaling_at", "windows", "channels", "samples", "crc32"):
@@ -135,7 +135,7 @@ class ShardSet:
 
 
 def open_shards(path: Paths) -> ShardSet:
-    """Open a shard set, or a list of them as one."""
+    """Open a shard set in a folder or at a URL, or a list of them as one."""
     return ShardSet(path)
 
 
@@ -144,31 +144,27 @@ def blocks_of(shards: ShardSet) -> Blocks:
     return shards._blocks
 
 
-def as_paths(paths: Paths) -> list[Path]:
-    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not listed:
-        raise InputError("No shard set is given. Name one with --shards DIR.")
-    return [Path(path).expanduser() for path in listed]
-
-
-def _read_manifest(folder: Path) -> dict[str, Any]:
+def _read_manifest(folder: Location) -> dict[str, Any]:
     path = folder / MANIFEST
-    if not path.is_file():
-        if (folder / "parts").is_dir():
-            raise InputError(f"{folder} is unfinished. Repeat the `omni-fm shard` that began it.")
-        cause = (
-            f"has no {MANIFEST}, so it is not a shard set" if folder.exists() else "is not there"
-        )
-        raise InputError(f"{folder} {cause}. Make one with `omni-fm shard INPUT --out DIR`.")
+    try:
+        content = path.read()
+    except (FileNotFoundError, NotADirectoryError):
+        local = Path(folder.address)
+        if (local / "parts").is_dir():
+            message = f"{folder} is unfinished. Repeat the `omni-fm shard` that began it."
+            raise InputError(message) from None
+        there = folder.is_remote or local.exists()
+        cause = f"has no {MANIFEST}, so it is not a shard set" if there else "is not there"
+        message = f"{folder} {cause}. Make one with `omni-fm shard INPUT --out DIR`."
+        raise InputError(message) from None
     keys = ("spec", "preprocessing", "counts", "shards")
-    return parse_versioned(path.read_bytes(), path, "shard set", FORMAT_VERSION, keys)
+    return parse_versioned(content, path, "shard set", FORMAT_VERSION, keys)
 
 
-def _read_table(folder: Path, name: str, rows: int | None) -> pa.Table:
+def _read_table(folder: Location, name: str, rows: int | None) -> pa.Table:
     path = folder / f"{name}.parquet"
     try:
-        with path.open("rb") as file:
-            table = pq.ParquetFile(file).read(use_threads=False)
+        table = pq.ParquetFile(pa.BufferReader(path.read())).read(use_threads=False)
     except (OSError, pa.ArrowException):
         raise _out_of_step(path) from None
     if rows is not None and len(table) != rows:
@@ -176,17 +172,20 @@ def _read_table(folder: Path, name: str, rows: int | None) -> pa.Table:
     return table
 
 
-def _out_of_step(path: Path) -> InputError:
+def _out_of_step(path: Location) -> InputError:
     return InputError(
         f"{path} is missing, damaged or out of step with its manifest. Copy the shard set again, "
         "or repeat the `omni-fm shard` command that made it."
     )
 
 
-def _present(folder: Path, shard: dict[str, Any]) -> Path:
-    path = folder / Path(shard["file"]).name
-    if not path.is_file():
-        raise damaged(path, "is missing")
-    if path.stat().st_size != shard["bytes"]:
-        raise damaged(path, f"has {path.stat().st_size:,} bytes in place of {shard['bytes']:,}")
-    return path
+def _present(folder: Location, entry: dict[str, Any]) -> Shard:
+    """A local shard is checked at once. Asking a server about each would take minutes."""
+    shard = Shard(folder / entry["file"], entry["bytes"], entry["sha256"])
+    if not folder.is_remote:
+        path = Path(shard.location.address)
+        if not path.is_file():
+            raise damaged(path, "is missing")
+        if (size := path.stat().st_size) != shard.bytes:
+            raise damaged(path, f"has {size:,} bytes in place of {shard.bytes:,}")
+    return shard

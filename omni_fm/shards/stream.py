@@ -6,9 +6,11 @@ takes a range of slots, and so reads only the lanes behind them. Every position 
 the step by arithmetic, so starting at a later step reads nothing that came before.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import count
+from operator import methodcaller
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from omni_fm.shards.format import decode
 
 LANES = 64
 POOL_BLOCKS = 4
+FETCHERS = 8
 
 
 @dataclass(frozen=True)
@@ -30,28 +33,28 @@ class StreamBatch:
     step: int
 
 
-def stream(
-    blocks: Blocks,
-    batch_size: int,
-    seed: int,
-    rank: int,
-    world_size: int,
-    start_step: int,
-    epochs: int | None,
-) -> Iterator[StreamBatch]:
-    """Check the arguments at once, and return the batches, each (n, channels, time)."""
-    if not 0 <= rank < world_size or min(seed, start_step, epochs or 0) < 0:
+def slots_of(batch_size: int, rank: int, world_size: int) -> range:
+    """Return a rank's places in the global batch."""
+    if not 0 <= rank < world_size <= batch_size:
         raise InputError(
-            f"rank {rank} should be below world_size {world_size}, and none of rank, seed, "
-            "start_step and epochs may be negative."
+            f"Rank {rank} of {world_size} has no part in a batch of {batch_size:,}. The rank "
+            "should be from 0 to one less than the ranks, and those no more than the batch size."
         )
-    if not world_size <= batch_size <= blocks.windows:
+    return range(batch_size * rank // world_size, batch_size * (rank + 1) // world_size)
+
+
+def stream(
+    blocks: Blocks, batch_size: int, seed: int, slots: range, start_step: int, epochs: int | None
+) -> Iterator[StreamBatch]:
+    """Check the arguments at once, and return the batches, each (slots, channels, time)."""
+    if min(seed, start_step, epochs or 0) < 0:
+        raise InputError("seed, start_step and epochs should be 0 or more.")
+    if batch_size > blocks.windows:
         raise InputError(
-            f"A batch of {batch_size:,} windows cannot be drawn from {blocks.windows:,} windows "
-            f"for {world_size} rank(s). Choose a batch size between those two numbers."
+            f"A batch of {batch_size:,} windows cannot be drawn from {blocks.windows:,} windows. "
+            "Choose a smaller batch size."
         )
     shape = blocks.shape()
-    slots = range(batch_size * rank // world_size, batch_size * (rank + 1) // world_size)
     steps = blocks.windows // batch_size
     first = start_step // steps
 
@@ -62,12 +65,49 @@ def stream(
                 samples = np.empty((len(slots), *shape), np.int16)
                 scaling = np.empty((len(slots), shape[0], 2), np.float32)
                 rows = np.empty(len(slots), np.int64)
-                for lane in lanes:
-                    lane.fill(step, (samples, scaling, rows))
+                fill = methodcaller("fill", step, (samples, scaling, rows))
+                if blocks.is_remote:  # a server answers slowly, but many requests at once
+                    with ThreadPoolExecutor(FETCHERS) as threads:
+                        list(threads.map(fill, lanes))
+                else:
+                    list(map(fill, lanes))
                 sfreq = blocks.table["sfreq"][blocks.holding(rows)]
                 yield StreamBatch(decode(samples, scaling), rows, sfreq, number * steps + step)
 
     return batches()
+
+
+def apportion(batch_size: int, weights: Sequence[float]) -> list[int]:
+    """Divide a batch by weight, giving what rounding leaves to the largest remainders."""
+    exact = batch_size * np.array(weights) / sum(weights)
+    counts = np.floor(exact + 1e-9).astype(int)
+    counts[np.argsort(counts - exact, kind="stable")[: batch_size - counts.sum()]] += 1
+    return counts.tolist()
+
+
+def mixed(
+    sources: Sequence[tuple[Blocks, int]], seed: int, slots: range, start_step: int
+) -> Iterator[StreamBatch]:
+    """Fill each endless batch with a fixed number of windows from each source.
+
+    Each source goes through epochs of its own, so a small one with a large weight repeats.
+    """
+    streams, first = [], 0
+    for number, (blocks, size) in enumerate(sources):
+        if own := range(max(slots.start - first, 0), min(slots.stop - first, size)):
+            streams.append(stream(blocks, size, seed + (number << 32), own, start_step, None))
+        first += size
+    if len(streams) == 1:
+        return streams[0]
+    return (
+        StreamBatch(
+            signals=np.concatenate([part.signals for part in parts]),
+            rows=np.concatenate([part.rows for part in parts]),
+            sfreq=np.concatenate([part.sfreq for part in parts]),
+            step=parts[0].step,
+        )
+        for parts in zip(*streams, strict=True)
+    )
 
 
 class _Epoch:

@@ -1,23 +1,21 @@
-"""Takes one optimisation step, in a single process or under DDP."""
+"""One optimisation step, as every backend takes it."""
 
-import inspect
 import math
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from omni_fm.extension.batch import Batch
-from omni_fm.extension.errors import InputError
 from omni_fm.extension.networks import Objective
-from omni_fm.models.weights import require_same_layout
 from omni_fm.recipes.schemas import Train
+from omni_fm.training.guard import Guard
 from omni_fm.training.ranks import Ranks
 
+MOMENTS = ("exp_avg", "exp_avg_sq")
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
@@ -30,6 +28,11 @@ def choose_precision(asked: str, device: torch.device) -> str:
     return "bf16" if getattr(torch.cpu, "_is_avx512_bf16_supported", bool)() else "fp32"
 
 
+def autocast(precision: str, device: torch.device) -> AbstractContextManager[Any]:
+    """Weights and buffers stay in fp32 on every backend, so FFTs and codebooks do too."""
+    return torch.autocast(device.type, _DTYPES[precision], enabled=precision != "fp32")
+
+
 def learning_rate(train: Train, step: int) -> float:
     """A linear rise to ``lr``, then half a cosine towards zero. Steps count from 1."""
     if step <= train.warmup_steps:
@@ -38,106 +41,119 @@ def learning_rate(train: Train, step: int) -> float:
     return train.lr * (1 + math.cos(math.pi * done)) / 2
 
 
-class _Terms(nn.Module):
-    """DDP looks for tensors in what ``forward`` returns, and is surest with a plain dict."""
+def trained(module: nn.Module) -> dict[str, nn.Parameter]:
+    return {name: p for name, p in module.named_parameters() if p.requires_grad}
 
-    def __init__(self, objective: Objective) -> None:
+
+def state_layout(objective: Objective) -> dict[str, Tensor]:
+    """Return tensors with the keys and shapes of a checkpoint, which no backend changes."""
+    layout = {f"model/{key}": value for key, value in objective.state_dict().items()}
+    for name, parameter in trained(objective).items():
+        layout[f"optimizer/{name}/step"] = torch.zeros(())
+        layout |= {f"optimizer/{name}/{key}": parameter for key in MOMENTS}
+    return layout | {"guard": Guard.initial_state()}
+
+
+def adamw(parameters: Iterable[nn.Parameter], train: Train) -> torch.optim.AdamW:
+    """Biases, norms and single tokens are not decayed."""
+    listed = list(parameters)
+    groups: list[dict[str, Any]] = [
+        {"params": [p for p in listed if p.ndim >= 2]},
+        {"params": [p for p in listed if p.ndim < 2], "weight_decay": 0.0},
+    ]
+    groups = [group for group in groups if group["params"]]
+    return torch.optim.AdamW(
+        groups, train.lr, train.betas, weight_decay=train.weight_decay, fused=True
+    )
+
+
+class Terms(nn.Module):
+    """Wrappers look for tensors in what ``forward`` returns, and are surest with a plain dict."""
+
+    def __init__(self, objective: Objective, precision: str) -> None:
         super().__init__()
-        self.objective = objective
+        self.objective, self.precision = objective, precision
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        loss = self.objective(batch)
+        with autocast(self.precision, batch.signals.device):
+            loss = self.objective(batch)
         return {"loss": loss.value} | {name: value.detach() for name, value in loss.scalars.items()}
 
 
-class Backend:
-    def __init__(self, objective: Objective, train: Train, ranks: Ranks) -> None:
-        if train.batch_size < ranks.size * train.accumulation:
-            raise InputError(
-                f"train.batch_size is {train.batch_size}, which is too few windows for "
-                f"{ranks.size} rank(s) and train.accumulation={train.accumulation}. Raise it."
-            )
-        self.objective, self.train, self.ranks = objective.to(ranks.device), train, ranks
-        self.precision = choose_precision(train.precision, ranks.device)
-        self.trained = {name: p for name, p in objective.named_parameters() if p.requires_grad}
-        # Biases, norms and single tokens are not decayed.
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in self.trained.values() if p.ndim >= 2]},
-            {"params": [p for p in self.trained.values() if p.ndim < 2], "weight_decay": 0.0},
-        ]
-        self.optimizer = torch.optim.AdamW(
-            groups, train.lr, train.betas, weight_decay=train.weight_decay, fused=True
-        )
-        self.scaler = torch.amp.GradScaler(ranks.device.type, enabled=self.precision == "fp16")
-        self.terms: nn.Module = _Terms(objective)
-        if ranks.size > 1:
-            # Buffers are shared when they matter, not at every step. Torch renamed the switch.
-            known = inspect.signature(DistributedDataParallel).parameters
-            switch = (
-                "forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers"
-            )
-            options: dict[str, Any] = {switch: False, "gradient_as_bucket_view": True}
-            self.terms = DistributedDataParallel(self.terms, **options)
+class Backend(ABC):
+    """Trains ``self.working``, which is the caller's objective or a copy of it."""
 
-    def autocast(self) -> AbstractContextManager[Any]:
-        enabled = self.precision != "fp32"
-        return torch.autocast(self.ranks.device.type, _DTYPES[self.precision], enabled=enabled)
+    optimizer: torch.optim.AdamW
+
+    def __init__(
+        self, objective: Objective, working: Objective, train: Train, ranks: Ranks
+    ) -> None:
+        self.objective, self.working = objective, working.to(ranks.device)
+        self.train, self.ranks = train, ranks
+        self.precision = choose_precision(train.precision, ranks.device)
+        self.trained = trained(working)
+        self.guard = Guard(working, scaled=self.precision == "fp16", device=ranks.device)
 
     def step(self, batch: Batch, lr: float) -> dict[str, Tensor]:
         """Return this rank's share of the global batch's mean loss, and of the other scalars."""
+        self.working.train()
+        for group in self.optimizer.param_groups:
+            group["lr"] = lr
         shares: dict[str, Tensor] = {}
         parts = self.train.accumulation
         for number in range(parts):
             part = batch.part(number, parts)
             share = len(part) / self.train.batch_size
-            later = number < parts - 1
-            ddp = self.terms if isinstance(self.terms, DistributedDataParallel) else None
-            with ddp.no_sync() if ddp and later else nullcontext():
-                with self.autocast():
-                    terms = self.terms(part)
-                # DDP averages over ranks, and they may hold unequal shares of the batch.
-                self.scaler.scale(terms["loss"] * (share * self.ranks.size)).backward()
+            # Gradients are averaged over ranks, which may hold unequal shares of the batch.
+            terms = self._descend(part, share * self.ranks.size, last=number == parts - 1)
             for name, value in terms.items():
                 shares[name] = shares.get(name, 0) + value.detach().float() * share
-        self.scaler.unscale_(self.optimizer)
-        nn.utils.clip_grad_norm_(self.trained.values(), self.train.clip, foreach=True)
-        for group in self.optimizer.param_groups:
-            group["lr"] = lr
-        self.scaler.step(self.optimizer)
-        self.scaler.update()
-        self.optimizer.zero_grad()
+        self.guard.note(self._update())
         return shares
 
-    def share_buffers(self) -> None:
-        """Batch-norm statistics drift apart on the ranks. The first rank's are the model's."""
-        for buffer in self.objective.buffers() if self.ranks.size > 1 else ():
-            dist.broadcast(buffer, 0)
-
     def state(self) -> dict[str, Tensor]:
-        """Return the weights and the optimizer's state, keyed by the parameters' names."""
+        """Return a checkpoint's tensors, whole on the first rank. Every rank must call this."""
+        self.publish()
         tensors = {f"model/{key}": value for key, value in self.objective.state_dict().items()}
         for name, parameter in self.trained.items():
-            # A parameter that has had no gradient yet has no state, which equals zeros.
-            state = self.optimizer.state.get(parameter) or {
-                "step": torch.zeros((), device=parameter.device),
-                "exp_avg": torch.zeros_like(parameter),
-                "exp_avg_sq": torch.zeros_like(parameter),
-            }
-            tensors |= {f"optimizer/{name}/{key}": value for key, value in state.items()}
-        scaler = self.scaler.state_dict()
-        scale = [scaler.get("scale", 2.0**16), scaler.get("_growth_tracker", 0)]
-        return tensors | {"loss_scale": torch.tensor(scale, dtype=torch.float64)}
+            tensors |= {f"optimizer/{name}/{k}": v for k, v in self._moments(parameter).items()}
+        return tensors | {"guard": self.guard.state}
 
-    def restore(self, tensors: Mapping[str, Tensor], where: object) -> None:
-        require_same_layout(self.state(), tensors, where)
-        keys = self.objective.state_dict()
-        self.objective.load_state_dict({key: tensors[f"model/{key}"] for key in keys})
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        """Take up a checkpoint whose weights the objective had when this backend was made."""
+        self.guard.state.copy_(tensors["guard"])
         for name, parameter in self.trained.items():
-            self.optimizer.state[parameter] = {
-                key: tensors[f"optimizer/{name}/{key}"].to(parameter.device, copy=True)
-                for key in ("step", "exp_avg", "exp_avg_sq")
-            }
-        if self.scaler.is_enabled():
-            scale, streak = tensors["loss_scale"].tolist()
-            state = self.scaler.state_dict() | {"scale": scale, "_growth_tracker": int(streak)}
-            self.scaler.load_state_dict(state)
+            own = {key: tensors[f"optimizer/{name}/{key}"] for key in ("step", *MOMENTS)}
+            self._set_moments(parameter, own)
+
+    def publish(self) -> None:
+        """Bring the caller's objective up to date. Every rank must call this."""
+        # Batch-norm statistics drift apart on the ranks. The first rank's are the model's.
+        for buffer in self.working.buffers():
+            self.ranks.broadcast(buffer)
+
+    @abstractmethod
+    def _descend(self, part: Batch, weight: float, last: bool) -> dict[str, Tensor]:
+        """Add the gradient of one piece's weighted loss, and return its terms."""
+
+    @abstractmethod
+    def _update(self) -> Tensor:
+        """Clip and apply the gradients, unless they are not finite. Return whether it skipped."""
+
+    def _arm_optimizer(self) -> Tensor:
+        """Have the fused kernel unscale, clip and, if need be, skip, all without the host."""
+        gradients = [p.grad for p in self.trained.values() if p.grad is not None]
+        norm = nn.utils.get_total_norm(gradients, foreach=True).float() / self.guard.scale
+        skipped = ~norm.isfinite()
+        excess = ((norm + 1e-6) / self.train.clip).clamp(min=1)
+        vars(self.optimizer).update(found_inf=skipped.float(), grad_scale=excess * self.guard.scale)
+        return skipped
+
+    def _moments(self, parameter: nn.Parameter) -> dict[str, Tensor]:
+        # A parameter that has had no gradient yet has no state, which equals zeros.
+        zeros = {"step": torch.zeros(())} | dict.fromkeys(MOMENTS, torch.zeros_like(parameter))
+        return self.optimizer.state.get(parameter) or zeros
+
+    def _set_moments(self, parameter: nn.Parameter, moments: Mapping[str, Tensor]) -> None:
+        copies = {key: value.to(parameter.device, copy=True) for key, value in moments.items()}
+        self.optimizer.state[parameter] = copies

@@ -1,6 +1,6 @@
 """Makes the batches that the loop trains and validates on."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -12,7 +12,7 @@ from omni_fm.extension.fitting import Examples
 from omni_fm.processes import ahead
 from omni_fm.recipes.schemas import Train
 from omni_fm.shards.blocks import Blocks
-from omni_fm.shards.stream import stream
+from omni_fm.shards.stream import mixed, slots_of
 from omni_fm.training.ranks import Ranks
 
 # Each use of the seed has its own number, so that no two draw the same values.
@@ -41,9 +41,12 @@ def _batch(
     )
 
 
-def streamed(blocks: Blocks, train: Train, seed: int, ranks: Ranks, start: int) -> Iterator[Batch]:
-    """Go through the windows epoch by epoch."""
-    for part in stream(blocks, train.batch_size, seed, ranks.rank, ranks.size, start, None):
+def streamed(
+    sources: Sequence[tuple[Blocks, int]], seed: int, ranks: Ranks, start: int
+) -> Iterator[Batch]:
+    """Go through the windows epoch by epoch, with the given number of each source in a batch."""
+    slots = slots_of(sum(size for _, size in sources), ranks.rank, ranks.size)
+    for part in mixed(sources, seed, slots, start):
         yield _batch(part.signals, part.sfreq, [seed, _WINDOWS, part.step], part.rows)
 
 
@@ -58,7 +61,7 @@ def sampled(
 ) -> Iterator[Batch]:
     """Draw each batch at random, with every class equally likely if ``balanced``."""
     size = train.batch_size
-    slots = np.arange(size * ranks.rank // ranks.size, size * (ranks.rank + 1) // ranks.size)
+    slots = np.array(slots_of(size, ranks.rank, ranks.size))
 
     def draws(source: Examples, number: int) -> Iterator[Batch]:
         targets = source.targets
@@ -109,5 +112,12 @@ def kept_back_examples(
 
 
 def prefetched(batches: Iterator[Batch], device: torch.device) -> Iterator[Batch]:
-    """On a GPU, read the next batch while this one is used. A CPU has no core to spare for it."""
-    return batches if device.type == "cpu" else (batch.to(device) for batch in ahead(batches))
+    """On a GPU, read and pin the next batch while this one is used. A CPU has no core to spare."""
+    if device.type == "cpu":
+        return batches
+
+    def pinned() -> Iterator[Batch]:
+        torch.cuda.set_device(device)  # a new thread starts on the first GPU
+        yield from (batch.map(torch.Tensor.pin_memory) for batch in batches)
+
+    return (batch.map(lambda x: x.to(device, non_blocking=True)) for batch in ahead(pinned()))

@@ -2,11 +2,12 @@
 
 import logging
 import math
+import signal
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,16 +15,23 @@ from torch import Tensor
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.networks import Objective
-from omni_fm.logs import METRICS, VALIDATION, append_line, cut_after
-from omni_fm.models.weights import load_strictly
+from omni_fm.logs import METRICS, VALIDATION
 from omni_fm.progress import progress
 from omni_fm.recipes.schemas import Train
-from omni_fm.training.backend import Backend, learning_rate
+from omni_fm.training import stopping
+from omni_fm.training.backend import Backend, learning_rate, state_layout
 from omni_fm.training.batches import prefetched, step_seed
 from omni_fm.training.checkpoints import Checkpoints
+from omni_fm.training.ddp import TorchBackend
 from omni_fm.training.ranks import Ranks
+from omni_fm.training.recorder import Recorder
+from omni_fm.training.speedups import speedups
+from omni_fm.training.validation import mean_loss
+from omni_fm.training.zero import DeepSpeedBackend
 
 log = logging.getLogger(__name__)
+
+FAILURES_THAT_STOP = 20
 
 
 @dataclass
@@ -44,111 +52,134 @@ class Loop:
     stage: int = 0
 
     def __post_init__(self) -> None:
-        self.backend = Backend(self.objective, self.train, self.ranks)
         folder = self.out / "checkpoints"
         self.checkpoints = Checkpoints(folder / f"stage-{self.stage}" if self.stage else folder)
         self.steps_before = self.stage * self.train.steps
-        best = self.checkpoints.best()
-        self.best_loss = best.about["validation_loss"] if best else math.inf
+        self.skipped_steps = 0
+        self.recorder: Recorder | None = None
 
     def run(self) -> None:
-        train, start = self.train, self._resume()
-        batches = prefetched(self.batches(start), self.ranks.device)
-        note, since, timed_from = "", time.perf_counter(), start
-        with progress("training", train.steps, "steps", start) as update:
+        """Train to the last step, from the last checkpoint if there is one."""
+        train, ranks = self.train, self.ranks
+        with ExitStack() as stack:
+            asked_to_stop = stack.enter_context(stopping.listening())
+            start = self._start(stack)
+            update = stack.enter_context(progress("training", train.steps, "steps", start))
+            batches = prefetched(self.batches(start), ranks.device)
             for step, batch in zip(range(start + 1, train.steps + 1), batches, strict=False):
-                torch.manual_seed(step_seed(self.seed, self.steps_before + step, self.ranks.rank))
-                self.objective.train()
-                lr = learning_rate(train, step)
-                shares = self.backend.step(batch, lr)
+                torch.manual_seed(step_seed(self.seed, self.steps_before + step, ranks.rank))
+                shares = self.backend.step(batch, learning_rate(train, step))
                 last = step == train.steps
                 if last or step % train.log_every == 0:
-                    means = self._means(step, shares)
-                    rate = (step - timed_from) * train.batch_size / (time.perf_counter() - since)
-                    self._log(METRICS, step, means | {"lr": lr, "windows_per_second": rate})
-                    note, since, timed_from = f"loss {means['loss']:.3f}", time.perf_counter(), step
+                    self._log(step, shares)
                 if self.validation and (last or step % train.validate_every == 0):
                     self._validate(step, self.validation())
-                if last or step % train.checkpoint_every == 0:
+                signalled = ranks.largest(asked_to_stop())
+                if last or signalled or step % train.checkpoint_every == 0:
                     self._checkpoint(step)
-                update(step, note)
-        self.objective.eval()
-        self.ranks.barrier()
+                if signalled:
+                    self._stop(step, signalled)
+                update(step, self.note)
+        self.objective.to(ranks.device).eval()
+        ranks.barrier()
 
     def restore_best(self) -> int | None:
         """Go back to the weights with the lowest validation loss, and return their step."""
-        best = self.checkpoints.best()
+        best = self.checkpoints.best(self.objective.state_dict())
         if best:
-            load_strictly(self.objective, best.tensors, best.path)
+            self.objective.load_state_dict(best.tensors)
         return best.about["step"] if best else None
 
-    def evaluate(self, batches: Iterator[Batch]) -> dict[str, Any]:
-        """Return the mean ``loss``, the other scalars and the summed ``histograms``."""
-        self.backend.share_buffers()
-        self.objective.eval()
-        windows = 0
-        sums: dict[str, Tensor] = {}
-        counts: dict[str, Tensor] = {}
-        with torch.no_grad(), self.backend.autocast():
-            for batch in prefetched(batches, self.ranks.device):
-                loss = self.objective(batch)
-                windows += len(batch)
-                for name, value in ({"loss": loss.value} | loss.scalars).items():
-                    sums[name] = sums.get(name, 0) + value.double() * len(batch)
-                for name, value in loss.histograms.items():
-                    counts[name] = counts.get(name, 0) + value
-        # A rank may have had no batch, and then knows neither the names nor the shapes.
-        own = [{name: value.cpu() for name, value in found.items()} for found in (sums, counts)]
-        shares = [share for share in self.ranks.gather((windows, own[0], own[1])) if share[0]]
-        windows = sum(share[0] for share in shares)
-        means = {n: float(sum(s[1][n] for s in shares)) / windows for n in shares[0][1]}
-        histograms = {
-            n: torch.stack([s[2][n] for s in shares]).sum(0).tolist() for n in shares[0][2]
-        }
-        return means | {"windows": windows, "histograms": histograms}
+    def notes(self) -> list[str]:
+        skipped = f"{self.skipped_steps:,} of {self.train.steps:,} steps"
+        return [f"{skipped} were skipped, as they were not finite."] if self.skipped_steps else []
 
-    def _resume(self) -> int:
-        checkpoint = self.checkpoints.latest()
-        start = checkpoint.about["step"] if checkpoint else 0
+    def _start(self, stack: ExitStack) -> int:
+        train, ranks = self.train, self.ranks
+        if train.batch_size < ranks.size * train.accumulation:
+            raise InputError(
+                f"train.batch_size is {train.batch_size}, which is too few windows for "
+                f"{ranks.size} rank(s) and train.accumulation={train.accumulation}. Raise it."
+            )
+        checkpoint = self.checkpoints.latest(state_layout(self.objective))
+        best = self.checkpoints.best(self.objective.state_dict())
+        self.best_loss = best.about["validation_loss"] if best else math.inf
+        start = int(checkpoint.about["step"]) if checkpoint else 0
+        if len(set(ranks.gather(start))) > 1:
+            raise InputError(
+                f"The ranks see different files in {self.out}. Give --out a shared folder."
+            )
         if checkpoint:
-            self.backend.restore(checkpoint.tensors, checkpoint.path)
+            keys = self.objective.state_dict()
+            self.objective.load_state_dict({k: checkpoint.tensors[f"model/{k}"] for k in keys})
+            self.skipped_steps = int(checkpoint.tensors["guard"][-1])
             log.info("Resuming after step %d.", start)
-        if self.ranks.is_first and (start < self.train.steps or not checkpoint):
-            for name in (METRICS, VALIDATION):
-                cut_after(self.out / name, self.steps_before + start)
-        self.ranks.barrier()
-        return int(start)
+        # A finished stage leaves the log alone, since later stages follow it there.
+        if ranks.is_first and (start < train.steps or not checkpoint):
+            recorder = Recorder(self.out, self.steps_before + start, train.tensorboard)
+            self.recorder = stack.enter_context(closing(recorder))
+        if start < train.steps:
+            kind = DeepSpeedBackend if train.uses_deepspeed else TorchBackend
+            self.backend: Backend = kind(self.objective, train, ranks)
+            stack.enter_context(speedups(self.backend.working, train, ranks.device))
+            if checkpoint:
+                self.backend.restore(checkpoint.tensors)
+        self.note, self.timed_from = "", (start, time.perf_counter())
+        return start
 
-    def _means(self, step: int, shares: dict[str, Tensor]) -> dict[str, float]:
-        means = self.ranks.sum(torch.stack(list(shares.values()))).tolist()
-        if not math.isfinite(means[0]):
-            raise _diverged(step)
-        return dict(zip(shares, means, strict=True))
+    def _log(self, step: int, shares: dict[str, Tensor]) -> None:
+        sums = self.ranks.sum(torch.stack(list(shares.values()))).tolist()
+        means = dict(zip(shares, sums, strict=True))
+        (since, then), self.timed_from = self.timed_from, (step, time.perf_counter())
+        rate = (step - since) * self.train.batch_size / (self.timed_from[1] - then)
+        self._record(
+            METRICS,
+            step,
+            means | {"lr": learning_rate(self.train, step), "windows_per_second": rate},
+        )
+        self.note = f"loss {means['loss']:.3f}"
+        self._check_failures(step)
+
+    def _check_failures(self, step: int) -> None:
+        """This reads from the device, so it runs only where the host waits for it anyway."""
+        guard = self.backend.guard
+        if guard.failures_in_a_row >= min(FAILURES_THAT_STOP, math.ceil(self.train.steps / 2)):
+            raise InputError(
+                f"Training diverged: the {guard.failures_in_a_row} steps up to step {step} had a "
+                "loss or a gradient that is not finite. The checkpoints are kept. Start again on "
+                "a new --out, with a lower train.lr or with train.precision=fp32."
+            )
+        if guard.skipped_steps > self.skipped_steps and not guard.scaled:
+            count = guard.skipped_steps - self.skipped_steps
+            log.warning("By step %d, %d step(s) were not finite, and were skipped.", step, count)
+        self.skipped_steps = guard.skipped_steps
 
     def _validate(self, step: int, batches: Iterator[Batch]) -> None:
-        scores = self.evaluate(batches)
+        self.backend.publish()
+        scores = mean_loss(self.objective, batches, self.backend.precision, self.ranks)
         del scores["histograms"]
-        self._log(VALIDATION, step, scores)
+        self._record(VALIDATION, step, scores)
         if scores["loss"] < self.best_loss:
             self.best_loss = scores["loss"]
             if self.ranks.is_first:
                 self.checkpoints.save_best(step, scores["loss"], self.objective.state_dict())
+        if self.backend.working is not self.objective:
+            self.objective.cpu()  # gives the device's memory back to ZeRO
 
     def _checkpoint(self, step: int) -> None:
-        self.backend.share_buffers()
-        if not all(parameter.isfinite().all() for parameter in self.objective.parameters()):
-            raise _diverged(step)
+        self._check_failures(step)
+        tensors = self.backend.state()
         if self.ranks.is_first:
-            self.checkpoints.save(step, self.backend.state())
+            self.checkpoints.save(step, tensors, self.train.checkpoints_kept)
 
-    def _log(self, name: str, step: int, values: dict[str, Any]) -> None:
-        if self.ranks.is_first:
-            append_line(self.out / name, {"step": self.steps_before + step} | values)
+    def _stop(self, step: int, number: int) -> None:
+        self.ranks.barrier()  # no rank leaves, and has the others killed, before the file is whole
+        name = signal.Signals(number).name
+        log.warning(
+            "Stopped by %s after step %d, which is saved. Repeat the command to resume.", name, step
+        )
+        stopping.stop(number)
 
-
-def _diverged(step: int) -> InputError:
-    return InputError(
-        f"Training diverged: by step {step} the loss or the weights are not finite. The earlier "
-        "checkpoints are kept. Start again on a new --out, with a lower train.lr or with "
-        "train.precision=fp32."
-    )
+    def _record(self, name: str, step: int, values: dict[str, float]) -> None:
+        if self.recorder:
+            self.recorder.write(name, self.steps_before + step, values)

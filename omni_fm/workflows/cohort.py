@@ -1,39 +1,66 @@
 """What a run says about its data: who is in each part, and what a reader must know of them."""
 
 from collections.abc import Sequence
+from fnmatch import translate
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from omni_fm.evaluation.splits import PARTS, Split
-from omni_fm.extension.errors import InputError
+from omni_fm.extension.errors import InputError, unknown
 from omni_fm.extension.options import validate
 from omni_fm.models.config import Lesson, Stage
+from omni_fm.recipes.schemas import Selection
 from omni_fm.shards.people import people
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.signals.preprocessing import Resolved
 
 
-class Cohort:
-    """The recordings of the shard sets that a recipe's ``data.modality`` admits."""
+def _matching(what: str, patterns: Sequence[str], *columns: pd.Series) -> np.ndarray:
+    """Mark the rows that some pattern matches. A pattern that matches none is a mistake."""
+    marks = np.full(len(columns[0]), False)
+    for pattern in patterns:
+        found = np.any(
+            [names.str.match(translate(pattern), case=False) for names in columns], axis=0
+        )
+        if not found.any():
+            raise InputError(f"The recipe's data: {unknown(what, pattern, columns[0])}")
+        marks |= found
+    return marks
 
-    def __init__(self, shards: ShardSet, modality: str | None) -> None:
+
+class Cohort:
+    """The recordings of the shard sets, of which ``usable`` marks those that a recipe selects."""
+
+    def __init__(self, shards: ShardSet, selection: Selection) -> None:
         self.shards, self.recordings, self.who = shards, shards.recordings, people(shards)
+        sizes = [manifest["counts"]["recordings"] for manifest in shards.manifests]
+        self.shard_set = np.repeat(np.arange(len(sizes)), sizes)
         self.usable = np.full(len(self.who), True)
-        if modality:
-            self.usable = (self.recordings["modality"] == modality).to_numpy()
+        if selection.modality:
+            self.usable &= (self.recordings["modality"] == selection.modality).to_numpy()
+        if selection.datasets:
+            self.usable &= _matching("dataset", selection.datasets, self.recordings["dataset"])
+        names = self.recordings["subject"], self.who["name"]
+        if selection.subjects:
+            self.usable &= _matching("subject", selection.subjects, *names)
+        if selection.exclude_subjects:
+            named = _matching("subject", selection.exclude_subjects, *names)
+            self.usable &= ~self.who["person"].isin(self.who["person"][named]).to_numpy()
         if not self.usable.any():
-            raise InputError(f"The shard sets hold no {modality} recording. Change data.modality.")
+            given = selection.model_dump(include=set(Selection.model_fields), exclude_defaults=True)
+            asked = " and ".join(f"data.{key}={value}" for key, value in given.items())
+            raise InputError(f"No recording in the shard sets fits {asked}. Select less narrowly.")
 
     def preprocessing(self, chosen: np.ndarray) -> list[Resolved]:
         """Return the distinct settings behind the chosen recordings."""
         found: list[Resolved] = []
-        modalities, first = self.recordings["modality"].to_numpy(), 0
-        for path, manifest in zip(self.shards.paths, self.shards.manifests, strict=True):
-            own = slice(first, first := first + manifest["counts"]["recordings"])
+        for number, manifest in enumerate(self.shards.manifests):
+            modalities = set(self.recordings["modality"][chosen & (self.shard_set == number)])
             for values in manifest["preprocessing"]:
-                settings = validate(Resolved, values, str(path))
-                if settings.modality in modalities[own][chosen[own]] and settings not in found:
+                settings = validate(Resolved, values, self.shards.paths[number])
+                if settings.modality in modalities and settings not in found:
                     found.append(settings)
         return found
 

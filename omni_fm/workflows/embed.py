@@ -13,8 +13,10 @@ from omni_fm.extension.recordings import Modality, Recording
 from omni_fm.models.model import Model, config_of, encoder_of, load_model
 from omni_fm.progress import progress
 from omni_fm.recipes.layers import Overrides
+from omni_fm.recipes.schemas import Selection
 from omni_fm.shards.format import MANIFEST
 from omni_fm.shards.inputs import Inputs, open_inputs
+from omni_fm.shards.locations import is_url
 from omni_fm.shards.people import recording_of_rows
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.signals.faults import Fault
@@ -52,7 +54,7 @@ def embed(
         raise InputError(f"--out is {target}, but it should be a file that ends in .npz.")
     loaded = model if isinstance(model, Model) else load_model(model)
     skipped: dict[str, str] = {}
-    if (Path(input).expanduser() / MANIFEST).exists():
+    if is_url(input) or (Path(input).expanduser() / MANIFEST).exists():
         if spec or overrides:
             raise InputError(
                 f"{input} is already cut into windows. Leave out --spec and key=value."
@@ -77,7 +79,7 @@ def embed(
 def _of_shards(
     model: Model, shards: ShardSet, modality: Modality | None
 ) -> tuple[np.ndarray, pd.DataFrame]:
-    encoder, chosen = encoder_of(model.network), Cohort(shards, modality).usable
+    encoder, chosen = encoder_of(model.network), Cohort(shards, Selection(modality=modality)).usable
     rates = rates_for(
         shards, chosen & (not encoder.needs.any_sfreq), config_of(model).preprocessing
     )

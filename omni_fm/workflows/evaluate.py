@@ -14,13 +14,13 @@ from omni_fm.models.config import WEIGHTS, ModelConfig, model_folder, read_confi
 from omni_fm.models.model import config_of, encoder_of, load_model, probabilities_of
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import EvaluateRecipe
-from omni_fm.shards.shard_set import Paths, ShardSet, as_paths
+from omni_fm.shards.locations import Paths
+from omni_fm.shards.shard_set import ShardSet
 from omni_fm.storage import StrPath, sha256
-from omni_fm.training.launch import launch
 from omni_fm.training.ranks import Ranks
 from omni_fm.workflows.cohort import Cohort
 from omni_fm.workflows.examples import ShardExamples, apply, rates_for
-from omni_fm.workflows.run_folder import fingerprint, finish, open_run
+from omni_fm.workflows.run_folder import fingerprint, finish, open_run, start_run
 from omni_fm.workflows.scoring import Labelled, label, score
 
 _REMEDY = "To score it on the other subjects alone, set data.split=unseen."
@@ -48,14 +48,7 @@ def evaluate(
     values = layers.merge({"task": task.model_dump()}, layers.nested(overrides))
     settings = validate(EvaluateRecipe, values, "the overrides")
     chosen = {"task": registry.resolve("task", settings.task, str(folder))}
-    return launch(
-        run,
-        nproc,
-        values=settings.model_copy(update=chosen).model_dump(mode="json"),
-        paths=[str(path) for path in as_paths(shards)],
-        folder=str(Path(out).expanduser()),
-        start=str(folder),
-    )
+    return start_run(run, settings.model_copy(update=chosen), shards, out, nproc, start=str(folder))
 
 
 def run(
@@ -65,7 +58,7 @@ def run(
     recipe, out, shards = EvaluateRecipe(**values), Path(folder), ShardSet(paths)
     model = load_model(start, ranks.device)
     config, needs = config_of(model), encoder_of(model.network).needs
-    cohort = Cohort(shards, recipe.data.modality)
+    cohort = Cohort(shards, recipe.data)
     labelled = label(recipe.task, cohort, config.classes)
     split = _split(recipe, labelled, config)
     leaks = leakage.guard(

@@ -25,14 +25,14 @@ from omni_fm.models.model import (
 )
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import FinetuneRecipe
-from omni_fm.shards.shard_set import Paths, ShardSet, as_paths
+from omni_fm.shards.locations import Paths
+from omni_fm.shards.shard_set import ShardSet
 from omni_fm.storage import StrPath, differences, sha256
-from omni_fm.training.launch import launch
 from omni_fm.training.ranks import Ranks
 from omni_fm.workflows.cohort import Cohort
 from omni_fm.workflows.examples import ShardExamples, apply, rates_for
 from omni_fm.workflows.fitting import RunFitting, SomeTables
-from omni_fm.workflows.run_folder import fingerprint, finish, open_run
+from omni_fm.workflows.run_folder import fingerprint, finish, open_run, start_run
 from omni_fm.workflows.scoring import Labelled, label, score
 
 _REMEDY = (
@@ -63,13 +63,13 @@ def finetune(
         "adapter": registry.resolve("adapter", settings.adapter, where),
         "baselines": [registry.resolve("baseline", choice, where) for choice in settings.baselines],
     }
-    return launch(
+    return start_run(
         run,
+        settings.model_copy(update=chosen),
+        shards,
+        out,
         nproc,
-        values=settings.model_copy(update=chosen).model_dump(mode="json"),
-        paths=[str(path) for path in as_paths(shards)],
-        folder=str(Path(out).expanduser()),
-        start=start and str(start),
+        start=str(start) if start else None,
     )
 
 
@@ -100,7 +100,7 @@ def run(
     """What each rank does."""
     recipe, out, shards = FinetuneRecipe(**values), Path(folder), ShardSet(paths)
     pretrained = load_model(start, "cpu") if start else None
-    cohort = Cohort(shards, recipe.data.modality)
+    cohort = Cohort(shards, recipe.data)
     labelled = label(recipe.task, cohort)
     split = _split(recipe, labelled)
     fitted = split["train"] | split["validation"]
@@ -156,7 +156,7 @@ def run(
             **scores,
             "kept_steps": fitting.kept_steps,
             "leakage": bool(leaks),
-            "notes": leaks + cohort.notes(split) + scores["notes"],
+            "notes": leaks + cohort.notes(split) + fitting.notes + scores["notes"],
             "split": cohort.describe(split, labelled.counts, labelled.classes),
         }
         if ranks.is_first:

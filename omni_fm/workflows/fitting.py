@@ -65,6 +65,7 @@ class RunFitting:
     ranks: Ranks
     out: Path
     kept_steps: list[int] = field(default_factory=list)  # for each call of ``optimise``
+    notes: list[str] = field(default_factory=list)
 
     def embed(self, encoder: Encoder, examples: Examples) -> np.ndarray:
         if not len(examples):
@@ -102,4 +103,5 @@ class RunFitting:
             stage=len(self.kept_steps),
         )
         loop.run()
+        self.notes += loop.notes()
         self.kept_steps.append(loop.restore_best() or self.settings.steps)

@@ -12,6 +12,7 @@ from omni_fm.recipes.layers import Overrides
 from omni_fm.recipes.yaml_text import read_yaml
 from omni_fm.shards.format import MANIFEST
 from omni_fm.shards.inputs import open_inputs
+from omni_fm.shards.locations import is_url
 from omni_fm.signals.selection import select
 from omni_fm.storage import StrPath
 from omni_fm.text import require_content
@@ -25,17 +26,16 @@ def inspect(
     Of a shard set, ``verify`` checks every checksum, and ``plot`` draws some windows into an
     image file. ``overrides`` are keys of a shard spec, for reading a recording.
     """
-    path = Path(path).expanduser()
+    given, path = path, Path(path).expanduser()
+    if is_url(given) or (path / MANIFEST).exists() or (path / "parts").is_dir():
+        from omni_fm.workflows.inspect_shards import describe_shards
+
+        return describe_shards(given, verify, None if plot is None else Path(plot).expanduser())
     require_content(path)
-    is_shard_set = (path / MANIFEST).exists() or (path / "parts").is_dir()
-    if (verify or plot) and not is_shard_set:
+    if verify or plot:
         raise InputError(f"--verify and --plot are for shard sets, and {path} is not one.")
     if overrides and path.is_dir():
         raise InputError(f"key=value is for reading a recording, and {path} is a folder.")
-    if is_shard_set:
-        from omni_fm.workflows.inspect_shards import describe_shards
-
-        return describe_shards(path, verify, None if plot is None else Path(plot).expanduser())
     if (path / CONFIG).exists():
         return _model(path)
     if (path / "recipe.yaml").exists():

@@ -1,5 +1,6 @@
 """Describes, verifies and draws a shard set, without loading its index."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -8,19 +9,19 @@ import pandas as pd
 
 from omni_fm.extension.errors import InputError
 from omni_fm.progress import progress
-from omni_fm.shards.blocks import damaged
+from omni_fm.shards.blocks import Shard, damaged
 from omni_fm.shards.shard_set import ShardSet, blocks_of
-from omni_fm.storage import atomic, sha256
+from omni_fm.storage import StrPath, atomic, sha256
 
 PLOTTED_WINDOWS = 8
 
 
-def describe_shards(path: Path, verify: bool, plot: Path | None) -> dict[str, Any]:
+def describe_shards(path: StrPath, verify: bool, plot: Path | None) -> dict[str, Any]:
     shards = ShardSet(path)
     manifest, channels = shards.manifests[0], shards.channels
-    blocks_of(shards)  # refuses a set whose files are missing or cut short
+    files = blocks_of(shards).shards  # refuses a set whose files are missing or cut short
     if verify:
-        _verify(path, manifest["shards"])
+        _verify(files)
     if plot:
         _plot(shards, plot)
     keys = ["dataset", "recording"]
@@ -30,7 +31,7 @@ def describe_shards(path: Path, verify: bool, plot: Path | None) -> dict[str, An
     recordings["channel_hours"] = recordings["hours"] * recordings["in_use"]
     return {
         "kind": "shard set",
-        "path": str(path),
+        "path": shards.paths[0],
         "format_version": manifest["format_version"],
         **manifest["counts"],
         "subjects_identified": bool(shards.subjects["identified"].all()),
@@ -54,12 +55,15 @@ def _totals(recordings: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
     )
 
 
-def _verify(folder: Path, shards: list[dict[str, Any]]) -> None:
+def _verify(shards: list[Shard]) -> None:
     with progress("verifying", len(shards), "shards") as update:
-        for done, shard in enumerate(shards, 1):
-            path = folder / Path(shard["file"]).name
-            if sha256(path) != shard["sha256"]:
-                raise damaged(path, "is damaged: it does not match its checksum")
+        for done, (location, _, stated) in enumerate(shards, 1):
+            if location.is_remote:
+                found = hashlib.sha256(location.read()).hexdigest()
+            else:
+                found = sha256(Path(location.address))
+            if found != stated:
+                raise damaged(location, "is damaged: it does not match its checksum")
             update(done)
 
 

@@ -1,10 +1,12 @@
 """``omni-fm pretrain``: shard sets in, a model folder out."""
 
 import logging
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -18,14 +20,18 @@ from omni_fm.models.config import ModelConfig, Seen, Shape
 from omni_fm.models.model import build_encoder, save_model
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import PretrainRecipe
-from omni_fm.shards.shard_set import Paths, ShardSet, as_paths, blocks_of
+from omni_fm.shards.blocks import Blocks
+from omni_fm.shards.locations import Paths
+from omni_fm.shards.shard_set import ShardSet, blocks_of
+from omni_fm.shards.stream import apportion
 from omni_fm.storage import StrPath
+from omni_fm.training.backend import choose_precision
 from omni_fm.training.batches import kept_back_blocks, streamed
-from omni_fm.training.launch import launch
 from omni_fm.training.loop import Loop
 from omni_fm.training.ranks import Ranks
+from omni_fm.training.validation import mean_loss
 from omni_fm.workflows.cohort import Cohort
-from omni_fm.workflows.run_folder import fingerprint, finish, open_run
+from omni_fm.workflows.run_folder import fingerprint, finish, open_run, start_run
 
 log = logging.getLogger(__name__)
 
@@ -48,29 +54,17 @@ def pretrain(
         "model": registry.resolve("encoder", settings.model, where, "model"),
         "objective": registry.resolve("objective", settings.objective, where),
     }
-    return launch(
-        run,
-        nproc,
-        values=settings.model_copy(update=chosen).model_dump(mode="json"),
-        paths=[str(path) for path in as_paths(shards)],
-        folder=str(Path(out).expanduser()),
-    )
+    return start_run(run, settings.model_copy(update=chosen), shards, out, nproc)
 
 
 def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> dict[str, Any]:
     """What each rank does."""
     recipe, out, shards = PretrainRecipe(**values), Path(folder), ShardSet(paths)
     train, seed = recipe.train, recipe.seed
-    cohort = Cohort(shards, recipe.data.modality)
-    split = _split(cohort, recipe)
-    training, kept_back = (
-        blocks_of(shards).of_recordings(split[p]) for p in ("train", "validation")
-    )
-    if train.steps and training.windows < train.batch_size:
-        raise InputError(
-            f"train.batch_size is {train.batch_size:,}, but there are only {training.windows:,} "
-            "windows to train on. Lower it, or shard more data."
-        )
+    cohort = Cohort(shards, recipe.data)
+    split, training = _split(cohort, recipe)
+    kept_back = blocks_of(shards).of_recordings(split["validation"])
+    sources = _sources(cohort, recipe, training)
     config = _config(recipe, cohort, split, training.windows)
     torch.manual_seed(seed)
     encoder = build_encoder(config)
@@ -81,7 +75,7 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
     with open_run(out, ranks, "pretrain", values, shards, digests) as finished:
         if finished:
             return finished
-        batches = partial(streamed, training, train, seed, ranks)
+        batches = partial(streamed, sources, seed, ranks)
         validation = partial(kept_back_blocks, kept_back, train, seed, ranks)
         loop = Loop(
             objective, batches, validation if kept_back.windows else None, train, seed, ranks, out
@@ -89,18 +83,25 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
         loop.run()
         # Without validation subjects, the histograms are of training windows.
         part, blocks = ("validation", kept_back) if kept_back.windows else ("training", training)
-        scores = loop.evaluate(kept_back_blocks(blocks, train, seed, ranks))
+        precision = choose_precision(train.precision, ranks.device)
+        scores = mean_loss(
+            objective, kept_back_blocks(blocks, train, seed, ranks), precision, ranks
+        )
         histograms, logged = scores.pop("histograms"), read_log(out / METRICS)
+        described = cohort.describe(split)
+        described["parts"]["train"]["windows"] = training.windows
+        if not math.isfinite(scores["loss"]):
+            raise InputError("The final loss is not finite. Start again with a lower train.lr.")
         results = {
             "command": "pretrain",
             "title": f"{recipe.model.name} pretrained with {recipe.objective.name}",
             "parameters": sum(parameter.numel() for parameter in encoder.parameters()),
             "steps": train.steps,
-            "precision": loop.backend.precision,
+            "precision": precision,
             "loss": logged[-1]["loss"] if logged else None,
             "validation": scores if kept_back.windows else None,
-            "notes": cohort.notes(split),
-            "split": cohort.describe(split),
+            "notes": cohort.notes(split) + loop.notes(),
+            "split": described,
             "histograms": histograms,
             "histograms_of": f"{scores['windows']:,} {part} windows",
         }
@@ -110,7 +111,8 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
     return results
 
 
-def _split(cohort: Cohort, recipe: PretrainRecipe) -> Split:
+def _split(cohort: Cohort, recipe: PretrainRecipe) -> tuple[Split, Blocks]:
+    """Return the split, and the blocks to train on."""
     stated = cohort.recordings["split"]
     if recipe.data.split == "all":
         stated = pd.Series(None, stated.index, object)
@@ -118,7 +120,36 @@ def _split(cohort: Cohort, recipe: PretrainRecipe) -> Split:
     split = pretraining_split(stated, cohort.who["person"], cohort.usable, share, recipe.seed)
     if share and not split["validation"].any():
         log.warning("There is only one subject to train on, so none is kept back for validation.")
-    return split
+    training = blocks_of(cohort.shards).of_recordings(split["train"])
+    training = training.share(recipe.data.share, recipe.seed)
+    unused = split["train"] & ~np.isin(np.arange(len(stated)), training.table["recording"])
+    return Split(np.where(unused, "", split.parts), split.official), training
+
+
+def _sources(cohort: Cohort, recipe: PretrainRecipe, training: Blocks) -> list[tuple[Blocks, int]]:
+    """Pair blocks with their number of windows in each batch. Without weights, all are one."""
+    weights, size, paths = recipe.data.weights, recipe.train.batch_size, cohort.shards.paths
+    sources = {"the shard sets": (training, size)}
+    if weights:
+        if len(weights) != len(paths):
+            raise InputError(
+                f"data.weights has {len(weights)} weight(s) for {len(paths)} shard set(s). "
+                "Give one for each, in the order of --shards."
+            )
+        sources = {
+            path: (training.of_recordings(cohort.shard_set == number), count)
+            for number, (path, count) in enumerate(
+                zip(paths, apportion(size, weights), strict=True)
+            )
+        }
+    for name, (blocks, count) in sources.items():
+        if recipe.train.steps and not 0 < count <= blocks.windows:
+            raise InputError(
+                f"A batch takes {count:,} windows from {name}, with {blocks.windows:,} to train "
+                f"on there. Change train.batch_size{' or data.weights' * bool(weights)}, or "
+                "give more data."
+            )
+    return list(sources.values())
 
 
 def _config(recipe: PretrainRecipe, cohort: Cohort, split: Split, windows: int) -> ModelConfig:

@@ -14,16 +14,32 @@ import pandas as pd
 import yaml
 
 from omni_fm.extension.errors import InputError
+from omni_fm.extension.options import Options
 from omni_fm.recipes.schemas import FREE_TRAIN_KEYS
 from omni_fm.recipes.yaml_text import parse_yaml, read_yaml
+from omni_fm.shards.locations import Paths, as_texts
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.storage import atomic, claim, differences, write_json, write_text
+from omni_fm.storage import StrPath, atomic, claim, differences, write_json, write_text
+from omni_fm.training.launch import Job, launch
 from omni_fm.training.ranks import Ranks
 from omni_fm.version import __version__
 
 RECIPE = "recipe.yaml"
 RESULTS = "results.json"
 PREDICTIONS = "predictions.parquet"
+
+
+def start_run(
+    job: Job, recipe: Options, shards: Paths, out: StrPath, nproc: int, **more: str | None
+) -> dict[str, Any]:
+    """Call ``job(ranks, values, paths, folder, **more)`` on every rank."""
+    arguments = {
+        "values": recipe.model_dump(mode="json"),
+        "paths": as_texts(shards),
+        "folder": str(Path(out).expanduser()),
+    }
+    train = getattr(recipe, "train", None)
+    return launch(job, nproc, arguments | more, grouped=bool(train and train.uses_deepspeed))
 
 
 def fingerprint(*things: object) -> str:
@@ -56,7 +72,7 @@ def open_run(
     """
     provenance = {
         "command": command,
-        "shards": [str(path) for path in shards.paths],
+        "shards": shards.paths,
         "digests": {"the shard sets": shards_fingerprint(shards), **digests},
         "versions": {"omni-fm": __version__, "python": platform.python_version()}
         | {name: version(name) for name in ("torch", "numpy")},

@@ -37,7 +37,7 @@ def test_stock_webdataset_reads_the_same_windows_whatever_the_names(tmp_path):
     shards = sharded(tmp_path / "in", window=1)
     assert set(shards.index["recording"]) == {"v1.2/a b.c", "Müller/日本"}
 
-    paths = [str(shards.paths[0] / shard["file"]) for shard in shards.manifests[0]["shards"]]
+    paths = [f"{shards.paths[0]}/{shard['file']}" for shard in shards.manifests[0]["shards"]]
     blocks = list(webdataset.WebDataset(paths, shardshuffle=False).decode())
     assert [len(block["samples.npy"]) for block in blocks] == [64, 64, 22] * 2
     signals = [

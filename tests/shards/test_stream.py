@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -8,12 +9,14 @@ from hypothesis import strategies as st
 import omni_fm
 from omni_fm import InputError
 from omni_fm.shards.blocks import BLOCK, Blocks
-from omni_fm.shards.stream import stream
+from omni_fm.shards.stream import apportion, mixed, slots_of, stream
 
 
 @dataclass(frozen=True)
 class Numbered(Blocks):
     """Blocks in memory, whose windows hold their own row number."""
+
+    is_remote = False
 
     def load(self, position, first, end):
         self.shards.append(position)
@@ -30,7 +33,7 @@ def numbered(sizes):
 
 
 def rows(blocks, batch, seed=0, rank=0, ranks=1, start=0, epochs=1):
-    batches = list(stream(blocks, batch, seed, rank, ranks, start, epochs))
+    batches = list(stream(blocks, batch, seed, slots_of(batch, rank, ranks), start, epochs))
     assert all(np.array_equal(part.signals[:, 0, 0], part.rows) for part in batches)
     return [part.rows.tolist() for part in batches]
 
@@ -72,7 +75,7 @@ def test_each_epoch_and_each_seed_has_its_own_order():
 
 def test_a_large_batch_draws_on_many_blocks_and_a_late_start_reads_few():
     blocks = numbered([64] * 20_000)
-    batch = next(stream(blocks, 1024, 0, 0, 1, 1000, 1))
+    batch = next(stream(blocks, 1024, 0, range(1024), 1000, 1))
     assert len(set(batch.rows // 64)) > 200
     assert len(blocks.shards) <= 2 * 4 * 64
 
@@ -86,3 +89,30 @@ def test_streamed_signals_are_those_of_their_rows(shards):
         np.testing.assert_array_equal(batch.sfreq, opened.index["sfreq"][batch.rows])
     with pytest.raises(InputError, match="cannot be drawn from 720"):
         opened.stream(batch_size=721)
+
+
+@given(st.lists(st.floats(0.01, 100), min_size=1, max_size=6), st.integers(1, 2000))
+def test_a_batch_is_divided_by_weight_to_within_a_window(weights, batch):
+    counts = apportion(batch, weights)
+    assert sum(counts) == batch
+    assert np.abs(counts - batch * np.array(weights) / sum(weights)).max() < 1
+
+
+@given(SIZES, st.integers(1, 9), st.integers(1, 9), st.integers(1, 6), st.integers(0, 30))
+def test_a_mix_is_the_same_on_any_ranks_and_from_any_step(sizes, first, second, ranks, start):
+    assume(ranks <= first + second and second <= sum(sizes))
+    blocks = numbered([9, *sizes])
+    sources = [(Numbered([], blocks.table[:1]), first), (Numbered([], blocks.table[1:]), second)]
+    whole = next(islice(mixed(sources, 0, range(first + second), 0), start, None)).rows
+    parts = [
+        next(mixed(sources, 0, slots_of(len(whole), rank, ranks), start)) for rank in range(ranks)
+    ]
+    assert np.concatenate([part.rows for part in parts]).tolist() == whole.tolist()
+    assert (whole < 9).sum() == first
+
+
+@given(SIZES, st.floats(0.01, 1), st.floats(0.01, 1))
+def test_a_share_is_met_to_within_a_block_and_lies_within_any_larger_one(sizes, one, other):
+    small, large = (numbered(sizes).share(share, seed=0) for share in sorted([one, other]))
+    assert 0 <= small.windows - min(one, other) * sum(sizes) < 64
+    assert set(small.table["first_row"]) <= set(large.table["first_row"])

@@ -3,25 +3,33 @@ import math
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN, files, logged, pairs
 from omni_fm import InputError
-from omni_fm.extension import Batch
+from omni_fm.extension import Batch, WindowShape
+from omni_fm.recipes.schemas import Train
 from omni_fm.training import backend
 from omni_fm.training.checkpoints import Checkpoints
+from omni_fm.training.ddp import TorchBackend
+from omni_fm.training.ranks import Ranks
+from omni_fm_epint import EpiNTOptions, MaskedVQOptions, encoder
+from omni_fm_epint.encoder import EpiNT
+from omni_fm_epint.objective import MaskedVQ
 
 SMALL = SMALL_MODEL | SMALL_TRAIN
 
 
-def pretrain(shards, out, nproc=1, **changes):
+def pretrain(shards, out, **changes):
     overrides = SMALL | {key.replace("__", "."): value for key, value in changes.items()}
-    return omni_fm.pretrain("epint-tiny", shards, out, nproc=nproc, overrides=overrides)
+    return omni_fm.pretrain("epint-tiny", shards, out, overrides=overrides)
 
 
 def weights(run):
@@ -42,14 +50,9 @@ def interrupted(monkeypatch, shards, out, at, **changes):
             pretrain(shards, out, **changes)
 
 
-@pytest.mark.parametrize(
-    ("nproc", "accumulation"), [(1, 5), pytest.param(2, 1, marks=pytest.mark.slow)]
-)
-def test_ranks_and_accumulation_do_not_change_the_losses(tmp_path, shards, nproc, accumulation):
+def test_accumulation_does_not_change_the_losses(tmp_path, shards):
     pretrain(shards, tmp_path / "plain", train__batch_size=13)
-    pretrain(
-        shards, tmp_path / "cut", nproc, train__batch_size=13, train__accumulation=accumulation
-    )
+    pretrain(shards, tmp_path / "cut", train__batch_size=13, train__accumulation=5)
     for name in ("metrics.jsonl", "validation.jsonl"):
         assert logged(tmp_path / "cut", name) == pytest.approx(
             logged(tmp_path / "plain", name), abs=1e-4
@@ -95,7 +98,7 @@ def test_a_checkpoint_with_a_renamed_key_is_refused(tmp_path, shards, monkeypatc
     path = tmp_path / "checkpoints" / "step-000000004.safetensors"
     tensors = load_file(path)
     tensors["model/decoder.offset"] = tensors.pop("model/decoder.bias")
-    save_file(tensors, path, {"omni_fm": '{"format_version": 1, "step": 4}'})
+    save_file(tensors, path)
     with pytest.raises(
         InputError, match=r"missing: model/decoder.bias; unexpected: model/decoder.offset"
     ):
@@ -168,3 +171,107 @@ def test_a_windows_draws_follow_its_seed_and_have_the_right_distribution():
     assert stats.kstest(normal.flatten(), "norm").pvalue > 0.01
     between = np.corrcoef(torch.cat([uniform, normal])) - np.eye(128)
     assert np.abs(between).max() < 0.2
+
+
+def test_the_step_equals_torchs_own_clipping_and_adamw():
+    def made():
+        torch.manual_seed(0)
+        options = EpiNTOptions(width=16, layers=1, heads=2, patch=16, dropout=0)
+        return MaskedVQ(MaskedVQOptions(), EpiNT(options, WindowShape(1, 64, 256)))
+
+    ours, theirs = made(), made()
+    train = Train(batch_size=8, precision="fp32", clip=0.3, weight_decay=0.5)
+    engine = TorchBackend(ours, train, Ranks(0, 1, torch.device("cpu")))
+    groups = [
+        {
+            "params": [p for p in theirs.parameters() if (p.ndim > 1) == decayed],
+            "weight_decay": 0.5 * decayed,
+        }
+        for decayed in (True, False)
+    ]
+    optimizer = torch.optim.AdamW(groups, lr=0.01)
+    for _ in range(5):
+        batch = Batch(torch.randn(8, 1, 64), torch.ones(8), torch.arange(8) << 32)
+        expected = theirs(batch).value
+        expected.backward()
+        assert torch.nn.utils.clip_grad_norm_(theirs.parameters(), 0.3) > 0.3
+        optimizer.step()
+        optimizer.zero_grad()
+        torch.testing.assert_close(engine.step(batch, 0.01)["loss"], expected)
+    torch.testing.assert_close(ours.decoder.weight, theirs.decoder.weight)
+
+
+@pytest.mark.parametrize("precision", ["bf16", "fp16"])
+def test_a_step_never_reads_a_value_back_to_the_host(tmp_path, shards, monkeypatch, precision):
+    """On a GPU each of these operators would wait for the device."""
+    used, step = set(), backend.Backend.step
+
+    class Listing(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, _, arguments=(), options=None):
+            used.add(operator.overloadpacket.__name__)
+            return operator(*arguments, **(options or {}))
+
+    def watched(*arguments):
+        with Listing():
+            return step(*arguments)
+
+    monkeypatch.setattr(backend.Backend, "step", watched)
+    pretrain(shards, tmp_path, train__steps=2, train__precision=precision)
+    assert "_fused_adamw_" in used
+    assert not used & {
+        "_local_scalar_dense",
+        "nonzero",
+        "masked_select",
+        "is_nonzero",
+        "equal",
+        "_unique2",
+    }
+
+
+def test_fp16_lowers_its_scale_until_the_gradients_fit(tmp_path, shards, monkeypatch):
+    monkeypatch.setattr("omni_fm.training.guard._FIRST_SCALE", 2.0**24)
+    results = pretrain(shards, tmp_path, train__steps=20, train__precision="fp16")
+    scale, _, _, skipped = Checkpoints(tmp_path / "checkpoints").latest().tensors["guard"].tolist()
+    assert (scale, 0 < skipped < 12) == (2 ** (24 - skipped), True)
+    assert results["loss"] < logged(tmp_path)[1]
+
+
+def test_recomputing_activations_runs_layers_twice_and_changes_nothing(
+    tmp_path, shards, monkeypatch
+):
+    calls, attend = [], encoder.attend
+    monkeypatch.setattr(
+        encoder, "attend", lambda q, k, v: calls.append(q.requires_grad) or attend(q, k, v)
+    )
+    for on in (False, True):
+        pretrain(shards, tmp_path / f"{on}", model__dropout=0.2, train__activation_checkpointing=on)
+    assert weights(tmp_path / "True") == weights(tmp_path / "False")
+    assert sum(calls) == 8 * 2 * (1 + 2)  # steps × layers × passes
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:::torch")
+def test_compiled_layers_follow_the_same_curve(tmp_path, shards, pretrained, monkeypatch):
+    graphs = []
+
+    def backend(graph, inputs):  # traces as usual, but generates no code, which takes a minute
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend, fullgraph=True))
+    pretrain(shards, tmp_path, train__compile=True)
+    assert graphs
+    assert logged(tmp_path) == pytest.approx(logged(pretrained.parent), abs=1e-4)
+    assert omni_fm.load_model(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_tensorboard_gets_each_step_once_also_after_a_resume(tmp_path, shards, monkeypatch):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    interrupted(monkeypatch, shards, tmp_path, at=7, train__tensorboard=True)
+    pretrain(shards, tmp_path, train__tensorboard=True)
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert [event.step for event in events.Scalars("train/loss")] == list(range(1, 9))
+    found = [event.value for event in events.Scalars("validation/loss")]
+    assert found == pytest.approx(list(logged(tmp_path, "validation.jsonl").values()))

@@ -110,17 +110,13 @@ def test_the_weights_with_the_lowest_validation_loss_are_kept(tmp_path, shards, 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("adapter", ["linear-probe", "last-layer"])
-def test_two_ranks_score_each_window_once_and_agree_with_one(tmp_path, shards, pretrained, adapter):
-    overrides = SMALL_TRAIN | {"adapter.name": adapter}
-    overrides |= {"adapter.head_dropout": 0} if adapter == "last-layer" else {}
-    for nproc in (1, 2):
-        out = tmp_path / f"{nproc}"
-        omni_fm.finetune(
-            "simulated-state", shards, out, model=pretrained, nproc=nproc, overrides=overrides
-        )
-    one, two = (pd.read_parquet(tmp_path / name / "predictions.parquet") for name in "12")
-    pd.testing.assert_frame_equal(one, two, atol=1e-3)
+def test_two_ranks_embed_and_score_each_window_once(tmp_path, shards, pretrained, finetuned):
+    omni_fm.finetune("simulated-state", shards, tmp_path / "F", model=pretrained, nproc=2)
+    omni_fm.evaluate(finetuned, shards, tmp_path / "E", nproc=2)
+    expected = pd.read_parquet(finetuned.parent / "predictions.parquet")
+    for run in "FE":
+        found = pd.read_parquet(tmp_path / run / "predictions.parquet")
+        pd.testing.assert_frame_equal(found, expected, atol=1e-4)
 
 
 def test_a_coarser_unit_averages_its_windows(tmp_path, shards, pretrained):

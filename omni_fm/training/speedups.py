@@ -1,0 +1,37 @@
+"""Changes to how a network runs that leave its weights, its keys and its results alone."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import torch
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+from omni_fm.extension.networks import Encoder
+from omni_fm.recipes.schemas import Train
+
+
+@contextmanager
+def speedups(network: nn.Module, train: Train, device: torch.device) -> Iterator[None]:
+    """Apply TF32, compilation and activation checkpointing for as long as training lasts.
+
+    The last two go layer by layer. Equal layers share one compiled graph, and DDP and ZeRO keep
+    their hooks between the layers.
+    """
+    encoders = [module for module in network.modules() if isinstance(module, Encoder)]
+    layers = {layer for encoder in encoders for layer in encoder.layers()}
+    for layer in layers:
+        if train.compile:
+            layer.forward = torch.compile(layer.forward)
+        if train.activation_checkpointing:
+            layer.forward = partial(checkpoint, layer.forward, use_reentrant=False)
+    before = torch.get_float32_matmul_precision()
+    if train.tf32 and device.type == "cuda":
+        torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+        for layer in layers:
+            vars(layer).pop("forward", None)

@@ -1,0 +1,108 @@
+"""Starts jobs in other processes. Run as a program, it is one rank of several runs in a row."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import omni_fm
+from builders import SMALL_MODEL, SMALL_TRAIN, pairs
+
+# 13 windows divide by neither 2 nor 4 ranks. The low clip makes clipping act at every step.
+TWENTY = SMALL_MODEL | SMALL_TRAIN | {"train.steps": 20, "train.batch_size": 13, "train.clip": 0.5}
+TWENTY |= {"train.lr": 0.01, "train.validate_every": 10, "train.checkpoint_every": 10}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def pretraining(shards, out, *more, overrides=TWENTY):
+    return ["pretrain", "epint-tiny", "--shards", shards, "--out", out, *pairs(overrides), *more]
+
+
+def start(*arguments, environment=None, **options):
+    """Start Python with these arguments."""
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | (environment or {}),
+        **options,
+    )
+
+
+def finish(process, status=0):
+    """Return what a process printed. One that hangs fails the test."""
+    try:
+        printed = process.communicate(timeout=300)[0]
+    finally:
+        process.kill()
+    assert process.returncode == status, printed
+    return printed
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def steps_logged(out):
+    path = Path(out, "metrics.jsonl")
+    return path.read_text().count("\n") if path.exists() else 0
+
+
+def torchrun(*arguments, ranks=2, port=None):
+    place = ["--master-addr", "127.0.0.1", "--master-port", port or free_port()]
+    return start("-m", "torch.distributed.run", "--nproc-per-node", ranks, *place, *arguments)
+
+
+def run_one(shards, out, overrides, stop_after=None, spoil=(), start_from=None):
+    """Train, perhaps stopping early, or with a NaN loss on the last rank at some steps."""
+    import pytest
+
+    from omni_fm.extension import Loss
+    from omni_fm.training.backend import Backend
+    from omni_fm_epint.objective import MaskedVQ
+
+    step, forward, steps = Backend.step, MaskedVQ.forward, [0]
+    is_last = int(os.environ.get("RANK", 0)) == int(os.environ.get("WORLD_SIZE", 1)) - 1
+
+    def counted(*arguments):
+        if steps[0] == stop_after:
+            raise KeyboardInterrupt
+        steps[0] += 1
+        return step(*arguments)
+
+    def spoilt(self, batch):
+        loss = forward(self, batch)
+        if not (self.training and is_last and steps[0] in spoil):
+            return loss
+        self.quantizer.filters.fill_(float("nan"))  # as a NaN spoils batch-norm statistics
+        return Loss(loss.value + float("nan"), loss.scalars)  # whose gradient is finite
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Backend, "step", counted)
+        patch.setattr(MaskedVQ, "forward", spoilt)
+        patch.setattr("omni_fm.report.page.write_report", lambda *_: None)  # half of a run's time
+        try:
+            if start_from:
+                return omni_fm.finetune(
+                    "simulated-state", shards, out, model=start_from, overrides=overrides
+                )
+            return omni_fm.pretrain("epint-tiny", shards, out, overrides=overrides)
+        except KeyboardInterrupt:
+            return None
+
+
+if __name__ == "__main__":
+    for order in json.loads(Path(sys.argv[1]).read_text()):
+        run_one(**order)
