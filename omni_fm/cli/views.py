@@ -41,7 +41,7 @@ def _reasons(title: str, reasons: Mapping[str, Any], most: int | None = MOST_ROW
     if reasons:
         yield f"{title}:"
     for name, reason in list(reasons.items())[:most]:
-        yield f"  {name}: {reason if isinstance(reason, str) else ' '.join(reason)}"
+        yield f"  {name}: {reason}"
     if most and len(reasons) > most:
         yield f"  … and {len(reasons) - most:,} more; `omni-fm inspect --json` lists all"
 
@@ -157,7 +157,8 @@ def _shard_set(found: Found) -> Iterator[str]:
     yield from _counts("Windows dropped", found["dropped"])
     yield from _reasons("Recordings left out", found["left_out"])
     yield from _reasons("Recordings skipped", found["skipped"])
-    yield from _reasons("Warnings", found["warnings"])
+    for warning, names in list(found["warnings"].items())[:MOST_ROWS]:
+        yield f"Warning: {listing(names, 2)}: {warning}"
     if found["verified"]:
         yield "Every shard matches its checksum."
 

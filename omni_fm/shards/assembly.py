@@ -11,23 +11,20 @@ import pyarrow.parquet as pq
 
 from omni_fm.extension.errors import InputError
 from omni_fm.shards import parts
-from omni_fm.shards.columns import REAL, TEXT, TRUTH, WHOLE, column, numbers
-from omni_fm.shards.description import Description, Rows
+from omni_fm.shards.columns import REAL, TEXT, TRUTH, WHOLE, aligned, column, numbers, table
+from omni_fm.shards.description import EVENT_COLUMNS, KEY_COLUMNS, Description, Rows, warnings_of
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST
 from omni_fm.shards.spec import ShardSpec
 from omni_fm.signals.faults import FAULTS
 from omni_fm.storage import atomic, write_json
 from omni_fm.version import __version__
 
-_WHO = {"dataset": TEXT, "subject": TEXT}
-_KEYS = _WHO | {"recording": TEXT}
-_INDEX = _KEYS | {"channel": TEXT, "onset": REAL, "sfreq": REAL, "modality": TEXT}
+_INDEX = KEY_COLUMNS | {"channel": TEXT, "onset": REAL, "sfreq": REAL, "modality": TEXT}
 # The columns that each table has even when it is empty. Facts follow them.
 _COLUMNS = {
-    "subjects": _WHO | {"identified": TRUTH},
-    "recordings": _KEYS | {"modality": TEXT, "notch": REAL, "split": TEXT},
-    "channels": _KEYS | {"channel": TEXT, "left_out": TEXT, "unit": TEXT},
-    "events": _KEYS | {"onset": REAL, "duration": REAL, "label": TEXT, "channel": TEXT},
+    "subjects": {"dataset": TEXT, "subject": TEXT, "identified": TRUTH},
+    "recordings": KEY_COLUMNS | {"modality": TEXT, "notch": REAL, "split": TEXT},
+    "channels": KEY_COLUMNS | {"channel": TEXT, "left_out": TEXT, "unit": TEXT},
 }
 _ROW_GROUP = 2**18
 
@@ -49,15 +46,15 @@ def assemble(
             for name, d in described.items()
             for row in d.channels
         ],
-        "events": [row for d in described.values() for row in d.events],
     }
     for name, rows in tables.items():
-        table = _table(rows, _COLUMNS[name])
-        _write(out / f"{name}.parquet", table.schema, [table])
+        _write(out / f"{name}.parquet", [table(rows, _COLUMNS[name])])
+    events = [d.events for d in described.values() if d.events is not None]
+    _write(out / "events.parquet", aligned([table([], EVENT_COLUMNS), *events]))
     columns = _INDEX | ({"event": WHOLE} if spec.centre_on else {})
-    _write(out / "index.parquet", pa.schema(columns), _index(out, journals, described, columns))
+    _write(out / "index.parquet", _index(out, journals, described, columns))
     blocks = _blocks(entries, described)
-    _write(out / "blocks.parquet", blocks.schema, [blocks])
+    _write(out / "blocks.parquet", [blocks])
 
     shards = [shard for journal in journals for shard in journal["shards"]]
     settings = {d.settings["modality"]: d.settings for d in described.values()}
@@ -76,7 +73,7 @@ def assemble(
         "shards": shards,
         "skipped": dict(sorted(outcome.skipped.items())),
         "left_out": dict(sorted(outcome.left_out.items())),
-        "warnings": {name: d.warnings for name, d in described.items() if d.warnings},
+        "warnings": warnings_of(described),
     }
     write_json(out / MANIFEST, manifest)
     # A run that was killed between a shard and its journal leaves a shard that nothing names.
@@ -110,19 +107,12 @@ def _subjects(descriptions: Iterable[Description]) -> Rows:
     return list(subjects.values())
 
 
-def _table(rows: Rows, columns: Mapping[str, pa.DataType]) -> pa.Table:
-    names = {**columns, **{name: None for row in rows for name in row}}
-    return pa.table({n: column([row.get(n) for row in rows], columns.get(n)) for n in names})
-
-
 def _index(
     out: Path,
     journals: list[dict[str, Any]],
     described: Mapping[str, Description],
     columns: Mapping[str, pa.DataType],
 ) -> Iterator[pa.Table]:
-    waiting: list[pa.Table] = []
-    count = 0
     for journal in journals:
         windows = np.load(parts.index_path(out, journal), mmap_mode="r", allow_pickle=False)
         for name, entry in journal["recordings"].items():
@@ -139,13 +129,7 @@ def _index(
                 for key in columns.keys() - values.keys():
                     once = column([described[name].recording[key]], columns[key])
                     values[key] = pa.repeat(once[0], len(rows))
-                waiting.append(pa.table({key: values[key] for key in columns}))
-                count += len(rows)
-                if count >= _ROW_GROUP:
-                    yield pa.concat_tables(waiting)
-                    waiting, count = [], 0
-    if waiting:
-        yield pa.concat_tables(waiting)
+                yield pa.table({key: values[key] for key in columns})
 
 
 def _blocks(entries: Mapping[str, Any], described: Mapping[str, Description]) -> pa.Table:
@@ -159,11 +143,20 @@ def _blocks(entries: Mapping[str, Any], described: Mapping[str, Description]) ->
     return pa.table({key: column(values) for key, values in columns.items()})
 
 
-def _write(path: Path, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+def _write(path: Path, tables: Iterable[pa.Table]) -> None:
+    """Write one or more tables of one schema, joining small ones into row groups."""
+    rest = iter(tables)
+    waiting = [next(rest)]
+    count = len(waiting[0])
     with (
         atomic(path) as temporary,
         temporary.open("wb") as file,
-        pq.ParquetWriter(file, schema, compression="zstd") as writer,
+        pq.ParquetWriter(file, waiting[0].schema, compression="zstd") as writer,
     ):
-        for table in tables:
-            writer.write_table(table)
+        for one in rest:
+            if count >= _ROW_GROUP:
+                writer.write_table(pa.concat_tables(waiting))
+                waiting, count = [], 0
+            waiting.append(one)
+            count += len(one)
+        writer.write_table(pa.concat_tables(waiting))

@@ -4,13 +4,14 @@
 minutes needs to be sharded.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 TEXT, REAL, WHOLE, TRUTH = pa.large_string(), pa.float64(), pa.int64(), pa.bool_()
+_PYTHON_TYPES = {TEXT: str, REAL: float, WHOLE: int, TRUTH: bool}
 
 
 def numbers(values: np.ndarray, kind: pa.DataType) -> pa.Array:
@@ -35,6 +36,31 @@ def column(values: Sequence[Any], kind: pa.DataType | None = None) -> pa.Array:
     else:
         buffers.append(numbers(np.array([value or 0 for value in values]), kind).buffers()[1])
     return pa.Array.from_buffers(kind, len(values), buffers)
+
+
+def table(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, pa.DataType]) -> pa.Table:
+    """``columns`` come first, even if there is no row. Any others follow."""
+    names = {**columns, **{name: None for row in rows for name in row}}
+    return pa.table({n: column([row.get(n) for row in rows], columns.get(n)) for n in names})
+
+
+def aligned(tables: Sequence[pa.Table]) -> Iterator[pa.Table]:
+    """Give each table the columns of all, in the types that one table of all rows would have."""
+    first = {field.name: field.type for one in reversed(tables) for field in one.schema}
+    types: dict[str, set[type]] = {name: set() for one in tables for name in one.column_names}
+    for one in tables:
+        for name, values in zip(one.column_names, one.columns, strict=True):
+            if values.null_count < len(values):
+                types[name].add(_PYTHON_TYPES[values.type])
+    kinds = {name: _kind(found) if found else first[name] for name, found in types.items()}
+    for one in tables:
+        own = dict(zip(one.column_names, one.columns, strict=True))
+        for name, kind in kinds.items():
+            if name not in own:
+                own[name] = pa.nulls(len(one), kind)
+            elif own[name].type != kind:
+                own[name] = column(own[name].to_pylist(), kind)
+        yield pa.table({name: own[name] for name in kinds})
 
 
 def _kind(types: set[type]) -> pa.DataType:

@@ -1,17 +1,24 @@
 """What is known of one recording without cutting it: its rows of the tables, and its identity."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Facts
+from omni_fm.shards.columns import REAL, TEXT, table
 from omni_fm.signals.formats import stored_files
 from omni_fm.signals.prepared import Prepared
 from omni_fm.storage import digest
 
 Rows = list[dict[str, Any]]
+
+KEY_COLUMNS = dict.fromkeys(("dataset", "subject", "recording"), TEXT)
+EVENT_COLUMNS = KEY_COLUMNS | {"onset": REAL, "duration": REAL, "label": TEXT, "channel": TEXT}
 
 _SPLITS = {
     **dict.fromkeys(("train", "training"), "train"),
@@ -41,7 +48,7 @@ class Description:
     subject: dict[str, Any]
     recording: dict[str, Any]
     channels: Rows
-    events: Rows
+    events: pa.Table | None  # a corpus can have millions
     settings: dict[str, Any]
     warnings: list[str]
     # Digests of what decides the windows, each under the words that name it in a message.
@@ -79,11 +86,20 @@ def describe(name: str, path: Path, prepared: Prepared) -> Description:
         subject=who | {"identified": recording.subject is not None} | subject,
         recording=keys | own | _facts(recording.facts, _OWN_COLUMNS - {"label"}) | own,
         channels=[keys | row for row in _channels(prepared)],
-        events=events,
+        events=table(events, EVENT_COLUMNS) if events else None,
         settings=settings.model_dump(mode="json"),
         warnings=prepared.warnings,
         identity=_identity(checksum, prepared),
     )
+
+
+def warnings_of(described: Mapping[str, Description]) -> dict[str, list[str]]:
+    """Map each warning to the recordings that have it."""
+    alike: dict[str, list[str]] = {}
+    for name, description in described.items():
+        for warning in description.warnings:
+            alike.setdefault(warning, []).append(name)
+    return alike
 
 
 def _split(value: object) -> str | None:

@@ -1,5 +1,8 @@
 """The keys of a shard spec. docs/shards.md explains each."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from pydantic import Field
 
 from omni_fm.extension.options import Choice, Options
@@ -19,5 +22,10 @@ class ShardSpec(Preprocessing):
     tables: TablePaths = TablePaths()
 
 
-# These may change between runs on one folder, for as long as no stored window would change.
-FREE_KEYS = ("tables", "modality", "unit")
+def binding(spec: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what may not change between runs on one folder.
+
+    The rest may, for as long as no stored window would change.
+    """
+    free = dict.fromkeys(("tables", "modality", "unit"))
+    return {**spec, **free, "source": spec["source"]["name"]}

@@ -14,10 +14,10 @@ from omni_fm.processes import cores, end_with_parent
 from omni_fm.progress import progress
 from omni_fm.recipes.layers import Overrides
 from omni_fm.shards import parts
-from omni_fm.shards.description import Description
+from omni_fm.shards.description import Description, warnings_of
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST
 from omni_fm.shards.inputs import Inputs, open_inputs
-from omni_fm.shards.spec import FREE_KEYS, ShardSpec
+from omni_fm.shards.spec import ShardSpec, binding
 from omni_fm.signals.channel_names import is_named
 from omni_fm.signals.formats import stored_files
 from omni_fm.storage import StrPath, claim, differences, parse_versioned, write_json
@@ -84,8 +84,7 @@ def _recorded(out: Path, spec: ShardSpec) -> Iterator[None]:
             stored = parse_versioned(
                 earlier.read_bytes(), earlier, "shard set", FORMAT_VERSION, ["spec"]
             )
-            free = dict.fromkeys(FREE_KEYS)
-            if changed := differences(stored["spec"] | free, now | free):
+            if changed := differences(binding(stored["spec"]), binding(now)):
                 raise InputError(
                     f"{out} was made with another spec: {'; '.join(changed)}. "
                     "Repeat the earlier settings, or choose a new --out."
@@ -182,10 +181,7 @@ def _require_some(inputs: Inputs, outcome: parts.Outcome) -> None:
 
 
 def _warn(spec: ShardSpec, described: Mapping[str, Description]) -> None:
-    alike: dict[str, list[str]] = {}
-    for name, description in described.items():
-        for warning in description.warnings:
-            alike.setdefault(warning, []).append(name)
+    alike = warnings_of(described)
     for warning, names in list(alike.items())[:_MOST_WARNINGS]:
         log.warning("%s: %s", listing(names, 2), warning)
     if (more := len(alike) - _MOST_WARNINGS) > 0:

@@ -5,6 +5,7 @@ import shutil
 import tarfile
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,7 +14,7 @@ from hypothesis.extra.numpy import arrays
 import omni_fm
 from builders import noise, sharded, write_edf
 from omni_fm import InputError
-from omni_fm.shards import format
+from omni_fm.shards import columns, format
 
 
 @given(arrays(np.float32, (2, 2, 9), elements=st.floats(-1e6, 1e6, width=32)))
@@ -99,3 +100,21 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
     (tmp_path / "manifest.json").write_text('{"format_version": 99}')
     with pytest.raises(InputError, match=r"format_version 99.*Upgrade"):
         omni_fm.open_shards(tmp_path)
+
+
+VALUES = st.sampled_from([None, True, False, 3, 2.5, "1A", "é"])
+
+
+@given(
+    st.lists(
+        st.lists(st.dictionaries(st.sampled_from("ab"), VALUES, min_size=1), min_size=1), min_size=1
+    )
+)
+def test_tables_joined_piece_by_piece_keep_every_value(pieces):
+    joined = pa.concat_tables(columns.aligned([columns.table(rows, {}) for rows in pieces]))
+    joined.validate(full=True)
+    rows = [row for piece in pieces for row in piece]
+    for found, row in zip(joined.to_pylist(), rows, strict=True):
+        for name, value in found.items():
+            given = row.get(name)
+            assert value == given or value in (str(given), str(int(given)))
