@@ -1,6 +1,8 @@
 """The commands. Each imports its workflow when it runs, so that ``--help`` is quick."""
 
+import atexit
 import enum
+import gc
 import io
 import json
 import logging
@@ -218,6 +220,11 @@ def _spread_shards(arguments: Sequence[str]) -> list[str]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     log_to_stderr(logging.INFO)
+    if arguments is None:
+        # Imports make many lasting objects. Searching them for cycles, at first and again at the
+        # exit, would take a tenth of a short command.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has µ
     given = sys.argv[1:] if arguments is None else arguments

@@ -70,7 +70,7 @@ class Signal(Protocol):
     warnings: list[str]
 
     def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
-        """Return stored samples ``start:stop`` of channels that share a rate, (channels, time)."""
+        """Return a new array (channels, time): samples ``start:stop`` of channels of one rate."""
 
 
 @dataclass

@@ -1,10 +1,10 @@
 """Cuts a prepared recording into windows, a chunk at a time, in bounded memory.
 
-A chunk is read, searched for faults, resampled, re-referenced and filtered. Each segment goes
+A chunk is read, searched for faults, resampled, filtered and re-referenced. Each segment goes
 through on its own, so that no window and no filter crosses a gap.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,17 +13,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from omni_fm.extension.recordings import Segment
 from omni_fm.processes import ahead
-from omni_fm.signals.faults import FAULTS, Fault, find_faults, hold_last_value, shortest_flat
-from omni_fm.signals.filters import filtered
+from omni_fm.signals.faults import FAULTS, Fault
+from omni_fm.signals.filters import conditioned
 from omni_fm.signals.prepared import Prepared
-from omni_fm.signals.resampling import Resampler
 from omni_fm.signals.selection import Input
+from omni_fm.signals.stored import Found, stored_chunks
 
 CHUNK_VALUES = 2**22
 
 # For each stored channel's position and each fault, rows of (start, end) in the windows' samples.
 _Faults = dict[tuple[int, Fault], np.ndarray]
-_Found = list[tuple[tuple[int, Fault], np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -46,9 +45,8 @@ def cut(prepared: Prepared, dropped: Counter[tuple[int, Fault]]) -> Iterator[Win
             continue
         starts = np.ascontiguousarray(places["start"])
         faults: _Faults = {}
-        montaged = _montaged(prepared, segment, faults)
         held, held_from, done = np.empty((len(prepared.derivations), 0), np.float32), 0, 0
-        for chunk in filtered(montaged, prepared.settings, prepared.notch):
+        for chunk in _montaged(prepared, segment, faults):
             held = np.concatenate([held, chunk], axis=1) if held.size else chunk
             held_to = held_from + held.shape[1]
             ready = int(np.searchsorted(starts, held_to - samples, side="right"))
@@ -67,83 +65,46 @@ def cut(prepared: Prepared, dropped: Counter[tuple[int, Fault]]) -> Iterator[Win
 
 
 def _montaged(prepared: Prepared, segment: Segment, faults: _Faults) -> Iterator[np.ndarray]:
-    """Yield (derivations, time), and note the faults met."""
-    longest = max(channel.header.sfreq for channel in prepared.needed) * segment.duration
-    chunks = _resampled(prepared, segment)
-    # Resampling takes about as long as all that follows it, and does not hold the GIL.
-    for chunk, found in ahead(chunks) if longest * len(prepared.needed) > CHUNK_VALUES else chunks:
-        for key, runs in found:
-            faults[key] = np.concatenate([faults.get(key, np.empty((0, 2))), runs])
-        if chunk.size:
-            yield _montage(prepared, chunk)
-
-
-def _resampled(prepared: Prepared, segment: Segment) -> Iterator[tuple[np.ndarray, _Found]]:
-    """Yield (needed channels, time) in µV at the windows' rate, with the faults met on the way."""
-    needed, target = prepared.needed, prepared.settings.sfreq
-    rates = [channel.header.sfreq for channel in needed]
-    readers = [
-        _RateReader(prepared, [c for c in needed if c.header.sfreq == rate], segment)
-        for rate in sorted(set(rates))
-    ]
+    """Yield (derivations, time) at the windows' rate, and keep ``faults`` up to date with it."""
+    needed, settings = prepared.needed, prepared.settings
+    rates = sorted({channel.header.sfreq for channel in needed})
+    groups = [[channel for channel in needed if channel.header.sfreq == rate] for rate in rates]
     # MNE's readers load every channel of a stretch, whichever are asked for.
-    width = len(prepared.inputs) * max(target, *rates)
-    chunks = max(1, round(segment.duration * width / CHUNK_VALUES))
-    waiting = {channel.position: np.empty(0, np.float32) for channel in needed}
-    left = prepared.length(segment)
-    for number in range(chunks):
-        found: _Found = []
-        for reader in readers:
-            for position, values in reader.read(number, chunks, found):
-                before = waiting[position]
-                waiting[position] = np.concatenate([before, values]) if len(before) else values
-        count = min(left, *map(len, waiting.values()))
-        yield np.stack([values[:count] for values in waiting.values()]), found
-        waiting = {position: values[count:] for position, values in waiting.items()}
-        left -= count
+    values = segment.duration * len(prepared.inputs) * max(settings.sfreq, *rates)
+    count = max(1, round(values / CHUNK_VALUES))
+    # Reading, filtering and what follows hardly hold the GIL, so each gets a thread.
+    stage = ahead if count > 1 and len(rates) == 1 else iter
+    found: Found = deque()
+    streams = []
+    for rate, group in zip(rates, groups, strict=True):
+        chunks = stage(stored_chunks(prepared, group, segment, count, found))
+        streams.append(stage(conditioned(chunks, len(group), rate, settings, prepared.notch)))
+    order = [channel for group in groups for channel in group]
+    for chunk in _stacked(streams):
+        while found:
+            position, fault, runs = found.popleft()
+            faults[position, fault] = np.vstack([faults.get((position, fault), runs[:0]), runs])
+        yield _montage(prepared, order, chunk)
 
 
-class _RateReader:
-    """Reads and resamples the channels of one segment that share a rate."""
-
-    def __init__(self, prepared: Prepared, inputs: list[Input], segment: Segment) -> None:
-        self.signal, self.settings = prepared.recording.signal, prepared.settings
-        self.inputs = inputs
-        self.sfreq = sfreq = inputs[0].header.sfreq
-        self.first, self.total = round(segment.stored_at * sfreq), round(segment.duration * sfreq)
-        self.resamplers = [Resampler(sfreq, self.settings.sfreq) for _ in inputs]
-        self.gains = [channel.to_microvolts for channel in inputs]
-        self.last_values = [0.0] * len(inputs)
-
-    def read(self, number: int, chunks: int, found: _Found) -> Iterator[tuple[int, np.ndarray]]:
-        start, stop = self.total * number // chunks, self.total * (number + 1) // chunks
-        if start == stop:
-            return
-        # A fault that straddles the chunk's border is seen whole from both sides.
-        context = shortest_flat(self.sfreq, self.settings.window)
-        low, high = max(0, start - context), min(self.total, stop + context)
-        positions = [channel.position for channel in self.inputs]
-        stored = self.signal.read(positions, self.first + low, self.first + high)
-        for i, (channel, row) in enumerate(zip(self.inputs, stored, strict=True)):
-            values = row[start - low : stop - low]
-            limits = channel.header.limits
-            for fault, runs in find_faults(row, self.sfreq, self.settings.window, limits):
-                if len(runs) and fault not in self.settings.keep:
-                    scaled = (runs + low) * (self.settings.sfreq / self.sfreq)
-                    found.append(((channel.position, fault), scaled))
-                if fault == "missing":
-                    values = hold_last_value(values, self.last_values[i])
-            self.last_values[i] = values[-1]
-            microvolts = (values if self.gains[i] == 1 else values * self.gains[i]).astype(
-                np.float32, copy=False
-            )
-            yield channel.position, self.resamplers[i](microvolts, last=stop == self.total)
+def _stacked(streams: list[Iterator[np.ndarray]]) -> Iterator[np.ndarray]:
+    """Put streams of (channels, time) one above the other, for as long as all last."""
+    waiting = [np.empty((0, 0))] * len(streams)
+    while True:
+        for number, stream in enumerate(streams):
+            while not waiting[number].size:
+                if (chunk := next(stream, None)) is None:
+                    return
+                waiting[number] = chunk
+        count = min(chunk.shape[1] for chunk in waiting)
+        yield np.vstack([chunk[:, :count] for chunk in waiting]) if streams[1:] else waiting[0]
+        waiting = [chunk[:, count:] for chunk in waiting]
 
 
-def _montage(prepared: Prepared, chunk: np.ndarray) -> np.ndarray:
+def _montage(prepared: Prepared, order: list[Input], chunk: np.ndarray) -> np.ndarray:
     if prepared.settings.montage == "average":
         chunk = chunk - chunk.mean(axis=0)
-    rows = {channel.position: row for row, channel in enumerate(prepared.needed)}
+    rows = {channel.position: row for row, channel in enumerate(order)}
     terms = [[rows[channel.position] for channel in d.inputs] for d in prepared.derivations]
     if terms == [[row] for row in range(len(chunk))]:
         return chunk

@@ -29,14 +29,14 @@ def through(values, sfreq, **settings):
     return cut(signal, modality="ieeg", **settings)[0].ravel()
 
 
-@pytest.mark.parametrize("sfreq", [1000, 2000, 2048, 5000, 30000])
+@pytest.mark.parametrize("sfreq", [999.41, 1000, 2000, 2048, 5000, 30000])
 def test_a_400_hz_ripple_keeps_its_amplitude_within_one_percent(sfreq):
     found = through(tone(400, 9, sfreq), sfreq, notch=60)[3072:6144]
     assert np.sqrt(2 * np.mean(found**2)) == pytest.approx(100, rel=0.01)
 
 
 @pytest.mark.parametrize(
-    ("sfreq", "frequency"), [(2000, 515), (2000, 624), (2048, 990), (5000, 2100)]
+    ("sfreq", "frequency"), [(2000, 515), (2000, 624), (2048, 990), (5000, 2100), (2003, 515)]
 )
 def test_aliases_are_suppressed_by_80_db(sfreq, frequency):
     found = through(tone(frequency, 9, sfreq, 1000), sfreq)[3072:6144]
@@ -55,6 +55,13 @@ def test_no_spike_moves_by_more_than_a_sample(sfreq):
     np.testing.assert_allclose(peaks, moments * 1024, atol=1)
 
 
+@pytest.mark.parametrize("sfreq", [200, 500, 1000, 2000, 5000])
+def test_tones_in_the_pass_band_come_out_as_if_sampled_at_the_new_rate(sfreq):
+    frequencies = (1.3, 37, 0.45 * min(sfreq, 1024))
+    values, expected = (sum(tone(f, 90, rate) for f in frequencies) for rate in (sfreq, 1024))
+    np.testing.assert_allclose(through(values, sfreq)[1500:-1500], expected[1500:-1500], atol=0.002)
+
+
 def test_an_offset_does_not_ring_at_the_ends():
     found = through(50_000 + tone(3, 3, 2000, 10), 2000, notch=50)
     np.testing.assert_allclose(found, 50_000 + tone(3, 3, 1024, 10), atol=0.3)
@@ -67,7 +74,7 @@ def test_an_offset_does_not_ring_at_the_ends():
     st.sampled_from(["recorded", "average"]),
 )
 def test_chunk_borders_leave_no_trace(tmp_path_factory, chunk, stride, montage):
-    rates = [500, 200, 256]
+    rates = [500, 211, 256]
     signals = [noise(60, rate, 1, seed)[0] + 300 for seed, rate in enumerate(rates)]
     signals[0][10_100:10_400] = 7
     signal = open_signal(write_edf(tmp_path_factory.mktemp("c") / "a.edf", signals, sfreq=rates))
