@@ -1,20 +1,30 @@
 """Work that runs side by side: in other processes, or a step ahead in a thread."""
 
+import gc
+import multiprocessing
 import os
 import re
+import signal
+import sys
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from omni_fm.extension.errors import InputError
 
 T = TypeVar("T")
 
+# Imports make many lasting objects. Searching them for cycles takes a tenth of a short command.
+RARE_COLLECTIONS = 100_000
 
-class RankFailed(RuntimeError):
-    """A rank ended for another reason than wrong input."""
+_WORKER = threading.Event()
+
+
+class ProcessFailed(RuntimeError):
+    """A rank or a worker ended for another reason than wrong input."""
 
 
 def cores() -> int:
@@ -42,8 +52,46 @@ def end_with_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+@contextmanager
+def in_workers(
+    work: Callable[..., T], jobs: Sequence[Sequence[object]], workers: int
+) -> Iterator[Iterator[T]]:
+    """Start ``work(*job)`` for each job in other processes, and yield the results as they come."""
+    options: dict[str, Any] = {"initializer": _become_worker, "initargs": (os.getpid(),)}
+    # A fork starts at once, where a new interpreter takes most of a second. It is safe only on
+    # Linux, and before threads or torch are there. loky needs no guard in the caller's script.
+    if sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules:
+        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), **options)
+    else:
+        from joblib.externals import loky
+
+        pool = loky.ProcessPoolExecutor(workers, **options)
+    waiting = [pool.submit(work, *job) for job in jobs]
+    try:
+        yield (done.result() for done in as_completed(waiting))
+    except BrokenExecutor:
+        raise ProcessFailed(
+            "A worker process was killed, perhaps for lack of memory. Repeat the command to "
+            "resume, with fewer --workers."
+        ) from None
+    finally:
+        for future in waiting:
+            future.cancel()
+        pool.shutdown()
+
+
+def _become_worker(parent: int) -> None:
+    _WORKER.set()
+    gc.set_threshold(RARE_COLLECTIONS)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback
+    end_with_parent(parent)
+
+
 def ahead(items: Iterator[T]) -> Iterator[T]:
     """Make the next item in a thread while this one is used. No item may be None."""
+    if _WORKER.is_set():  # no core is free for it
+        yield from items
+        return
     with ThreadPoolExecutor(1) as thread:
         coming = thread.submit(next, items, None)
         while (item := coming.result()) is not None:

@@ -17,7 +17,7 @@ import typer
 import omni_fm
 from omni_fm.cli import views
 from omni_fm.extension.errors import InputError
-from omni_fm.processes import RankFailed
+from omni_fm.processes import RARE_COLLECTIONS, ProcessFailed
 from omni_fm.progress import log_to_stderr, printable
 
 app = typer.Typer(
@@ -221,9 +221,7 @@ def _spread_shards(arguments: Sequence[str]) -> list[str]:
 def main(arguments: Sequence[str] | None = None) -> None:
     log_to_stderr(logging.INFO)
     if arguments is None:
-        # Imports make many lasting objects. Searching them for cycles, at first and again at the
-        # exit, would take a tenth of a short command.
-        gc.set_threshold(100_000)
+        gc.set_threshold(RARE_COLLECTIONS)
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has µ
@@ -237,7 +235,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         _fail(f"{place}{error.strerror or error}. Correct that, and repeat the command.", 2)
-    except RankFailed as error:
+    except ProcessFailed as error:
         _fail(str(error), 1)
 
 

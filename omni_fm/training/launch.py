@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import InputError
-from omni_fm.processes import RankFailed, cores, end_with_parent
+from omni_fm.processes import ProcessFailed, cores, end_with_parent
 from omni_fm.progress import log_to_stderr
 from omni_fm.storage import write_json
 from omni_fm.training import stopping
@@ -69,7 +69,7 @@ def _run(job: Job, arguments: dict[str, Any]) -> dict[str, Any]:
         if not (placement(os.environ) and _LOST_CONTACT.search(str(error))):
             raise
         cause = re.sub(r"^\[.*?\] *", "", str(error)).split(". ")[0].splitlines()[0]
-        raise RankFailed(
+        raise ProcessFailed(
             f"Rank {os.environ.get('RANK')} lost contact with another rank, which has died or "
             f"hangs ({cause}). Repeat the command to resume from the last checkpoint."
         ) from None
@@ -125,7 +125,7 @@ def _raise_failure(folder: Path, codes: list[int | None], asked_to_stop: int) ->
     if first["kind"] == "system":
         raise OSError(*first["message"])
     if first["kind"] == "other":
-        raise RankFailed(f"Rank {first['rank']} failed:\n{first['message']}")
+        raise ProcessFailed(f"Rank {first['rank']} failed:\n{first['message']}")
     stopped = [code - 128 for code in codes if code and code - 128 in stopping.SIGNALS]
     if asked_to_stop or stopped:
         stopping.stop(asked_to_stop or stopped[0])
@@ -137,10 +137,10 @@ def _raise_failure(folder: Path, codes: list[int | None], asked_to_stop: int) ->
                 if code < 0
                 else f"left with status {code}"
             )
-            raise RankFailed(
+            raise ProcessFailed(
                 f"Rank {rank} {how}. Repeat the command to resume from the last checkpoint."
             )
-    raise RankFailed(first["message"])
+    raise ProcessFailed(first["message"])
 
 
 def _serve(folder: Path) -> int:
@@ -159,7 +159,7 @@ def _serve(folder: Path) -> int:
         return 128 + signal.SIGINT
     except Exception as error:
         report: dict[str, Any] = {"kind": "other", "message": traceback.format_exc()}
-        if isinstance(error, InputError | RankFailed):
+        if isinstance(error, InputError | ProcessFailed):
             report = {
                 "kind": "input" if isinstance(error, InputError) else "lost",
                 "message": str(error),

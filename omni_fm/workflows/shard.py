@@ -4,13 +4,13 @@ import logging
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Modality
-from omni_fm.processes import cores, end_with_parent
+from omni_fm.processes import cores, in_workers
 from omni_fm.progress import progress
 from omni_fm.recipes.layers import Overrides
 from omni_fm.shards import parts
@@ -143,16 +143,13 @@ def _run(
         workers = cores() if many else 1
     work: Callable[..., parts.Outcome] = parts.write if out else parts.survey
     jobs = [(inputs.only(group), *([out] if out else [])) for group in groups]
-    with progress("sharding" if out else "reading", len(names), "recordings") as update:
-        if min(workers, len(groups)) > 1:
-            from joblib import Parallel, delayed, parallel_config
-
-            with parallel_config("loky", initializer=end_with_parent, initargs=(os.getpid(),)):
-                pool = Parallel(
-                    min(workers, len(groups)), return_as="generator_unordered", batch_size=1
-                )
-                results = pool(delayed(work)(*job) for job in jobs)
-        else:
+    with ExitStack() as stack:
+        parallel = min(workers, len(groups)) > 1
+        if parallel:
+            results = stack.enter_context(in_workers(work, jobs, min(workers, len(groups))))
+        what = "sharding" if out else "reading"
+        update = stack.enter_context(progress(what, len(names), "recordings"))
+        if not parallel:
             position = {name: number for number, name in enumerate(names)}
             tick = [lambda name, share: update(position[name] + share)] if out else []
             results = (work(*job, *tick) for job in jobs)
