@@ -1,22 +1,24 @@
 """Training speed of epint-base beside nn.TransformerEncoder of the same size, in one run.
 
-    python benchmarks/training.py [--batch-size 128] [--rounds 5]
+    python benchmarks/training.py [--batch-size 128] [--rounds 15]
 
 EpiNT runs through omni-fm's own stream and training step, on shards of simulated EEG. The
-baseline gets the same batch ready in memory, a linear patch embedding and head, and torch's
-default AdamW. The contenders take turns, so that a busy machine slows all alike.
+baseline gets a batch ready in memory, a linear patch embedding and head, and torch's default
+AdamW. The contenders take turns, and each ratio is the median of the rounds' own ratios, because
+a shared machine changes speed from one minute to the next.
 """
 
 import argparse
 import logging
-import statistics
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
 
 import omni_fm
 from omni_fm.extension import WindowShape, registry
@@ -27,24 +29,32 @@ from omni_fm.training.batches import prefetched, streamed
 from omni_fm.training.ddp import TorchBackend
 from omni_fm.training.ranks import Ranks
 from omni_fm.training.rendezvous import join
+from omni_fm.training.speedups import speedups
 
 PATCHES, PATCH, WIDTH = 12, 256, 512
-STEPS_PER_ROUND = 3
+STEPS_PER_ROUND = 2
+PRODUCTS = 60
+
+Step = Callable[[], float]
 
 
-def epint(shards: Path, batch_size: int, precision: str, ranks: Ranks) -> Callable[[], float]:
+def epint(shards: Path, batch_size: int, precision: str, ranks: Ranks) -> Step:
     overrides = {"train.batch_size": batch_size, "train.precision": precision}
     recipe = PretrainRecipe(**layers.load("recipes/pretrain", "epint-base", overrides))
     encoder = registry.build("encoder", recipe.model, WindowShape(1, PATCHES * PATCH, 256))
-    backend = TorchBackend(
-        registry.build("objective", recipe.objective, encoder), recipe.train, ranks
-    )
+    objective = registry.build("objective", recipe.objective, encoder)
+    backend = TorchBackend(objective, recipe.train, ranks)
     blocks = blocks_of(omni_fm.open_shards(shards))
     batches = prefetched(streamed([(blocks, batch_size)], 0, ranks, 0), ranks.device)
-    return lambda: float(backend.step(next(batches), 2e-5)["loss"])
+
+    def step() -> float:
+        with speedups(objective, recipe.train, ranks.device):
+            return float(backend.step(next(batches), 2e-5)["loss"])
+
+    return step
 
 
-def baseline(batch_size: int, precision: str, device: torch.device) -> Callable[[], float]:
+def baseline(batch_size: int, precision: str, device: torch.device) -> Step:
     layer = nn.TransformerEncoderLayer(WIDTH, 8, 4 * WIDTH, dropout=0.1, batch_first=True)
     network = nn.Sequential(
         nn.Linear(PATCH, WIDTH), nn.TransformerEncoder(layer, 6), nn.Linear(WIDTH, 256)
@@ -65,38 +75,74 @@ def baseline(batch_size: int, precision: str, device: torch.device) -> Callable[
     return step
 
 
+def products(batch_size: int, device: torch.device) -> Step:
+    """Nothing but bf16 products of the feed-forward layer's shape, in their fastest layout."""
+    shapes = (batch_size * (PATCHES + 1), 4 * WIDTH), (WIDTH, 4 * WIDTH)
+    x, weight = (torch.randn(shape, dtype=torch.bfloat16, device=device) for shape in shapes)
+    out = x @ weight.T
+
+    def step() -> float:
+        for _ in range(PRODUCTS):
+            torch.mm(x, weight.T, out=out)
+        return float(out[0, 0])
+
+    return step
+
+
+def flops(step: Step) -> int:
+    with FlopCounterMode(display=False) as counter:
+        step()
+    return counter.get_total_flops()
+
+
+def timed(contenders: dict[str, Step], rounds: int) -> dict[str, np.ndarray]:
+    """Return the seconds of a step in each round. A first round warms up."""
+    seconds = {name: np.empty(1 + rounds) for name in contenders}
+    for number in range(1 + rounds):
+        for name, step in contenders.items():
+            began = time.perf_counter()
+            for _ in range(STEPS_PER_ROUND):
+                step()
+            seconds[name][number] = (time.perf_counter() - began) / STEPS_PER_ROUND
+    return {name: values[1:] for name, values in seconds.items()}
+
+
+def show(name: str, values: np.ndarray) -> None:
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+    print(f"{name:48}{middle:8.2f}  (quartiles {low:.2f} and {high:.2f})")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch-size", type=int, default=128)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=15)
     arguments = parser.parse_args()
-    size = arguments.batch_size
+    size, ranks = arguments.batch_size, join()
     logging.getLogger("omni_fm").setLevel(logging.WARNING)
 
-    ranks = join()
     with tempfile.TemporaryDirectory() as name:
         shards = Path(name, "shards")
         omni_fm.shard(omni_fm.simulate(Path(name, "cohort"), ieeg=0), shards)
-        contenders = {}
-        for precision in ("bf16", "fp32"):
-            contenders["epint-base", precision] = epint(shards, size, precision, ranks)
-            contenders["nn.TransformerEncoder", precision] = baseline(size, precision, ranks.device)
-        rates: dict[tuple[str, str], list[float]] = {key: [] for key in contenders}
-        for _ in range(1 + arguments.rounds):  # the first round warms up
-            for key, step in contenders.items():
-                began = time.perf_counter()
-                for _ in range(STEPS_PER_ROUND):
-                    step()
-                rates[key].append(STEPS_PER_ROUND * size / (time.perf_counter() - began))
+        contenders = {
+            "baseline bf16": baseline(size, "bf16", ranks.device),
+            "epint-base bf16": epint(shards, size, "bf16", ranks),
+            "products": products(size, ranks.device),
+            "baseline fp32": baseline(size, "fp32", ranks.device),
+            "epint-base fp32": epint(shards, size, "fp32", ranks),
+        }
+        seconds = timed(contenders, arguments.rounds)
+        ours, peak = (flops(contenders[n]) / seconds[n] for n in ("epint-base bf16", "products"))
+        per_window = flops(contenders["epint-base bf16"]) / size
 
-    print(f"{ranks.device}, {torch.get_num_threads()} threads, batch {size}, median windows/s")
-    medians = {key: statistics.median(values[1:]) for key, values in rates.items()}
-    for key, values in rates.items():
-        spread = f"{min(values[1:]):.1f} to {max(values[1:]):.1f}"
-        print(f"{' '.join(key):28}{medians[key]:8.1f}  ({spread})")
-    for ours, theirs in (("bf16", "bf16"), ("fp32", "fp32"), ("bf16", "fp32")):
-        ratio = medians["epint-base", ours] / medians["nn.TransformerEncoder", theirs]
-        print(f"epint-base {ours} / nn.TransformerEncoder {theirs}: {ratio:.2f}")
+    print(f"{ranks.device}, {torch.get_num_threads()} threads, batch {size}")
+    for name in sorted(set(seconds) - {"products"}):
+        show(f"{name}, windows/s", size / seconds[name])
+    for own, other in (("bf16", "bf16"), ("bf16", "fp32"), ("fp32", "fp32")):
+        ratio = seconds[f"baseline {other}"] / seconds[f"epint-base {own}"]
+        show(f"epint-base {own} over baseline {other}", ratio)
+    show("matrix-product peak in bf16, GFLOP/s", peak / 1e9)
+    show("share of the peak in an epint-base bf16 step", ours / peak)
+    print(f"epint-base takes {per_window / 1e9:.2f} GFLOP a window")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """Changes to how a network runs that leave its weights, its keys and its results alone."""
 
+import ctypes
+import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import torch
@@ -10,6 +12,8 @@ from torch.utils.checkpoint import checkpoint
 
 from omni_fm.extension.networks import Encoder
 from omni_fm.recipes.schemas import Train
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 @contextmanager
@@ -30,8 +34,24 @@ def speedups(network: nn.Module, train: Train, device: torch.device) -> Iterator
     if train.tf32 and device.type == "cuda":
         torch.set_float32_matmul_precision("high")
     try:
-        yield
+        with _memory_kept() if device.type == "cpu" else nullcontext():
+            yield
     finally:
         torch.set_float32_matmul_precision(before)
         for layer in layers:
             vars(layer).pop("forward", None)
+
+
+@contextmanager
+def _memory_kept() -> Iterator[None]:
+    """Keep glibc from handing a step's activations back to the system, to be paged in again."""
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    mallopt = ctypes.CDLL(None).mallopt
+    mallopt(_M_MMAP_THRESHOLD, 2**25)
+    mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+    try:
+        yield
+    finally:
+        mallopt(_M_TRIM_THRESHOLD, 2**26)  # where glibc's own tuning ends up

@@ -9,7 +9,7 @@ instance norm has one learned scale and shift. The authors' released model has b
 """
 
 import torch
-from einops import rearrange, repeat
+from einops import einsum, rearrange, repeat
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -21,21 +21,33 @@ ROTARY_BASE = 10_000.0
 
 
 def rotate(x: Tensor) -> Tensor:
-    """Turn each adjacent pair of (..., position, head, value) by its position's angle (eq. 11)."""
-    positions, _, size = x.shape[-3:]
+    """Turn each adjacent pair of (..., position, value) by its position's angle (equation 11)."""
+    positions, size = x.shape[-2:]
     theta = ROTARY_BASE ** (-torch.arange(0, size, 2, device=x.device) / size)
-    angles = torch.arange(positions, device=x.device)[:, None, None] * theta
-    pairs = torch.view_as_complex(x.float().unflatten(-1, (-1, 2)))
-    turned = pairs * torch.polar(torch.ones_like(angles), angles)
-    return torch.view_as_real(turned).flatten(-2).to(x.dtype)
+    angles = torch.arange(positions, device=x.device)[:, None] * theta
+    cos, sin = angles.cos(), angles.sin()
+    turns = rearrange([cos, sin, -sin, cos], "(i j) n p -> n p i j", i=2)
+    # The block-diagonal matrix, as in the paper: one product moves less memory than many turns.
+    blocks = turns[:, :, :, None] * torch.eye(size // 2, device=x.device)[:, None, :, None]
+    return einsum(x, blocks.reshape(positions, size, size).to(x.dtype), "... n e, n e f -> ... n f")
 
 
 def attend(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
     """Scaled dot-product attention over (..., position, value)."""
-    if q.device.type != "cpu" or q.shape[-2] > 64:
+    if q.device.type != "cpu" or k.shape[-2] > 64:
         return functional.scaled_dot_product_attention(q, k, v)
-    # On a CPU the fused kernel's backward pass is ten times slower for so few positions.
-    return (q @ k.mT * q.shape[-1] ** -0.5).softmax(dim=-1) @ v
+    # On a CPU the fused kernel's backward pass is ten times slower for so few positions, and
+    # softmax is quick only along a first axis.
+    scores = (q @ k.mT * q.shape[-1] ** -0.5).movedim(-1, 0)
+    return scores.softmax(dim=0).movedim(0, -1) @ v
+
+
+def _at(x: Tensor, wanted: Tensor | None) -> Tensor:
+    """Pick the positions (batch, wanted) from (batch, ..., position, value). None picks all."""
+    if wanted is None:
+        return x
+    index = wanted.view(len(x), *[1] * (x.ndim - 3), -1, 1)
+    return x.gather(-2, index.expand(*x.shape[:-2], -1, x.shape[-1]))
 
 
 class Embedding(nn.Module):
@@ -59,7 +71,7 @@ class Embedding(nn.Module):
 
     def prepend_class_token(self, tokens: Tensor) -> Tensor:
         first = repeat(self.class_token, "d -> b 1 d", b=len(tokens))
-        return torch.cat([first, tokens.to(first.dtype)], dim=1)
+        return torch.cat([first.to(tokens.dtype), tokens], dim=1)
 
 
 class RotaryAttention(nn.Module):
@@ -71,11 +83,10 @@ class RotaryAttention(nn.Module):
         self.qkv = nn.Linear(options.width, 3 * options.width)
         self.output = nn.Linear(options.width, options.width)
 
-    def forward(self, x: Tensor) -> Tensor:
-        q, k, v = rearrange(
-            self.qkv(x), "b n (qkv h e) -> b n qkv h e", qkv=3, h=self.heads
-        ).unbind(2)
-        q, k, v = (rearrange(part, "b n h e -> b h n e") for part in (rotate(q), rotate(k), v))
+    def forward(self, x: Tensor, wanted: Tensor | None = None) -> Tensor:
+        split = self.qkv(x).chunk(3, dim=-1)
+        q, k, v = (rearrange(part, "b n (h e) -> b h n e", h=self.heads) for part in split)
+        q, k = _at(rotate(q), wanted), rotate(k)
         return self.output(rearrange(attend(q, k, v), "b h n e -> b n (h e)"))
 
 
@@ -92,10 +103,11 @@ class Layer(nn.Module):
         self.output_norm = nn.LayerNorm(options.width)
         self.dropout = Dropout(options.dropout)
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = self.attention_norm(x + self.dropout(self.attention(x)))
-        hidden = self.dropout(functional.relu(self.expand(x)))
-        return self.output_norm(x + self.dropout(self.contract(hidden)))
+    def forward(self, x: Tensor, wanted: Tensor | None = None) -> Tensor:
+        """Return the states at the ``wanted`` positions, which attend to all."""
+        x = self.attention_norm(_at(x, wanted) + self.dropout(self.attention(x, wanted)))
+        hidden = self.dropout.after_relu(self.expand(rearrange(x, "b n d -> (b n) d")))
+        return self.output_norm(x + self.dropout(self.contract(hidden).view_as(x)))
 
 
 class EpiNT(Encoder):
@@ -106,15 +118,23 @@ class EpiNT(Encoder):
         self.dim = options.width
         self.needs = InputNeeds(samples_multiple=options.patch)
         self.embedding = Embedding(options)
-        self.transformer = nn.Sequential(*(Layer(options) for _ in range(options.layers)))
+        self.transformer = nn.ModuleList(Layer(options) for _ in range(options.layers))
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        return self.encode(self.embedding(self.embedding.patches(signals)))
-
-    def encode(self, tokens: Tensor) -> Encoded:
-        """Run the Transformer on embedded patches, (batch, patches, width)."""
-        states = self.transformer(self.embedding.prepend_class_token(tokens))
+        states = self.encode(self.embedding(self.embedding.patches(signals)))
         return Encoded(tokens=states[:, 1:], embedding=states[:, 0])
+
+    def encode(self, tokens: Tensor, wanted: Tensor | None = None) -> Tensor:
+        """Run the Transformer on embedded patches, (batch, patches, width).
+
+        It returns the last states at the ``wanted`` positions, of which 0 is the class token's.
+        Nothing depends on the last layer's other states, so they are not computed.
+        """
+        *layers, last = self.transformer
+        states = self.embedding.prepend_class_token(tokens)
+        for layer in layers:
+            states = layer(states)
+        return last(states, wanted)
 
     def layers(self) -> list[nn.Module]:
         return [self.embedding, *self.transformer]

@@ -49,9 +49,9 @@ class MaskedVQ(Objective):
         tokens = self.encoder.embedding(patches)
         where = repeat(masked, "b m -> b m d", d=self.encoder.dim)
         noise = self.options.mask_noise * batch.normal("mask noise", *where.shape[1:])
-        states = self.encoder.encode(tokens.scatter(1, where, noise.to(tokens.dtype))).tokens
+        states = self.encoder.encode(tokens.scatter(1, where, noise.to(tokens.dtype)), masked + 1)
 
-        logits = self.predictors(self.decoder(states.gather(1, where)))  # equation 2
+        logits = self.predictors(self.decoder(states))  # equation 2
         logits = rearrange(logits.float(), "b m (q k) -> b m q k", q=self.options.codebooks)
         loss = functional.cross_entropy(logits.flatten(0, 2), targets.flatten())  # equation 3
         accuracy = (logits.argmax(dim=-1) == targets).float().mean()

@@ -55,7 +55,7 @@ def test_the_quantizer_equals_a_direct_circular_convolution_and_cosine_search():
 
 
 def test_rotary_scores_depend_on_relative_position_only():
-    q, k = (network.rotate(torch.randn(8).expand(13, 1, 8).clone())[:, 0] for _ in range(2))
+    q, k = (network.rotate(torch.randn(8).expand(13, 8)) for _ in range(2))
     scores = q @ k.T
     for offset in range(-12, 13):
         along = scores.diagonal(offset)
@@ -64,7 +64,7 @@ def test_rotary_scores_depend_on_relative_position_only():
 
 
 def test_rotary_turns_adjacent_pairs_by_the_papers_angles():
-    turned = network.rotate(torch.tensor([1.0, 0, 0, 1]).repeat(4, 1, 1))[3, 0]
+    turned = network.rotate(torch.tensor([1.0, 0, 0, 1]).repeat(4, 1))[3]
     slow = 3 * 10_000 ** (-2 / 4)
     np.testing.assert_allclose(
         turned, [np.cos(3), np.sin(3), -np.sin(slow), np.cos(slow)], atol=1e-6
@@ -86,7 +86,9 @@ def test_without_rotation_a_layer_equals_torchs_transformer_layer(monkeypatch, p
 
 def transformer_input(objective, signals):
     seen = []
-    hook = objective.encoder.transformer.register_forward_pre_hook(lambda _, x: seen.append(x[0]))
+    hook = objective.encoder.transformer[0].register_forward_pre_hook(
+        lambda _, x: seen.append(x[0])
+    )
     objective(batch_of(signals))
     hook.remove()
     return seen[0].detach()
@@ -113,7 +115,8 @@ def test_no_masked_patch_reaches_the_encoders_input():
 
 def test_the_loss_is_the_cross_entropy_of_masked_patches_alone():
     objective, signals = small(codebooks=2, codebook_size=5), torch.randn(3, 1, 192)
-    states = objective.encoder.transformer(transformer_input(objective, signals))[:, 1:]
+    every_position = nn.Sequential(*objective.encoder.transformer)
+    states = every_position(transformer_input(objective, signals))[:, 1:]
     logits = objective.predictors(objective.decoder(states)).view(3, 12, 2, 5)
     standard = (signals - signals.mean(-1, True)) / signals.std(-1, correction=0, keepdim=True)
     codes = objective.quantizer(standard.view(3, 12, 16))
@@ -142,9 +145,22 @@ def test_each_parameter_is_in_exactly_one_layer():
     assert sorted(listed) == sorted(id(p) for p in encoder.parameters())
 
 
-def test_dropout_drops_its_rate_and_keeps_the_mean():
-    dropout, ones = Dropout(0.1), torch.ones(1001, 999)
+@pytest.mark.parametrize("rate", [0.002, 0.1, 0.5])
+def test_dropout_drops_its_exact_rate_and_keeps_the_mean(rate):
+    dropout, ones = Dropout(rate), torch.ones(20_001, 199)
     dropped = dropout(ones)
-    assert (dropped == 0).float().mean().item() == pytest.approx(0.1, abs=0.002)
-    assert dropped.mean().item() == pytest.approx(1, abs=0.002)
+    assert (dropped == 0).float().mean().item() == pytest.approx(rate, rel=0.03, abs=0.0)
+    assert dropped.mean().item() == pytest.approx(1, abs=0.001)
+    assert not torch.equal(dropout(ones), dropped)
     assert torch.equal(dropout.eval()(ones), ones)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_dropout_fused_with_relu_equals_the_two_in_turn_with_their_gradient(dtype):
+    dropout, x = Dropout(0.3), torch.randn(50, 40, dtype=dtype, requires_grad=True)
+    weights, results = torch.randn_like(x), []
+    for way in (lambda: dropout.after_relu(x.clone()), lambda: dropout(x.relu())):
+        torch.manual_seed(1)
+        y = way()
+        results.append((y, *torch.autograd.grad((y * weights).sum(), x)))
+    torch.testing.assert_close(*results)
