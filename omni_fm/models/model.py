@@ -16,7 +16,7 @@ from omni_fm.extension.recordings import Modality
 from omni_fm.models.card import model_card
 from omni_fm.models.config import CONFIG, WEIGHTS, ModelConfig, model_folder, read_config
 from omni_fm.models.rates import convert, model_rate
-from omni_fm.models.weights import load_strictly, read_tensors, write_tensors
+from omni_fm.models.weights import load_strictly, no_larger_than, read_tensors, write_tensors
 from omni_fm.storage import StrPath, write_json, write_text
 
 INFERENCE_VALUES = 2**19  # samples in one forward pass
@@ -145,7 +145,8 @@ def load_model(path: StrPath, device: str | torch.device | None = None) -> Model
     folder = model_folder(path)
     config = read_config(folder)
     tensors, _ = read_tensors(folder / WEIGHTS)
-    with torch.random.fork_rng(devices=[]):  # loading should not move the caller's random numbers
+    # Loading should not move the caller's random numbers.
+    with torch.random.fork_rng(devices=[]), no_larger_than(tensors, folder / WEIGHTS):
         network = build_network(config)
     load_strictly(network, tensors, folder / WEIGHTS)
     return Model(config, network.to(device or ("cuda" if torch.cuda.is_available() else "cpu")))

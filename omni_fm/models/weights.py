@@ -1,6 +1,7 @@
 """Tensors in safetensors files, and loading that is whole or not at all."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
@@ -55,6 +56,24 @@ def require_same_layout(
             f"Keys {'; '.join(described)}. "
             "Use the file and the plugin versions that were saved together."
         )
+
+
+@contextmanager
+def no_larger_than(tensors: Mapping[str, Tensor], where: object) -> Iterator[None]:
+    """Stop building a network that is far larger than its weights, before it fills the memory."""
+    room = 2 * sum(tensor.numel() for tensor in tensors.values()) + 10**7
+
+    def count(module: nn.Module, name: str, parameter: nn.Parameter) -> None:
+        nonlocal room
+        room -= parameter.numel()
+        if room < 0:
+            raise InputError(
+                f"The config describes a far larger network than {where} holds. "
+                "Use the files that were saved together."
+            )
+
+    with nn.modules.module.register_module_parameter_registration_hook(count):
+        yield
 
 
 def load_strictly(network: nn.Module, tensors: Mapping[str, Tensor], where: object) -> None:

@@ -15,6 +15,7 @@ from omni_fm.text import read_text, require_content
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".txt", ".csv", ".tsv", ".asc")
 MAX_TEXT_BYTES = 2**28
+MAX_NPZ_BYTES = 2**32
 
 _RATE = re.compile(r"fs|sfreq|srate|freq|sampl(e|ing)_?(rate|freq(uency)?)", re.I)
 
@@ -107,6 +108,8 @@ def _variables(path: Path) -> dict[str, object]:
         return {"": np.load(path, mmap_mode="r", allow_pickle=False)}
     if path.suffix.lower() == ".npz":
         with np.load(path, allow_pickle=False) as archive:
+            if sum(member.file_size for member in archive.zip.infolist()) > MAX_NPZ_BYTES:
+                raise InputError(f"{path} unpacks to more than 4 GiB. Save the signal as .npy.")
             return dict(archive)
     from pymatreader import read_mat
 

@@ -17,14 +17,18 @@ from omni_fm.extension.recordings import Channel, Event, Segment
 from omni_fm.signals.edf_header import MAX_SECONDS, MAX_SFREQ
 from omni_fm.signals.sidecars import read_lines
 
+MAX_CHANNELS = 9999  # the most that EDF can hold
+
 # The marks that the formats put where acquisition paused, or where data were cut out.
 _BREAK = re.compile(r"((bad|edge)[ _])?boundary|new segment.*|bad_acq_skip", re.I)
+_CHANNEL_COUNT = re.compile(rb"(?:NumberOfChannels|WaveformCount|num_channels) *= *([0-9]+)", re.I)
 _CLOCK_JITTER = 0.05  # seconds
 
 
 class MneSignal:
     def __init__(self, path: Path, reader: str) -> None:
         self._path = path
+        _check_channel_count(path)
         with self._failures_as_messages():
             needed = {"ch_type": "eeg"} if reader == "read_raw_nicolet" else {}
             self._raw = raw = getattr(mne.io, reader)(path, verbose="error", **needed)
@@ -83,6 +87,21 @@ class MneSignal:
                 f"{self._path} cannot be read ({cause}). Check that its companion files are "
                 "beside it under the names that it gives, or export the recording again."
             ) from None
+
+
+def _check_channel_count(path: Path) -> None:
+    """MNE sets memory aside for the channels that a text header claims, without checking."""
+    headers = {".vhdr": path, ".lay": path, ".data": path.with_suffix(".head")}
+    header = headers.get(path.suffix.lower())
+    if header is None or not header.is_file():
+        return
+    with header.open("rb") as file:
+        claim = _CHANNEL_COUNT.search(file.read(2**20))
+    if claim and int(claim[1][:20]) > MAX_CHANNELS:
+        raise InputError(
+            f"{header} is damaged: it claims more than {MAX_CHANNELS:,} channels. "
+            "Export or copy the recording again."
+        )
 
 
 def _persyst_pauses(path: Path, sfreq: float) -> set[int]:

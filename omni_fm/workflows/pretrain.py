@@ -69,6 +69,11 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
     torch.manual_seed(seed)
     encoder = build_encoder(config)
     encoder.needs.check(config.shape.channels, config.shape.samples, config.shape.sfreq)
+    if encoder.needs.channels != config.shape.channels:
+        raise InputError(
+            f"The encoder {recipe.model.name} is pretrained on single channels, and these windows "
+            f"have {config.shape.channels}. Shard the recordings with multichannel=false."
+        )
     objective = registry.build("objective", recipe.objective, encoder)
 
     digests = {"the split of the subjects": fingerprint(split.parts)}

@@ -83,6 +83,7 @@ def test_loading_is_strict(tmp_path, finetuned, harm, message):
     ("changes", "message"),
     [
         ({"format_version": 2}, "format_version 2.*Upgrade"),
+        ({"encoder": {"name": "epint", "width": 16384, "layers": 256}}, "far larger network"),
         ({"encoder": {"name": "os:system"}}, "unknown encoder 'os:system'.*install"),
     ],
 )

@@ -217,3 +217,18 @@ def test_one_column_with_decimal_commas_is_never_read_as_two(tmp_path):
         sharded(tmp_path / "bare.csv", source__sfreq=256)
     shards = sharded(tmp_path / "named.csv", source__sfreq=256)
     np.testing.assert_allclose(trace(shards, "Cz"), noise(12)[0], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [
+        ("a.vhdr", "NumberOfChannels=2000000000"),
+        ("a.lay", "WaveformCount=2000000000"),
+        ("a.head", "num_channels=2000000000"),
+    ],
+)
+def test_a_text_header_that_claims_absurd_channels_is_refused(tmp_path, name, line):
+    (tmp_path / name).write_text(line)
+    (tmp_path / "a.data").touch()
+    with pytest.raises(InputError, match="more than 9,999 channels"):
+        sharded(tmp_path / name)

@@ -77,3 +77,9 @@ def test_a_share_trains_on_that_much_and_reports_it(drawn):
 def test_a_selection_that_cannot_be_met_is_refused(drawn, data, message):
     with pytest.raises(InputError, match=message):
         drawn(**data)
+
+
+def test_a_single_channel_encoder_is_not_pretrained_on_many_channels(tmp_path, cohort):
+    omni_fm.shard(cohort, tmp_path / "S", modality="scalp", overrides={"multichannel": True})
+    with pytest.raises(InputError, match="multichannel=false"):
+        omni_fm.pretrain("epint-tiny", tmp_path / "S", tmp_path / "P", overrides=SMALL_TRAIN)
