@@ -61,6 +61,8 @@ def _tested_on(results: Found) -> str:
 def _results(results: Found) -> Iterator[str]:
     if "metrics" in results:
         yield _tested_on(results)
+        if results["positive"]:
+            yield f"The positive class is {results['positive']}."
         yield from _scores({"model": results["metrics"], **results["baselines"]})
     else:
         losses = {
@@ -92,9 +94,12 @@ def sharded(summary: Found) -> Iterator[str]:
         f"{summary['windows']:,} windows of {len(recordings):,} recording(s) to {summary['path']}"
     )
     if summary.get("dry_run"):
+        before = None
         for name, found in recordings.items():
             who = f"subject {found['subject']}" if found["subject"] else "no subject"
             yield f"{name}: {who}, {found['modality']}, {found['windows']:,} windows"
+            if before == (before := (found["channels"], found["left_out"])):
+                continue  # its channels are those of the one above
             yield f"  reads {', '.join(found['channels'])}"
             yield from (f"  leaves out {c}: {why}" for c, why in found["left_out"].items())
         yield from _reasons("Recordings left out", summary["left_out"], None)

@@ -6,7 +6,7 @@ import pandas as pd
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.models.config import Seen
 
-_NAMES = ("plain", "person", "recording", "checksum")
+_NAMES = ("plain", "stated", "recording", "checksum")
 LEAKAGE_NOTE = (
     "LEAKAGE: {count} of the test subjects were seen in {stages}. "
     "These scores overstate how the model does on new subjects."
@@ -30,7 +30,7 @@ def seen_in(seen: Seen, who: pd.DataFrame) -> dict[str, np.ndarray]:
 
 def require_apart(who: pd.DataFrame, fitted: np.ndarray, scored: np.ndarray) -> None:
     """Refuse a split that has one person, or one file, on both sides."""
-    for column, what in (("person", "are from one person"), ("checksum", "hold the same signal")):
+    for column, what in (("checksum", "hold the same signal"), ("person", "are from one person")):
         shared = who[scored & who[column].isin(who[column][fitted])]
         if len(shared):
             test = shared.iloc[0]

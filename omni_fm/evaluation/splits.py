@@ -81,8 +81,9 @@ def task_split(
     if not ((parts == "train").any() and (parts == "test").any()):
         raise InputError(
             f"The labelled windows ({listing(person[labelled].unique(), 3)}) cannot be divided "
-            "into training and test subjects. Add a subject, or mark recordings as train and "
-            "test in a column `split` of tables.recordings."
+            "into training and test subjects. Add a subject. To test within one subject, mark "
+            "recordings as train and test in a column `split` of tables.recordings, and set "
+            "data.allow_leakage=true."
         )
     if not (parts == "validation").any():
         with_validation = parts.copy()

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
@@ -174,10 +173,7 @@ class Loop:
 
     def _stop(self, step: int, number: int) -> None:
         self.ranks.barrier()  # no rank leaves, and has the others killed, before the file is whole
-        name = signal.Signals(number).name
-        log.warning(
-            "Stopped by %s after step %d, which is saved. Repeat the command to resume.", name, step
-        )
+        log.warning("Stopped after step %d, which is saved. Repeat the command to resume.", step)
         stopping.stop(number)
 
     def _record(self, name: str, step: int, values: dict[str, float]) -> None:

@@ -25,6 +25,8 @@ from omni_fm.training.backend import MOMENTS, Backend, Terms, adamw
 from omni_fm.training.ranks import Ranks
 from omni_fm.training.zero_config import deepspeed_config
 
+log = logging.getLogger(__name__)
+
 
 def _import_deepspeed(device: torch.device) -> ModuleType:
     os.environ.setdefault("DS_ACCELERATOR", device.type)
@@ -48,6 +50,7 @@ class DeepSpeedBackend(Backend):
         super().__init__(objective, copy.deepcopy(objective.cpu()), train, ranks)
         config = deepspeed_config(train, self.precision, ranks.size)
         self.stage = config["zero_optimization"]["stage"]
+        log.info("Training with DeepSpeed, ZeRO stage %d.", self.stage)
         self.optimizer = adamw(self.trained.values(), train)
         try:
             self.engine, self.zero, _, _ = self.deepspeed.initialize(

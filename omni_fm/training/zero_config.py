@@ -1,9 +1,10 @@
 """Joins a recipe and a user's own DeepSpeed JSON into one configuration."""
 
+import difflib
 from pathlib import Path
 from typing import Any
 
-from omni_fm.extension.errors import InputError
+from omni_fm.extension.errors import InputError, unknown
 from omni_fm.recipes.schemas import Train
 from omni_fm.signals.sidecars import read_json
 
@@ -14,6 +15,10 @@ _RECIPES_OWN = {
     "amp": "train.precision",
     "torch_autocast": "train.precision",
 }
+_MAIN_KEYS = {
+    *("zero_optimization", "train_batch_size", "train_micro_batch_size_per_gpu"),
+    *("gradient_accumulation_steps", "gradient_clipping", "fp16", "bf16", *_RECIPES_OWN),
+}
 
 
 def deepspeed_config(train: Train, precision: str, world_size: int) -> dict[str, Any]:
@@ -22,6 +27,7 @@ def deepspeed_config(train: Train, precision: str, world_size: int) -> dict[str,
     zero = own.get("zero_optimization", {})
     if not isinstance(zero, dict):
         raise InputError(f"{path}: zero_optimization should be an object.")
+    _check_keys(own, zero, path)
     stage = zero.get("stage", 0) if train.zero_stage is None else train.zero_stage
     per_piece = train.batch_size / (world_size * train.accumulation)
     stated = [
@@ -60,6 +66,15 @@ def deepspeed_config(train: Train, precision: str, world_size: int) -> dict[str,
         "zero_force_ds_cpu_optimizer": False,
         "zero_optimization": _with_offload(zero | {"stage": stage}, train.offload),
     }
+
+
+def _check_keys(own: dict[str, Any], zero: dict[str, Any], path: Path | None) -> None:
+    """DeepSpeed passes over a top-level key that it does not know."""
+    for key in own.keys() - _MAIN_KEYS:
+        if near := difflib.get_close_matches(key.lower(), _MAIN_KEYS, cutoff=0.9):
+            raise InputError(f"{path}: {unknown('key', key, near)}")
+    if any(isinstance(value, dict) and value.get("device") == "nvme" for value in zero.values()):
+        raise InputError(f'{path} offloads to NVMe, which omni-fm does not support. Use "cpu".')
 
 
 def _without_auto(values: dict[str, Any]) -> dict[str, Any]:

@@ -96,6 +96,11 @@ class Cohort:
             notes.append(
                 f"{amount} data are simulated. Results on them say nothing about patients."
             )
+        if copies := len(repeated := who["recording"][who["checksum"].duplicated()]):
+            example = repeated.iloc[0].replace("//", "/", 1)
+            notes.append(
+                f"{copies:,} recording(s), such as {example}, repeat a file, and count twice."
+            )
         if not who["identified"].all():
             notes.append(
                 "The split is by record, because the data do not say which subject each record "

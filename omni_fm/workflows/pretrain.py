@@ -150,9 +150,9 @@ def _sources(cohort: Cohort, recipe: PretrainRecipe, training: Blocks) -> list[t
     for name, (blocks, count) in sources.items():
         if recipe.train.steps and not 0 < count <= blocks.windows:
             raise InputError(
-                f"A batch takes {count:,} windows from {name}, with {blocks.windows:,} to train "
-                f"on there. Change train.batch_size{' or data.weights' * bool(weights)}, or "
-                "give more data."
+                f"A batch takes {count:,} windows from {name}, where the selection and the split "
+                f"leave {blocks.windows:,} to train on. Change those or train.batch_size"
+                f"{' or data.weights' * bool(weights)}."
             )
     return list(sources.values())
 

@@ -57,6 +57,11 @@ def label(choice: Choice, cohort: Cohort, classes: Sequence[str] | None = None) 
             f"These shard sets have the class {listing(foreign)}, and the model knows only "
             f"{listing(classes)}. Label the data with the model's classes."
         )
+    if len(found) == 2 and found == list(classes)[::-1]:
+        raise InputError(
+            f"The task makes {found[1]} the positive class, and the model has {classes[1]}. "
+            f"Order the task's classes as {listing(classes)}, or fine-tune again."
+        )
     renumbered = np.append(pd.Index(classes).get_indexer(found), -1)[targets]
     return Labelled(task, cohort, list(classes), renumbered, recording)
 
@@ -79,6 +84,7 @@ def score(
     )
     return {
         "classes": labelled.classes,
+        "positive": labelled.classes[1] if len(labelled.classes) == 2 else None,
         "unit": " and ".join(labelled.task.unit) or "window",
         "metrics": scores,
         "baselines": {

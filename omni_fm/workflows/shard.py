@@ -53,6 +53,7 @@ def shard(
         for name, path in inputs.files.items()
     }
     if dry_run:
+        _require_same_spec(out, inputs.spec)
         outcome = _run(inputs, parts.plan(sizes), sizes, workers, None)
         _require_some(inputs, outcome)
         return _summary(out, inputs.spec, outcome) | {"dry_run": True}
@@ -74,9 +75,7 @@ def shard(
     return _summary(out, inputs.spec, outcome)
 
 
-@contextmanager
-def _recorded(out: Path, spec: ShardSpec) -> Iterator[None]:
-    """Refuse another spec than the folder's own. A run that stores nothing leaves no trace."""
+def _require_same_spec(out: Path, spec: ShardSpec) -> None:
     path = out / parts.FOLDER / "spec.json"
     now = spec.model_dump(mode="json")
     for earlier in (out / MANIFEST, path):
@@ -94,6 +93,13 @@ def _recorded(out: Path, spec: ShardSpec) -> Iterator[None]:
             f"{out} has lost its folder {parts.FOLDER}, so it cannot be checked against the "
             "input or added to. It can still be read. To shard again, choose a new --out."
         )
+
+
+@contextmanager
+def _recorded(out: Path, spec: ShardSpec) -> Iterator[None]:
+    """Bind the folder to its spec. A run that stores nothing leaves no trace."""
+    _require_same_spec(out, spec)
+    path, now = out / parts.FOLDER / "spec.json", spec.model_dump(mode="json")
     if not path.exists():
         write_json(path, {"format_version": FORMAT_VERSION, "spec": now})
     try:

@@ -167,7 +167,7 @@ def test_two_torchrun_agents_act_as_two_nodes(tmp_path, runs, shards):
 def test_deepspeed_works_from_plain_python_without_mpi(tmp_path, runs, shards):
     printed = finish(start("-m", "omni_fm", *pretraining(shards, tmp_path, "train.zero_stage=3")))
     assert_same_run(tmp_path, runs / "plain")
-    assert "deepspeed" not in printed.lower().replace(str(tmp_path).lower(), "")
+    assert printed.startswith("Training with DeepSpeed, ZeRO stage 3.\ntraining: ")
 
 
 def test_the_deepspeed_launcher_starts_the_ranks(tmp_path, runs, shards):

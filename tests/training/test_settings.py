@@ -43,6 +43,8 @@ def test_a_users_json_keeps_its_own_tuning(tmp_path):
         ({"optimizer": {"type": "Lamb"}}, {}, r"section optimizer. Remove it, and set train\.lr"),
         ({"zero_optimization": {"stage": 1}}, {"zero_stage": 3}, r"train\.zero_stage"),
         ({}, {"zero_stage": 2, "offload": "all"}, "should be from 3"),
+        ({"zero_optimisation": {"stage": 2}}, {}, "Did you mean zero_optimization"),
+        ({"zero_optimization": {"offload_param": {"device": "nvme"}}}, {}, "NVMe"),
         ({}, {"backend": "ddp"}, "need backend=deepspeed"),
     ],
 )

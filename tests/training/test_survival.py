@@ -77,7 +77,7 @@ def test_a_signal_saves_the_step_at_hand_and_stops(tmp_path, shards, monkeypatch
     monkeypatch.setattr(Backend, "step", signalled)
     status, _, errors = cli(*pretraining(shards, tmp_path / "stopped"))
     assert (status, saved_steps(tmp_path / "stopped")) == (128 + number, [7])
-    assert f"Stopped by {number.name} after step 7" in errors
+    assert "Stopped after step 7" in errors
     assert signal.getsignal(number) == handler
     assert [cli(*pretraining(shards, tmp_path / name))[0] for name in ("stopped", "whole")] == [
         0,
@@ -104,7 +104,7 @@ def test_ranks_stop_together_and_a_dead_one_ends_the_job(tmp_path, shards):
 
     process, ranks = running()
     ranks[1].send_signal(signal.SIGUSR1)
-    assert "Stopped by SIGUSR1" in finish(process, 128 + signal.SIGUSR1)
+    assert "Stopped after step" in finish(process, 128 + signal.SIGUSR1)
     assert saved_steps(tmp_path)[-1] == steps_logged(tmp_path)
 
     process, ranks = running()

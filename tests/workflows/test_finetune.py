@@ -236,3 +236,12 @@ def test_one_person_or_file_on_both_sides_of_a_stated_split_is_named(
     task = UNTRAINED | {"task.name": "column", "task.column": "kind"}
     with pytest.raises(InputError, match=message):
         omni_fm.finetune("custom", tmp_path / "S", tmp_path / "F", overrides=task)
+
+
+def test_the_positive_class_is_named_and_cannot_be_swapped_later(tmp_path, shards, pretrained, cli):
+    task = ["task.name=column", "task.column=soz", "--from", pretrained]
+    out = cli("finetune", "custom", "--shards", shards, "--out", tmp_path / "F", *task)[1]
+    assert "The positive class is 1." in out
+    assert "with 1 as the positive class" in (tmp_path / "F" / "report.html").read_text()
+    with pytest.raises(InputError, match="makes 0 the positive class, and the model has 1"):
+        omni_fm.evaluate(tmp_path / "F", shards, tmp_path / "E", overrides=["task.classes=1,0"])

@@ -83,3 +83,11 @@ def test_a_single_channel_encoder_is_not_pretrained_on_many_channels(tmp_path, c
     omni_fm.shard(cohort, tmp_path / "S", modality="scalp", overrides={"multichannel": True})
     with pytest.raises(InputError, match="multichannel=false"):
         omni_fm.pretrain("epint-tiny", tmp_path / "S", tmp_path / "P", overrides=SMALL_TRAIN)
+
+
+def test_copies_of_a_file_stay_on_one_side_of_the_split_and_are_told(tmp_path, shards, sets):
+    overrides = SMALL_MODEL | SMALL_TRAIN | {"data.validation": 0.5}
+    results = omni_fm.pretrain("epint-tiny", [shards, *sets], tmp_path, overrides=overrides)
+    for part in results["split"]["parts"].values():
+        assert set(Counter(name.split("/")[1] for name in part["subjects"]).values()) == {2}
+    assert "9 recording(s), such as clinic/sub-scalp01" in " ".join(results["notes"])

@@ -160,9 +160,10 @@ def test_a_dry_run_lists_what_a_real_one_writes(tmp_path, folder, cli):
     arguments = ["shard", folder, "--out", tmp_path / "S", "exclude=Fp2", "source.subject=folder"]
     status, out, _ = cli(*arguments, "--dry-run")
     assert (status, (tmp_path / "S").exists()) == (0, False)
-    assert "p1/r3: subject p1, scalp, 6 windows\n  reads Fp1, Cz\n  leaves out Fp2: excluded" in out
+    assert "p0/r0: subject p0, scalp, 6 windows\n  reads Fp1, Cz\n  leaves out Fp2: excluded" in out
     assert "up to 24 windows" in out
     assert "Wrote 24 windows" in cli(*arguments)[1]
+    assert "another spec" in cli(*arguments, "window=2", "--dry-run")[2]
 
 
 def test_files_that_differ_only_in_extension_keep_it(tmp_path):
