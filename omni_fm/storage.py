@@ -19,6 +19,10 @@ _LOCK = ".lock"
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
+class DamagedFile(InputError):
+    """A stored file cannot be read at all, as opposed to being of a newer version."""
+
+
 def unfinished(path: Path) -> Path:
     """Return the hidden name under which this process writes ``path``. ``claim`` clears these."""
     return path.with_name(f".{path.name}.{os.getpid()}{_UNFINISHED}")
@@ -80,7 +84,7 @@ def parse_versioned(
         if not (newer or content.keys() >= set(keys)):
             raise KeyError
     except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(
+        raise DamagedFile(
             f"{where} is damaged, or is not part of an omni-fm {what}. Copy or make it again."
         ) from None
     if newer:

@@ -140,9 +140,9 @@ def build_network(config: ModelConfig) -> nn.Module:
     return registry.build("objective", config.objective, encoder) if config.objective else encoder
 
 
-def load_model(path: StrPath, device: str | torch.device | None = None) -> Model:
-    """Load a model folder, by default onto a GPU if there is one. No code in it is run."""
-    folder = model_folder(path)
+def load_model(path_or_hub_id: StrPath, device: str | torch.device | None = None) -> Model:
+    """Load a local model folder, by default onto a GPU if there is one. No code in it is run."""
+    folder = model_folder(path_or_hub_id)
     config = read_config(folder)
     tensors, _ = read_tensors(folder / WEIGHTS)
     # Loading should not move the caller's random numbers.

@@ -9,12 +9,8 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from omni_fm.extension.errors import InputError, listing
-from omni_fm.storage import atomic
+from omni_fm.storage import DamagedFile, atomic
 from omni_fm.text import require_content
-
-
-class DamagedFile(InputError):
-    pass
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], about: str = "") -> None:

@@ -1,6 +1,5 @@
 """Reads blocks straight from their places in the tar files, and checks them."""
 
-import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -9,7 +8,7 @@ import numpy as np
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.shards.cache import BlockCache
-from omni_fm.shards.format import decode
+from omni_fm.shards.format import checksum, decode
 from omni_fm.shards.locations import Location
 from omni_fm.storage import digest
 
@@ -121,7 +120,7 @@ class Blocks:
                 return _read_windows(block, shard.location, first, end)
             else:
                 samples, scaling = _read_windows(block, shard.location, 0, block["windows"])
-                if _checksum(samples, scaling) != block["crc32"]:
+                if checksum(samples, scaling) != block["crc32"]:
                     raise damaged(shard.location, _MISMATCH)
                 self._checked.add(int(block["first_row"]))
         except FileNotFoundError:
@@ -181,11 +180,7 @@ def _unpack(block: np.void, content: bytes | None) -> tuple[np.ndarray, np.ndarr
     shapes = _shapes(block, block["windows"])
     samples = np.ndarray(shapes[0], "<i2", content)
     scaling = np.ndarray(shapes[1], "<f4", content, int(block["scaling_at"]) - start)
-    return (samples, scaling) if _checksum(samples, scaling) == block["crc32"] else None
-
-
-def _checksum(samples: np.ndarray, scaling: np.ndarray) -> int:
-    return zlib.crc32(scaling.data, zlib.crc32(samples.data))
+    return (samples, scaling) if checksum(samples, scaling) == block["crc32"] else None
 
 
 def damaged(shard: object, cause: str) -> InputError:

@@ -1,7 +1,6 @@
 """Makes Arrow columns from their buffers.
 
-``pyarrow.array`` would import pandas, which takes a quarter of the time that a recording of ten
-minutes needs to be sharded.
+``pyarrow.array`` would import pandas, which is a large share of the time of a short command.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,5 +1,7 @@
 """The constants of the stored format, and how a window's samples are encoded."""
 
+import zlib
+
 import numpy as np
 
 FORMAT_VERSION = 1
@@ -34,3 +36,8 @@ def decode(samples: np.ndarray, scaling: np.ndarray) -> np.ndarray:
     signals *= scaling[..., 1:]
     signals += scaling[..., :1]
     return signals
+
+
+def checksum(samples: np.ndarray, scaling: np.ndarray) -> int:
+    """Return a block's CRC-32."""
+    return zlib.crc32(scaling.data, zlib.crc32(samples.data))

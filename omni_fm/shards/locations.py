@@ -37,7 +37,7 @@ class Location:
 
     address: str
 
-    @property
+    @cached_property
     def is_remote(self) -> bool:
         return is_url(self.address)
 
@@ -58,9 +58,7 @@ class Location:
         A missing file raises ``FileNotFoundError``. Other faults of a server are tried again.
         """
         if not self.is_remote:
-            with open(self.address, "rb") as file:
-                file.seek(start or 0)
-                return file.read(-1 if end is None else end - (start or 0))
+            return Path(self.address).read_bytes()[start:end]
         system, path = self._opened
         for delay in (*RETRY_DELAYS, None):
             try:

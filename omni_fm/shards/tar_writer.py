@@ -5,7 +5,6 @@ import io
 import json
 import os
 import tarfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -67,7 +66,7 @@ class TarWriter:
             "windows": samples.shape[0],
             "channels": samples.shape[1],
             "samples": samples.shape[2],
-            "crc32": zlib.crc32(scaling.data, zlib.crc32(samples.data)),
+            "crc32": format.checksum(samples, scaling),
         }
 
     @contextmanager

@@ -1,7 +1,7 @@
 """Resamples and filters a signal of any length, chunk by chunk.
 
 Both are one overlap-save pass: a block's spectrum is weighted, cut to the new rate and turned
-back. That takes a third of the time of soxr followed by scipy's filters. Rates that are in no
+back. That is faster than soxr followed by a filter of its own. Rates that are in no
 simple ratio go through soxr first.
 """
 

@@ -150,9 +150,10 @@ class Backend(ABC):
         return skipped
 
     def _moments(self, parameter: nn.Parameter) -> dict[str, Tensor]:
+        if state := self.optimizer.state.get(parameter):
+            return state
         # A parameter that has had no gradient yet has no state, which equals zeros.
-        zeros = {"step": torch.zeros(())} | dict.fromkeys(MOMENTS, torch.zeros_like(parameter))
-        return self.optimizer.state.get(parameter) or zeros
+        return {"step": torch.zeros(())} | dict.fromkeys(MOMENTS, torch.zeros_like(parameter))
 
     def _set_moments(self, parameter: nn.Parameter, moments: Mapping[str, Tensor]) -> None:
         copies = {key: value.to(parameter.device, copy=True) for key, value in moments.items()}

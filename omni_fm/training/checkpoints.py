@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from omni_fm.extension.errors import InputError
-from omni_fm.models.weights import DamagedFile, read_tensors, require_same_layout, write_tensors
-from omni_fm.storage import parse_versioned
+from omni_fm.models.weights import read_tensors, require_same_layout, write_tensors
+from omni_fm.storage import DamagedFile, parse_versioned
 
 log = logging.getLogger(__name__)
 
@@ -91,10 +91,8 @@ def _read(path: Path, layout: Mapping[str, Tensor] | None) -> Checkpoint:
     tensors, text = read_tensors(path)
     try:
         about = parse_versioned(text, path, "checkpoint", FORMAT_VERSION, ["step", "crc32"])
-    except InputError as error:
-        if "format_version" in str(error):
-            raise
-        about = {}
+    except DamagedFile:
+        about = {}  # wrong keys are named first, and the checksum then fails
     if layout is not None:
         require_same_layout(layout, tensors, path)
     if about.get("crc32") != _checksum(tensors):

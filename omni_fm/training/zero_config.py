@@ -30,22 +30,15 @@ def deepspeed_config(train: Train, precision: str, world_size: int) -> dict[str,
     _check_keys(own, zero, path)
     stage = zero.get("stage", 0) if train.zero_stage is None else train.zero_stage
     per_piece = train.batch_size / (world_size * train.accumulation)
+    sizes = (
+        ("train_batch_size", train.batch_size, "train.batch_size"),
+        ("train_micro_batch_size_per_gpu", per_piece, "train.batch_size"),
+        ("gradient_accumulation_steps", train.accumulation, "train.accumulation"),
+        ("gradient_clipping", train.clip, "train.clip"),
+    )
     stated = [
         ("stage", zero.get("stage"), stage, "train.zero_stage"),
-        (
-            "train_batch_size",
-            own.pop("train_batch_size", None),
-            train.batch_size,
-            "train.batch_size",
-        ),
-        *(
-            (key, own.get(key), value, name)
-            for key, value, name in (
-                ("train_micro_batch_size_per_gpu", per_piece, "train.batch_size"),
-                ("gradient_accumulation_steps", train.accumulation, "train.accumulation"),
-                ("gradient_clipping", train.clip, "train.clip"),
-            )
-        ),
+        *((key, own.pop(key, None), ours, name) for key, ours, name in sizes),
         *(("precision", kind, precision, "train.precision") for kind in _enabled(own)),
     ]
     for key, theirs, ours, name in stated:

@@ -1,4 +1,4 @@
-"""Dropout that is cheap on a CPU, where torch's own takes a quarter of a bf16 step."""
+"""Dropout that is cheap on a CPU, where torch's own takes a fifth of a bf16 step."""
 
 from typing import Any
 
