@@ -5,6 +5,7 @@ from .models.model import load_model as load_model
 from .shards.shard_set import ShardSet as ShardSet
 from .shards.shard_set import open_shards as open_shards
 from .simulation.cohort import simulate as simulate
+from .simulation.cohort import simulate_species as simulate_species
 from .version import __version__ as __version__
 from .workflows.agreement import agreement as agreement
 from .workflows.audio import audio as audio

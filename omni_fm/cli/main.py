@@ -185,6 +185,10 @@ def predict(
     events: Annotated[
         str | None, _option("--events", "each|mean", "On each channel, or their mean.")
     ] = None,
+    reference: Annotated[
+        Path | None,
+        _option("--reference", "PATH", "The subject's recordings, to calibrate an aligned model."),
+    ] = None,
     spec: Spec = None,
     modality: Modality = None,
 ) -> None:
@@ -197,6 +201,7 @@ def predict(
         merge=merge,
         min_duration=min_duration,
         events=events,
+        reference=reference,
         spec=spec,
         modality=_modality(modality),
         overrides=overrides or (),

@@ -9,7 +9,7 @@ from omni_fm.evaluation.labelling import Labelled
 from omni_fm.evaluation.splits import share_of
 from omni_fm.extension.errors import InputError
 
-_CLOSE = 1e-6  # seconds
+CLOSE = 1e-6  # seconds
 
 
 def in_time(
@@ -19,47 +19,53 @@ def in_time(
 
     A window that reaches over a cut, or to within ``gap`` seconds of it, is in no part.
     """
-    if labelled.labels.rates is not None:
-        raise InputError("A task that counts events per recording cannot be split in time.")
-    recordings, by_name = _timelines(labelled)
-    rows = np.flatnonzero(labelled.used[labelled.recording])
-    windows = recordings.loc[labelled.recording[rows]].set_axis(rows)
-    windows["time"] = windows["start"] + labelled.cohort.shards.index["onset"].iloc[rows]
-    windows["target"] = labelled.targets[rows]
+    windows, notes = on_timelines(labelled, labelled.used)
     parts = np.full(len(labelled.targets), -1, np.int8)
     for _, own in windows.groupby("person"):
         counts = own["target"][own["target"] >= 0].value_counts().sort_index()
         rare = counts.idxmin() if len(counts) > 1 else -1
         for _, line in own.groupby("series"):
             cuts = _cuts(line[line["target"] >= 0], rare, test, validation)
-            starts, ends = line["time"] + _CLOSE, line["time"] + line["window"] + gap - _CLOSE
+            starts, ends = line["time"] + CLOSE, line["time"] + line["window"] + gap - CLOSE
             first, last = np.searchsorted(cuts, starts), np.searchsorted(cuts, ends)
             parts[line.index] = np.where(first == last, first, -1)
-    notes = [
+    note = (
         "The split is in time, within each subject. The scores say how the model does later in "
         "subjects that it was fitted to, and nothing about new subjects."
-    ]
+    )
+    return parts, [note, *notes]
+
+
+def on_timelines(labelled: Labelled, chosen: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
+    """Give the chosen recordings' windows a ``time`` within their person's series, and notes."""
+    if labelled.labels.rates is not None:
+        raise InputError("A task that counts events per recording cannot be split in time.")
+    recordings, by_name = _timelines(labelled, chosen)
+    rows = np.flatnonzero(chosen[labelled.recording])
+    windows = recordings.loc[labelled.recording[rows]].set_axis(rows)
+    windows["time"] = windows["start"] + labelled.cohort.shards.index["onset"].iloc[rows]
+    windows["target"] = labelled.targets[rows]
     unordered = (
         "Where the fact `order` is missing or tied, names were taken to be in order of time."
     )
-    return parts, notes + [unordered] * by_name
+    return windows, [unordered] * by_name
 
 
-def changes_in_time(labelled: Labelled) -> bool:
+def changes_in_time(labelled: Labelled, chosen: np.ndarray) -> bool:
     """Tell whether any subject's channel has two classes. If none has, knowing it is enough."""
-    known = labelled.targets >= 0
+    known = (labelled.targets >= 0) & chosen[labelled.recording]
     table = labelled.cohort.shards.index.loc[known, ["dataset", "subject", "channel"]]
     found = table.assign(target=labelled.targets[known]).drop_duplicates()
     return bool(found.duplicated(list(table)).any())
 
 
-def _timelines(labelled: Labelled) -> tuple[pd.DataFrame, bool]:
+def _timelines(labelled: Labelled, chosen: np.ndarray) -> tuple[pd.DataFrame, bool]:
     """Lay each person's recordings end to end. Also tell whether only their names ordered them."""
     cohort = labelled.cohort
     facts = ["dataset", "subject", "recording", "window", "order", "series", "episode"]
     table = cohort.recordings.reindex(columns=facts).assign(person=cohort.who["person"])
     ends = cohort.shards.index["onset"].groupby(labelled.recording).max() + table["window"]
-    table = table.assign(length=np.maximum(ends, cohort.recordings["duration"]))[labelled.used]
+    table = table.assign(length=np.maximum(ends, cohort.recordings["duration"]))[chosen]
     if not pd.api.types.is_numeric_dtype(table["order"]):
         raise InputError(
             "The recordings' fact `order` has words. Give numbers that grow with time."

@@ -64,6 +64,11 @@ class Cohort:
     def tables(self) -> Tables:
         return SomeTables(self.shards, self.usable)
 
+    def named(self, patterns: Sequence[str]) -> np.ndarray:
+        """Mark the usable recordings whose subject or dataset a pattern matches."""
+        names = self.recordings["subject"], self.who["name"], self.recordings["dataset"]
+        return self.usable & _matching("subject or dataset", patterns, *names)
+
     def fact(self, column: str, key: str) -> pd.Series:
         """Return a fact of each recording or of its subject. The recipe's ``key`` names it."""
         table = self.recordings.merge(

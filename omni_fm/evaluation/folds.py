@@ -10,6 +10,7 @@ import pandas as pd
 from omni_fm.evaluation.chronology import in_time
 from omni_fm.evaluation.labelling import Labelled
 from omni_fm.evaluation.splits import PARTS, Population
+from omni_fm.evaluation.transfer import transfer
 from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.recipes.schemas import FinetuneData
 
@@ -17,14 +18,16 @@ from omni_fm.recipes.schemas import FinetuneData
 _OWN_KEYS = {
     "folds": ["k-fold"],
     "fold": ["k-fold", "leave-subject-out", "leave-corpus-out"],
-    "gap": ["chronological"],
+    "gap": ["chronological", "transfer"],
+    **{key: ["transfer"] for key in ("target", "target_labels", "target_signal", "transductive")},
 }
 
 
 @dataclass(frozen=True)
 class Fold:
     """``parts`` has positions in PARTS, or -1: for each window in a split in time, and else for
-    each recording. ``held_out`` names the subject or corpus that is left out.
+    each recording. ``held_out`` names the subject or corpus that is left out. In a transfer,
+    ``target`` marks the target's windows whose signal may be fitted on.
     """
 
     labelled: Labelled
@@ -32,10 +35,11 @@ class Fold:
     parts: np.ndarray
     held_out: str | None = None
     notes: list[str] = field(default_factory=list)
+    target: np.ndarray | bool = False
 
     @property
     def within_subjects(self) -> bool:
-        return self.scheme == "chronological"
+        return self.scheme in ("chronological", "transfer")
 
     def windows(self, *parts: str) -> np.ndarray:
         chosen = np.isin(self.parts, [PARTS.index(part) for part in parts])
@@ -44,6 +48,16 @@ class Fold:
     def recordings(self, *parts: str) -> np.ndarray:
         chosen = np.isin(self.parts, [PARTS.index(part) for part in parts])
         return self.labelled.recordings_of(chosen) if self.within_subjects else chosen
+
+    @property
+    def given(self) -> np.ndarray:
+        """Mark the windows whose signal training may use."""
+        return self.windows("train") | self.target
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """Mark the recordings that may shape the model."""
+        return self.recordings("train", "validation") | self.labelled.recordings_of(self.given)
 
     @property
     def tested(self) -> np.ndarray:
@@ -97,6 +111,10 @@ def make_folds(labelled: Labelled, data: FinetuneData) -> list[Fold]:
     if data.split == "chronological":
         parts, notes = in_time(labelled, data.test, data.validation, data.gap)
         folds = [Fold(labelled, data.split, parts, notes=notes)]
+    elif data.split == "transfer":
+        own = transfer(labelled, data)
+        notes = own.notes + _no_effect(data, data.split)
+        folds = [Fold(own.labelled, data.split, own.parts, notes=notes, target=own.given)]
     else:
         folds = list(_by_people(labelled, data))
     folds = [fold for fold in folds if len(fold.tested)] or folds
@@ -155,12 +173,16 @@ def _by_people(labelled: Labelled, data: FinetuneData) -> Iterator[Fold]:
     notes = []
     if scheme == "official" and (names_left := untested(labelled, stated == "test")):
         notes.append(f"{names_left}: only trained on, as it has no official test split.")
-    if scheme != "hold-out" and data.test != FinetuneData().test:
-        notes.append(f"data.test has no effect on a split that is {scheme}.")
+    notes += _no_effect(data, scheme)
     for name, parts in tests:
         if not (parts == "validation").any():
             parts = people.keep_back(parts, "validation", data.validation)
         yield Fold(labelled, scheme, numbered(parts), name, notes)
+
+
+def _no_effect(data: FinetuneData, scheme: str) -> list[str]:
+    unused = scheme != "hold-out" and data.test != FinetuneData().test
+    return [f"data.test has no effect on a split that is {scheme}."] * unused
 
 
 def untested(labelled: Labelled, tested: np.ndarray) -> str:
@@ -191,7 +213,7 @@ def require_classes(fold: Fold, taught: np.ndarray) -> None:
     counts = np.bincount(labelled.targets[taught], minlength=len(labelled.classes))
     if missing := [name for name, n in zip(labelled.classes, counts, strict=True) if not n]:
         who, remedy = "subject", "Add data that have it"
-        if fold.within_subjects:
+        if fold.scheme == "chronological":
             who, remedy = "stretch", "Lower data.gap or data.test"
         elif not len(taught):
             raise InputError(

@@ -45,6 +45,7 @@ class Labelled:
     cohort: Cohort
     labels: Labels
     recording: np.ndarray  # for each window
+    unlabelled: np.ndarray | bool = False  # recordings that are used for their signal alone
 
     @property
     def classes(self) -> list[str]:
@@ -62,7 +63,7 @@ class Labelled:
     @cached_property
     def used(self) -> np.ndarray:
         """Mark the recordings that have a window to learn from or to score."""
-        return self.recordings_of((self.targets >= 0) | self.scored)
+        return self.recordings_of((self.targets >= 0) | self.scored) | self.unlabelled
 
     @property
     def stated(self) -> pd.Series:

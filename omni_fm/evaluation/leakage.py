@@ -53,7 +53,7 @@ def on_both_sides(
 
     A split in time has people, and may have one recording, on both sides on purpose.
     """
-    copied = who["signal"].duplicated(keep=False).to_numpy()
+    copied = who["signal"].where(fitted | scored).duplicated(keep=False).to_numpy()
     rules = {"signal": (copied, "hold the same signal"), "person": (True, "are from one person")}
     marks = np.full(len(who), False)
     for column in ["signal"] if in_time else rules:

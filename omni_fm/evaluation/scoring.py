@@ -13,10 +13,12 @@ from omni_fm.evaluation.metrics import Draws
 from omni_fm.extension.errors import listing
 
 FEW_SUBJECTS = 5
+SUBJECT_AUC = "subject_auc"
 # The names of the metrics that are no task's own.
 COMMON = [
     *metrics.plain(np.arange(2), np.eye(2), np.arange(2)),
     *events.score(np.ones((1, len(events.COUNTS))), np.ones((1, 1))),
+    SUBJECT_AUC,
 ]
 
 
@@ -29,8 +31,9 @@ class Scored:
     resamples: pd.DataFrame
 
 
-def score(labelled: Labelled, answers: Answers) -> Scored:
-    judge, table = _Judge(labelled, answers), answers.items[MODEL]
+def score(labelled: Labelled, answers: Answers, by_subject: bool = False) -> Scored:
+    """``by_subject`` makes the mean of the subjects' AUCs the headline, if one has an AUC."""
+    judge, table = _Judge(labelled, answers, by_subject), answers.items[MODEL]
     draws = {
         name: judge.draws(own, answers.events.get(name)) for name, own in answers.items.items()
     }
@@ -42,7 +45,9 @@ def score(labelled: Labelled, answers: Answers) -> Scored:
         "classes": labelled.classes,
         "positive": labelled.classes[1] if len(labelled.classes) == 2 else None,
         "unit": labelled.task.unit.name,
-        "headline": labelled.task.headline,
+        "headline": labelled.task.headline
+        if values[MODEL].get(SUBJECT_AUC) is None
+        else SUBJECT_AUC,
         "class_counts": dict(zip(labelled.classes, counts.tolist(), strict=True)),
         "people": judge.people,
         "metrics": values.pop(MODEL),
@@ -74,7 +79,8 @@ def score(labelled: Labelled, answers: Answers) -> Scored:
 class _Judge:
     """Scores tables of answers on the same resamples of the people."""
 
-    def __init__(self, labelled: Labelled, answers: Answers) -> None:
+    def __init__(self, labelled: Labelled, answers: Answers, by_subject: bool) -> None:
+        self._by_subject = by_subject
         self.labelled, self.answers, self.table = labelled, answers, answers.items[MODEL]
         cohort = labelled.cohort
         everyone = cohort.recordings[SUBJECT].join(cohort.who[["name", "person"]])
@@ -101,6 +107,8 @@ class _Judge:
 
     def draws(self, table: pd.DataFrame, counts: pd.DataFrame | None) -> Draws:
         draws = metrics.score(*self.arrays(table), self.whose, self.weights)
+        if self._by_subject:
+            draws = {SUBJECT_AUC: self._mean_auc(table)} | draws
         if counts is not None:
             weights = self.weights[:, self._positions(counts)]
             draws |= events.score(counts[events.COUNTS].to_numpy(float), weights)
@@ -115,6 +123,12 @@ class _Judge:
                 if isinstance(value, str) and table is self.table:
                     self.reasons.append(f"{name} is undefined: {value}")
         return draws
+
+    def _mean_auc(self, table: pd.DataFrame) -> np.ndarray:
+        arrays, areas = self.arrays(table), np.full(len(self.subjects), np.nan)
+        for position, rows in pd.Series(self.whose).groupby(self.whose).indices.items():
+            areas[position] = metrics.plain(*(values[rows] for values in arrays))["auc"]
+        return metrics.ratio(self.weights @ np.nan_to_num(areas), self.weights @ np.isfinite(areas))
 
     def best_constant(self) -> Draws:
         """For each metric, the best that always giving one answer reaches on this test set."""

@@ -12,7 +12,9 @@ from omni_fm.models.model import infer
 
 def first_input(encoder: Encoder, window: np.ndarray) -> np.ndarray:
     """Return the part of (channels, time) that the encoder takes first, in one pass."""
-    return window[: encoder.needs.channels, encoder.needs.pieces(window.shape[-1])[0]]
+    needs = encoder.needs
+    channels = len(window) if needs.any_channels else needs.channels
+    return window[:channels, needs.pieces(window.shape[-1])[0]]
 
 
 def activations(encoder: Encoder, window: np.ndarray, sfreq: float) -> list[np.ndarray]:

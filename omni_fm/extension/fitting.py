@@ -42,7 +42,10 @@ class Examples(Protocol):
 
 
 class Fitting(Protocol):
-    """One fitting, as its adapter or baseline sees it. Test windows are out of its reach."""
+    """One fitting, as its adapter or baseline sees it. Test labels are out of its reach.
+
+    So are test windows, unless the recipe sets ``data.transductive``.
+    """
 
     seed: int
     classes: Sequence[str]
@@ -51,6 +54,7 @@ class Fitting(Protocol):
     train: Examples
     validation: Examples
     unlabelled: Examples  # the training subjects' windows that have no label, or keep it back
+    target: Examples  # in a transfer, the target's windows that may be used, without labels
     pretrained: nn.Module | None  # the network of the model to start from, such as an objective
     notes: list[str]  # for the reader of the results; they name no subject
 
@@ -78,6 +82,14 @@ class Adapter(ABC):
     """Fits an encoder to a task. Unless it ``keeps_weights``, it is given an untrained one."""
 
     keeps_weights: bool = True
+
+    def bridge(self, counts: Sequence[int]) -> int | None:
+        """Take the windows' numbers of channels, and return the number to build the encoder for.
+
+        This comes before ``build``, whose classifier then has an encoder with ``any_channels``
+        around that one. None means that all windows must have the same channels.
+        """
+        return None
 
     @abstractmethod
     def build(self, encoder: Encoder, classes: int) -> Classifier:

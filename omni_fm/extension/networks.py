@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+import numpy as np
 import torch
-from einops import rearrange, reduce, repeat
+from einops import rearrange, repeat
 from torch import Tensor, nn
 
 from omni_fm.extension.batch import Batch
@@ -40,6 +41,10 @@ class InputNeeds:
 
     With ``context``, it takes one channel at a fixed length, and each window comes with a second
     row. That begins with the mean, SD, peak-to-peak and kurtosis of all its channel's windows.
+
+    With ``any_channels``, windows with different numbers of channels share a batch, in which rows
+    of NaN stand for the channels that one lacks. With ``calibrated``, each subject's windows first
+    pass through what ``Encoder.calibrate`` makes of that subject's signal.
     """
 
     channels: int = 1
@@ -49,6 +54,8 @@ class InputNeeds:
     sfreq: float | None = None
     piece: int | None = None
     context: bool = False
+    any_channels: bool = False
+    calibrated: bool = False
 
     def pieces(self, samples: int) -> list[slice]:
         if self.context or not self.piece or samples < 2 * self.piece:
@@ -59,7 +66,8 @@ class InputNeeds:
 
     def check(self, channels: int, samples: int, sfreq: float) -> None:
         """Refuse windows that do not fit, with the length that would."""
-        if channels != self.channels and (self.channels > 1 or self.context):
+        fixed = (self.channels > 1 or self.context) and not self.any_channels
+        if fixed and channels != self.channels:
             raise InputError(
                 f"The encoder takes windows of {self.channels} channels, but these have "
                 f"{channels}. Shard the recordings with the channels that it was built for."
@@ -80,7 +88,7 @@ class InputNeeds:
 
 
 class Encoded(NamedTuple):
-    tokens: Tensor  # (batch, tokens, dim)
+    tokens: Tensor  # (batch, tokens, dim), or narrower if the embedding lays them end to end
     embedding: Tensor  # (batch, dim)
 
 
@@ -113,14 +121,29 @@ class Encoder(nn.Module, ABC):
         """Take first weights from labelled windows. Fine-tuning calls this on a new encoder."""
         return
 
-    def embed(self, signals: Tensor, sfreq: Tensor) -> Tensor:
-        """Return (batch, dim), averaged over the channels and pieces that it takes one by one."""
+    def calibrate(
+        self, reference: Callable[[], Iterable[np.ndarray]]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """With ``needs.calibrated``, make the function that one subject's windows pass through.
+
+        Each call of ``reference`` yields that subject's batches anew. It uses no weights, and the
+        function keeps the windows' shape.
+        """
+        raise NotImplementedError
+
+    def in_groups(self, signals: Tensor, sfreq: Tensor) -> Encoded:
+        """Take channels and pieces one by one if it must, and give them an axis after the batch."""
         if len(pieces := self.needs.pieces(signals.shape[-1])) > 1:
             signals = torch.cat([signals[..., piece] for piece in pieces], dim=1)
-        groups = signals.shape[1] // (self.needs.channels + self.needs.context)
+        rows = self.needs.channels + self.needs.context
+        groups = 1 if self.needs.any_channels else signals.shape[1] // rows
         signals = rearrange(signals, "b (g c) t -> (b g) c t", g=groups)
-        embedding = self(signals, repeat(sfreq, "b -> (b g)", g=groups)).embedding
-        return reduce(embedding, "(b g) d -> b d", "mean", g=groups)
+        encoded = self(signals, repeat(sfreq, "b -> (b g)", g=groups))
+        return Encoded(*(rearrange(own, "(b g) ... -> b g ...", g=groups) for own in encoded))
+
+    def embed(self, signals: Tensor, sfreq: Tensor) -> Tensor:
+        """Return (batch, dim), averaged over the channels and pieces that it takes one by one."""
+        return self.in_groups(signals, sfreq).embedding.mean(dim=1)
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,21 @@
 """Gives an encoder that takes all channels together each of them in its own place."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from omni_fm.extension.errors import InputError, listing
-from omni_fm.shards.shard_set import ShardSet
+from omni_fm.shards.shard_set import ShardSet, blocks_of
 from omni_fm.signals.channel_names import Matcher
 
 BY_POSITION = (
     "The recordings do not list the same channels, so the encoder, which takes all together, gets "
     "them by position. To match them by name, shard with channels=[...]."
+)
+UNKNOWN_LAYOUT = (
+    "These are not channels that the model was fine-tuned with, so it takes them by position, as "
+    "a new subject's."
 )
 
 
@@ -46,3 +51,50 @@ def shared_channels(shards: ShardSet, chosen: np.ndarray, in_any_order: bool) ->
     except InputError:
         return []
     return names if in_any_order or (order == np.arange(len(names))).all() else []
+
+
+def layout_of(
+    layouts: Sequence[Sequence[str]], names: Sequence[str], scalp: bool
+) -> tuple[int, list[int]] | None:
+    """Find the layout that has just these channels. Return it, and where they are in ``names``."""
+    find = Matcher(names, scalp).find
+    for number, layout in enumerate(layouts):
+        if len(layout) == len(names):
+            places = [at for at in map(find, layout) if at is not None]
+            if len(set(places)) == len(names):
+                return number, places
+    return None
+
+
+@dataclass(frozen=True)
+class Layouts:
+    """The sets of channels in some recordings, each in the order in which it was first met."""
+
+    names: list[list[str]]
+    of_recording: np.ndarray  # positions in ``names``
+    order: np.ndarray  # (recordings, most channels): where its layout's channels are
+
+
+def layouts_in(shards: ShardSet, chosen: np.ndarray, known: Sequence[list[str]] = ()) -> Layouts:
+    names, counts = list(known), channel_counts(shards)
+    of_recording = np.full(len(chosen), -1)
+    order = np.tile(np.arange(counts[chosen].max()), (len(chosen), 1))
+    met: dict[tuple[str, ...], tuple[int, list[int]]] = {}
+    for position, recording, own, scalp in _lists(shards, chosen):
+        if len(own) != counts[position]:
+            raise InputError(
+                f"The channels of {recording} are in windows of their own, and this model takes "
+                "them together. Shard with --spec trials, or with multichannel=true."
+            )
+        if (key := tuple(own)) not in met:
+            met[key] = layout_of(names, own, scalp) or (len(names), list(range(len(own))))
+            names += [own] * (met[key][0] == len(names))
+        of_recording[position], order[position, : len(own)] = met[key]
+    return Layouts(names, of_recording, order)
+
+
+def channel_counts(shards: ShardSet) -> np.ndarray:
+    """Return the number of channels in each recording's windows."""
+    blocks, counts = blocks_of(shards).table, np.zeros(len(shards.recordings), int)
+    counts[blocks["recording"]] = blocks["channels"]
+    return counts

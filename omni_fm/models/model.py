@@ -1,7 +1,7 @@
 """A loaded model, and the way to and from its folder."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,15 @@ from omni_fm.storage import StrPath, write_json, write_text
 INFERENCE_VALUES = 2**18  # samples in one forward pass
 # No brain signal in µV is this small from trough to peak, and none in volts is larger.
 SMALLEST_MICROVOLTS = 0.02
+FEWEST_TO_CALIBRATE = 30  # windows
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What some encoders need beyond the windows: their channels' statistics, or a calibration."""
+
+    context: np.ndarray | None = None
+    calibration: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 class Model:
@@ -42,22 +51,64 @@ class Model:
         classes = f" for {', '.join(self.classes)}" if self.classes else ""
         return f"<Model {self._config.encoder.name}{classes}>"
 
-    def embed(self, x: npt.ArrayLike, sfreq: float, modality: Modality | None = None) -> np.ndarray:
+    def embed(
+        self,
+        x: npt.ArrayLike,
+        sfreq: float,
+        modality: Modality | None = None,
+        *,
+        reference: npt.ArrayLike | None = None,
+    ) -> np.ndarray:
         """Turn (n, time) or (n, channels, time) in µV into (n, dim).
 
         Windows at a rate that the model does not know are resampled. If it knows a rate for
         each modality, ``modality`` chooses between them. They are not filtered. A model that
-        depends on a window's whole channel takes ``x`` as all the windows of one channel.
+        depends on a window's whole channel takes ``x`` as all the windows of one channel. One
+        that is calibrated on each subject takes the subject's ``reference`` windows, or else ``x``.
         """
-        return embeddings_for(self, _checked(x, sfreq, modality), sfreq, modality)
+        return embeddings_for(self, *self._given(x, sfreq, modality, reference))
 
     def predict_proba(
-        self, x: npt.ArrayLike, sfreq: float, modality: Modality | None = None
+        self,
+        x: npt.ArrayLike,
+        sfreq: float,
+        modality: Modality | None = None,
+        *,
+        reference: npt.ArrayLike | None = None,
     ) -> np.ndarray:
         """Return (n, classes) for windows as ``embed`` takes them."""
         if not self.classes:
             raise InputError("This model has no classes. Fine-tune it with `omni-fm finetune`.")
-        return probabilities_for(self, _checked(x, sfreq, modality), sfreq, modality)
+        return probabilities_for(self, *self._given(x, sfreq, modality, reference))
+
+    def _given(
+        self,
+        x: npt.ArrayLike,
+        sfreq: float,
+        modality: Modality | None,
+        reference: npt.ArrayLike | None,
+    ) -> tuple[np.ndarray, float, Modality | None, Surroundings]:
+        windows, needs = checked(x, sfreq, modality), encoder_of(self.network).needs
+        context = calibration = None
+        if needs.context:
+            channels = np.zeros(len(windows), int)
+            context = channel_statistics([(channels, windows)], 1)[channels]
+        if reference is not None:
+            own = checked(reference, sfreq, modality)
+            if own.shape[1] != windows.shape[1] or not len(own):
+                raise InputError(
+                    f"The reference has the shape {own.shape}, and the windows {windows.shape}. "
+                    "Give the same subject's windows, with the same channels."
+                )
+            calibration = calibrated(self, lambda: [own], sfreq, modality)
+        elif needs.calibrated:
+            require_enough_to_calibrate(len(windows), "reference=WINDOWS")
+            calibration = calibrated(self, lambda: [windows], sfreq, modality)
+        return windows, sfreq, modality, Surroundings(context, calibration)
+
+    def _rate(self, sfreq: float, modality: Modality | None) -> float:
+        any_sfreq = encoder_of(self.network).needs.any_sfreq
+        return sfreq if any_sfreq else model_rate(self._config.preprocessing, sfreq, modality)
 
     def _run(
         self,
@@ -66,50 +117,69 @@ class Model:
         windows: np.ndarray,
         sfreq: float,
         modality: Modality | None,
-        context: np.ndarray | None,
+        around: Surroundings,
     ) -> np.ndarray:
-        needs = encoder_of(self.network).needs
-        if needs.context and context is None:
-            channels = np.zeros(len(windows), int)
-            context = channel_statistics([(channels, windows)], 1)[channels]
-        target = (
-            sfreq if needs.any_sfreq else model_rate(self._config.preprocessing, sfreq, modality)
-        )
+        needs, target = encoder_of(self.network).needs, self._rate(sfreq, modality)
         results = np.empty((len(windows), width), np.float32)
-        size = max(1, INFERENCE_VALUES // (windows.shape[1] * windows.shape[2]))
-        for start in range(0, len(windows), size):
-            part = convert(windows[start : start + size], sfreq, target, needs)
-            if context is not None:
-                part = with_context(part, context[start : start + size])
-            rates = np.full(len(part), target)
-            results[start : start + size] = infer(self.network, function, part, rates)
+        for own in _batches(windows):
+            part = convert(windows[own], sfreq, target, needs)
+            if around.context is not None:
+                part = with_context(part, around.context[own])
+            if around.calibration:
+                part = around.calibration(part)
+            results[own] = infer(self.network, function, part, np.full(len(part), target))
         return results
 
 
-def embeddings_for(
+def _batches(windows: np.ndarray) -> list[slice]:
+    size = max(1, INFERENCE_VALUES // (windows.shape[1] * windows.shape[2]))
+    return [slice(start, start + size) for start in range(0, len(windows), size)]
+
+
+def require_enough_to_calibrate(windows: int, remedy: str) -> None:
+    """Calibrated on one seizure alone, a model would take it for the subject's usual signal."""
+    if windows < FEWEST_TO_CALIBRATE:
+        raise InputError(
+            f"The model is calibrated on each subject's own signal, and {windows} window(s) are "
+            f"too few for that. Give {FEWEST_TO_CALIBRATE} or more, or give more of the subject's "
+            f"signal with {remedy}."
+        )
+
+
+def calibrated(
     model: Model,
-    windows: np.ndarray,
+    reference: Callable[[], Iterable[np.ndarray]],
     sfreq: float,
     modality: Modality | None,
-    context: np.ndarray | None = None,
+) -> Callable[[np.ndarray], np.ndarray]:
+    encoder, target = encoder_of(model.network), model._rate(sfreq, modality)
+    if not encoder.needs.calibrated:
+        raise InputError("This model is not calibrated on a subject. Leave out the reference.")
+    return encoder.calibrate(
+        lambda: (
+            convert(windows[own], sfreq, target, encoder.needs)
+            for windows in reference()
+            for own in _batches(windows)
+        )
+    )
+
+
+def embeddings_for(
+    model: Model, windows: np.ndarray, sfreq: float, modality: Modality | None, around: Surroundings
 ) -> np.ndarray:
-    """Take (n, channels, time) that are known to be sound, and their channels' statistics."""
+    """Take (n, channels, time) that are known to be sound."""
     encoder = encoder_of(model.network)
-    return model._run(encoder.embed, encoder.dim, windows, sfreq, modality, context)
+    return model._run(encoder.embed, encoder.dim, windows, sfreq, modality, around)
 
 
 def probabilities_for(
-    model: Model,
-    windows: np.ndarray,
-    sfreq: float,
-    modality: Modality | None,
-    context: np.ndarray | None = None,
+    model: Model, windows: np.ndarray, sfreq: float, modality: Modality | None, around: Surroundings
 ) -> np.ndarray:
     function = probabilities_of(model.network)
-    return model._run(function, len(model.classes), windows, sfreq, modality, context)
+    return model._run(function, len(model.classes), windows, sfreq, modality, around)
 
 
-def _checked(x: npt.ArrayLike, sfreq: float, modality: str | None) -> np.ndarray:
+def checked(x: npt.ArrayLike, sfreq: float, modality: str | None) -> np.ndarray:
     windows = np.asarray(x)
     if windows.ndim not in (2, 3) or 0 in windows.shape[1:] or windows.dtype.kind not in "iuf":
         raise InputError(
@@ -179,7 +249,10 @@ def build_network(config: ModelConfig) -> nn.Module:
     """Make the network that a config describes, with new weights."""
     encoder = build_encoder(config)
     if config.adapter:
-        return registry.build("adapter", config.adapter).build(encoder, len(config.classes))
+        adapter = registry.build("adapter", config.adapter)
+        if config.layouts:
+            adapter.bridge(sorted(set(map(len, config.layouts))))
+        return adapter.build(encoder, len(config.classes))
     if config.classes:  # an imported head
         return Classifier(encoder, len(config.classes))
     return registry.build("objective", config.objective, encoder) if config.objective else encoder

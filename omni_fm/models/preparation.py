@@ -1,9 +1,11 @@
 """Prepares a raw recording in the way that a model's own windows were."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 from omni_fm.extension.errors import listing
 from omni_fm.extension.recordings import Recording
+from omni_fm.models.channels import UNKNOWN_LAYOUT, layout_of
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.channel_names import place
 from omni_fm.signals.prepared import Prepared, prepare
@@ -35,6 +37,8 @@ def prepare_for(
     if assumed:
         given["modality"] = own.modality
     prepared = prepare(recording, Preprocessing.model_construct(**(values | given)))
+    if config.layouts:
+        prepared = _in_a_known_order(config, prepared)
     if assumed:
         prepared.warnings.append(
             f"Its channels do not show its modality, so it is taken as {own.modality}."
@@ -44,6 +48,14 @@ def prepare_for(
             f"The channels given take the places of the model's {listing(config.channels, 30)}."
         )
     prepared.warnings.extend(_departures(prepared, own))
+    return prepared
+
+
+def _in_a_known_order(config: ModelConfig, prepared: Prepared) -> Prepared:
+    derivations, scalp = prepared.derivations, prepared.settings.modality == "scalp"
+    if found := layout_of(config.layouts, [own.name for own in derivations], scalp):
+        return replace(prepared, derivations=[derivations[at] for at in found[1]])
+    prepared.warnings.append(UNKNOWN_LAYOUT)
     return prepared
 
 

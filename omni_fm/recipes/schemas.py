@@ -121,6 +121,7 @@ Scheme = Literal[
     "leave-subject-out",
     "leave-corpus-out",
     "chronological",
+    "transfer",
 ]
 
 
@@ -133,6 +134,10 @@ class FinetuneData(Selection):
     fold: int | str | None = Field(None, union_mode="left_to_right")
     corpus: str = "dataset"
     gap: float = Field(0.0, ge=0)
+    target: Names = Field(default_factory=list)
+    target_labels: Share = 0.0
+    target_signal: Share = 0.2
+    transductive: bool = False
     label_fraction: float = Field(1.0, gt=0, le=1)
     shots: int | None = Field(None, ge=1)
     shuffle_labels: bool = False

@@ -7,6 +7,7 @@ from typing import Any
 from omni_fm.report import figures
 from omni_fm.report.pages import Titled, drawn, write_page
 from omni_fm.report.sentences import benchmark_scores
+from omni_fm.report.transfer import transfer_maps
 from omni_fm.storage import write_text
 from omni_fm.writing import cell_text, interval_text, markdown, markdown_table, write_sheet
 
@@ -23,7 +24,7 @@ _EXPLANATION = (
 
 
 def write_benchmark(out: Path, results: Mapping[str, Any]) -> None:
-    sections = [_section(task) for task in results["tasks"]]
+    sections = [_section(out, task) for task in results["tasks"]]
     write_page(out, "benchmark.html", results=results, sections=sections, explanation=_EXPLANATION)
     write_text(out / "results.md", "\n".join(_markdown(results, sections)) + "\n")
     sheets = {
@@ -47,7 +48,7 @@ def write_benchmark(out: Path, results: Mapping[str, Any]) -> None:
         write_sheet(out / name, list(rows[0] if rows else []), (list(row.values()) for row in rows))
 
 
-def _section(task: Mapping[str, Any]) -> dict[str, Any]:
+def _section(out: Path, task: Mapping[str, Any]) -> dict[str, Any]:
     def p_text(p: float | None) -> str:
         return "undefined" if p is None else "< 0.001" if p < 0.001 else f"{p:.3f}"
 
@@ -55,6 +56,8 @@ def _section(task: Mapping[str, Any]) -> dict[str, Any]:
         scores = {row["name"]: row["metrics"][task["headline"]] for row in task["rows"]}
         caption = "The mean over seeds, with its 95% interval."
         yield task["headline"], caption, figures.forest(scores, task["headline"])
+        runs = {row["name"]: out / row["first_run"] for row in task["rows"] if row["first_run"]}
+        yield from transfer_maps(runs)
 
     return {
         "title": f"{task['name']}, by {task['unit']}",

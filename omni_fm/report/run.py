@@ -11,6 +11,7 @@ from omni_fm.logs import METRICS, VALIDATION, read_log
 from omni_fm.report import figures
 from omni_fm.report.pages import Titled, drawn, write_page
 from omni_fm.report.sentences import MAIN_METRICS, explanation
+from omni_fm.report.transfer import transfer_maps
 
 _LEFT_OUT = ("macro_precision", "precision", "average_precision", "f1", "balanced_accuracy")
 _MOST_FOLDS = 5
@@ -74,6 +75,7 @@ def _subjects(results: Results) -> Iterator[dict[str, Any]]:
 def _figures(out: Path, results: Results, predictions: pd.DataFrame | None) -> Iterator[Titled]:
     if predictions is not None:
         yield from _test_figures(results, predictions[predictions["label"].notna()])
+    yield from transfer_maps({"": out})
     logs = {"training": read_log(out / METRICS), "validation": read_log(out / VALIDATION)}
     if logs["training"]:
         yield "Loss", "Training loss is that of single batches.", figures.loss_curves(logs)

@@ -22,6 +22,8 @@ def explanation(results: Mapping[str, Any]) -> list[str]:
         f"The test set has, by {results['unit']}: {counts}.",
         "The constant is, for each metric, the best that always giving one answer reaches there.",
     ]
+    if "subject_auc" in results["metrics"]:
+        said.append("subject_auc is the mean of the AUCs of the subjects that have two classes.")
     if results["people"] > 1:
         people = f"{results['people']:,} {results['split']['by']}s"
         said.append(f"Intervals are 95%, from resampling its {people}.")

@@ -1,17 +1,15 @@
-"""Writes a simulated cohort as a BIDS dataset."""
+"""Draws simulated cohorts, and writes each as a BIDS dataset."""
 
-import json
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import edfio
 import numpy as np
 from pydantic import Field
 
-from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
 from omni_fm.progress import progress
+from omni_fm.simulation import species
+from omni_fm.simulation.bids import dataset, write_recording
 from omni_fm.simulation.subject import (
     SCALP_CHANNELS,
     SFREQ,
@@ -20,10 +18,7 @@ from omni_fm.simulation.subject import (
     draw_subject,
     record,
 )
-from omni_fm.storage import StrPath, atomic, claim, differences, write_json, write_text
-from omni_fm.version import __version__
-
-_SETTINGS = "code/simulation.json"
+from omni_fm.storage import StrPath
 
 
 class _Settings(Options):
@@ -34,6 +29,12 @@ class _Settings(Options):
     scalp_seconds: int = Field(ge=20, le=8 * 3600)
     ieeg_seconds: int = Field(ge=20, le=3600)
     interictal: bool
+
+
+class _SpeciesSettings(Options):
+    seed: int = Field(ge=0)
+    subjects: int = Field(ge=1, le=1000)
+    seconds: int = Field(ge=60, le=3600)
 
 
 def simulate(
@@ -59,16 +60,9 @@ def simulate(
     settings, root = validate(_Settings, given, "simulate").model_dump(), Path(out).expanduser()
     counts: dict[Modality, int] = {"scalp": scalp, "ieeg": ieeg}
     with (
-        claim(root, [_SETTINGS], "simulated cohort"),
+        dataset(root, settings, ("split", "outcome")) as participants,
         progress("simulating", scalp + ieeg, "subjects") as update,
     ):
-        before = (
-            json.loads((root / _SETTINGS).read_bytes()) if (root / _SETTINGS).exists() else settings
-        )
-        if changed := differences(before, settings):
-            raise InputError(f"{root} holds another cohort: {changed[0]}. Choose a new folder.")
-        write_json(root / _SETTINGS, settings)
-        participants = []
         for kind, (modality, count) in enumerate(counts.items()):
             for number in range(count):
                 random = np.random.default_rng([seed, kind, number])
@@ -78,78 +72,46 @@ def simulate(
                 name = f"sub-{modality}{number + 1:02}"
                 _write_subject(root, name, subject, random, settings[f"{modality}_seconds"])
                 outcome = int(subject.seizure_free) if modality == "ieeg" else None
-                participants.append((name, "test" if number % 3 == 2 else "train", outcome, "true"))
+                participants.append((name, "test" if number % 3 == 2 else "train", outcome))
                 update(len(participants))
-        _write_table(
-            root / "participants.tsv",
-            ("participant_id", "split", "outcome", "simulated"),
-            participants,
-        )
-        write_json(
-            root / "dataset_description.json",
-            {
-                "Name": "Simulated cohort: no signal in it is from a person",
-                "BIDSVersion": "1.9.0",
-                "GeneratedBy": [{"Name": "omni-fm", "Version": __version__}],
-            },
-        )
     return root
 
 
 def _write_subject(
     root: Path, name: str, subject: Subject, random: np.random.Generator, seconds: int
 ) -> None:
+    modality = subject.modality
+    channels = {
+        "name": subject.channels,
+        "soz": subject.onset_zone.astype(int),
+        "resection": [int(cut) if modality == "ieeg" else None for cut in subject.resected],
+    }
     signals, events = record(random, subject, seconds)
-    intracranial, sfreq = subject.modality == "ieeg", SFREQ[subject.modality]
-    kind = "ieeg" if intracranial else "eeg"
-    stem = root / name / kind / f"{name}_task-monitoring"
-    limit = float(np.ceil(1.2 * np.abs(signals).max()))
-    traces = [
-        edfio.EdfSignal(
-            signal, sfreq, label=channel, physical_dimension="uV", physical_range=(-limit, limit)
-        )
-        for signal, channel in zip(signals, subject.channels, strict=True)
-    ]
-    with atomic(Path(f"{stem}_{kind}.edf")) as temporary:
-        edfio.Edf(traces).write(temporary)
-    write_json(
-        Path(f"{stem}_{kind}.json"),
-        {
-            "TaskName": "monitoring",
-            "SamplingFrequency": sfreq,
-            "PowerLineFrequency": subject.line_frequency,
-            "SoftwareFilters": "n/a",
-            "iEEGReference" if intracranial else "EEGReference": "none (simulated)",
-        },
-    )
-    _write_table(
-        Path(f"{stem}_channels.tsv"),
-        ("name", "type", "units", "low_cutoff", "high_cutoff", "status", "soz", "resection"),
-        (
-            (
-                channel,
-                "SEEG" if intracranial else "EEG",
-                "uV",
-                None,
-                None,
-                "good",
-                int(zone),
-                int(cut) if intracranial else None,
-            )
-            for channel, zone, cut in zip(
-                subject.channels, subject.onset_zone, subject.resected, strict=True
-            )
-        ),
-    )
-    _write_table(
-        Path(f"{stem}_events.tsv"),
-        ("onset", "duration", "trial_type", "channel"),
-        ((f"{e.onset:.4f}", f"{e.duration:.4f}", e.label, e.channel) for e in events),
-    )
+    rates = SFREQ[modality], subject.line_frequency
+    write_recording(root / name, modality, signals, *rates, channels, events)
 
 
-def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    lines = (
-        "\t".join("n/a" if cell is None else str(cell) for cell in row) for row in (header, *rows)
-    )
-    write_text(path, "\n".join(lines) + "\n")
+def simulate_species(out: StrPath, *, seed: int = 0, subjects: int = 4, seconds: int = 300) -> Path:
+    """Write ``subjects`` simulated dogs and as many patients into a BIDS folder, and return it.
+
+    Dogs have 16 intracranial channels at 400 Hz, and patients 23 at 256 Hz. They also differ in
+    their mixing, reference, gain, spectrum and seizure rhythm. Everyone has five seizures.
+    """
+    given = {"seed": seed, "subjects": subjects, "seconds": seconds}
+    settings = validate(_SpeciesSettings, given, "simulate_species").model_dump()
+    root = Path(out).expanduser()
+    with (
+        dataset(root, settings, ("species",)) as participants,
+        progress("simulating", len(species.SPECIES) * subjects, "subjects") as update,
+    ):
+        for kind, own in enumerate(species.SPECIES):
+            places = species.electrodes(np.random.default_rng([seed, kind, *b"places"]), own)
+            channels = {"name": [f"{own.name[0].upper()}{n + 1}" for n in range(own.channels)]}
+            for number in range(subjects):
+                random = np.random.default_rng([seed, kind, number])
+                signals, events = species.record(random, own, places, seconds)
+                name, rates = f"sub-{own.name}{number + 1:02}", (own.sfreq, own.line_frequency)
+                write_recording(root / name, "ieeg", signals, *rates, channels, events)
+                participants.append((name, own.name))
+                update(len(participants))
+    return root

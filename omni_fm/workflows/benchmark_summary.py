@@ -30,6 +30,7 @@ class _Row:
     model: str
     adapter: str
     setting: str
+    first_run: str | None = None  # its folder; a baseline has none
     leakage: bool = False
     runs: dict[int, _Run] = field(default_factory=dict)  # by seed
     validation: list[dict[str, float | None]] = field(default_factory=list)  # of each fitting
@@ -50,7 +51,7 @@ def summarise(out: Path, name: str, cells: Sequence[Cell], metric: str | None) -
         resamples = pd.read_parquet(out / cell.folder / RESAMPLES).drop(columns="leakage")
         told.update(results["notes"])
         key = cell.model, cell.adapter, spelt(cell.point)
-        row = rows.setdefault(key, _Row(*key))
+        row = rows.setdefault(key, _Row(*key, cell.folder))
         row.leakage |= results["leakage"]
         fittings = [fold["validation"] for fold in results.get("folds", [results])]
         row.validation += [own[MODEL] for own in fittings if own]
@@ -101,7 +102,8 @@ def _described(row: _Row) -> dict[str, Any]:
             "sd": _number(draws[:, 0].std(ddof=1)) if len(runs) > 1 else None,
         } | _bounds(draws.mean(axis=0), runs[0].people, metric)
         metrics[metric]["validation"] = _number(validation.mean().get(metric, np.nan))
-    names = {key: getattr(row, key) for key in ("name", "model", "adapter", "setting", "leakage")}
+    keys = ("name", "model", "adapter", "setting", "first_run", "leakage")
+    names = {key: getattr(row, key) for key in keys}
     return names | {"seeds": len(runs), "metrics": metrics}
 
 

@@ -11,12 +11,20 @@ import pandas as pd
 from omni_fm.evaluation.cohort import Cohort
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Modality, Recording
-from omni_fm.models.model import Model, config_of, device_of, embeddings_for, encoder_of, load_model
+from omni_fm.models.model import (
+    Model,
+    checked,
+    config_of,
+    device_of,
+    embeddings_for,
+    encoder_of,
+    load_model,
+)
 from omni_fm.models.preparation import prepare_for
+from omni_fm.models.surroundings import surroundings
 from omni_fm.progress import progress
 from omni_fm.recipes.layers import Overrides
 from omni_fm.recipes.schemas import Selection
-from omni_fm.shards.context import context_in_recording
 from omni_fm.shards.format import MANIFEST
 from omni_fm.shards.inputs import Inputs, open_inputs
 from omni_fm.shards.locations import is_url
@@ -80,6 +88,8 @@ def _of_shards(
     rows = np.flatnonzero(chosen[recording_of_rows(shards)])
     alone = Ranks(0, 1, device_of(model.network))
     windows = as_given_to(model, shards, chosen, alone).at(rows)
+    for note in windows.notes:
+        log.warning("%s", note)
     return windows.apply(encoder, encoder.embed, "embedding"), windows.index
 
 
@@ -111,7 +121,7 @@ def _of_recording(
     channels = np.array([*(derivation.name for derivation in prepared.derivations), ""])
     dropped: Counter[tuple[int, Fault]] = Counter()
     found = []
-    whole = context_in_recording(prepared) if encoder_of(model.network).needs.context else None
+    around = surroundings(model, prepared, [], "a shard set of all its recordings")
     for windows in cut(prepared, dropped):
         index = {
             "dataset": recording.dataset,
@@ -122,11 +132,9 @@ def _of_recording(
             "sfreq": settings.sfreq,
             "modality": settings.modality,
         }
-        given = windows.signals, settings.sfreq, settings.modality
-        embeddings = (
-            model.embed(*given)
-            if whole is None
-            else embeddings_for(model, *given, whole[windows.channels])
+        given = settings.sfreq, settings.modality
+        embeddings = embeddings_for(
+            model, checked(windows.signals, *given), *given, around(windows)
         )
         found.append((embeddings, pd.DataFrame(index)))
     if not found:

@@ -90,8 +90,8 @@ def run(
             lambda rows: windows.at(rows).apply(network, probabilities_of(network), "scoring"),
             as_sharded(shards, ranks),
         )
-        scored = score(labelled, answers)
-        notes = [*leaks, *cohort.notes(tested), *labelled.labels.notes, *fold.notes]
+        scored = score(labelled, answers, by_subject=bool(config.layouts))
+        notes = [*leaks, *cohort.notes(tested), *labelled.labels.notes, *fold.notes, *windows.notes]
         notes += _mismatches(config, recipe, labelled, tested)
         results = {
             "command": "evaluate",

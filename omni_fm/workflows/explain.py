@@ -97,6 +97,7 @@ def explain(
             "notes": [
                 *sample.notes,
                 *config.cautions(),
+                *study.windows.notes,
                 *_notes(cohort, sample, recipe),
                 *encoder_of(loaded.network).notes,
             ],

@@ -32,7 +32,9 @@ from omni_fm.training.ranks import Ranks
 from omni_fm.workflows import fold_pretraining
 from omni_fm.workflows.fitting import Embeddings
 from omni_fm.workflows.fold_fitting import FIT, Fitter
+from omni_fm.workflows.plan import Plan
 from omni_fm.workflows.run_folder import fingerprint, open_run, start_run
+from omni_fm.workflows.transfer_map import map_transfer
 from omni_fm.workflows.trial import labels_fingerprint, publish, trial
 
 log = logging.getLogger(__name__)
@@ -113,11 +115,14 @@ def run(
     recipe, out, shards = FinetuneRecipe(**values), Path(folder), ShardSet(paths)
     labelled = label(recipe.task, Cohort(shards, recipe.data))
     folds = make_folds(labelled, recipe.data)
+    labelled = folds[0].labelled
     if recipe.data.shuffle_labels:
         labelled = labelled.shuffled(recipe.seed)
         folds = [replace(fold, labelled=labelled) for fold in folds]
     pretrained = load_model(start, "cpu") if start else None
-    fitter = Fitter(recipe, labelled, pretrained, ranks, Embeddings(out / "embeddings", ranks))
+    fitter = Fitter(
+        Plan(recipe, labelled, pretrained, ranks), Embeddings(out / "embeddings", ranks)
+    )
     leaks = _check(fitter, folds)
 
     digests = {
@@ -137,7 +142,7 @@ def run(
             place = out / f"fold-{number}" if len(folds) > 1 else out
             if recipe.pretraining:
                 begun = fold_pretraining.pretrained(recipe, fold, place / "pretrained", ranks)
-                fitter = replace(fitter, start=begun)
+                fitter = replace(fitter, plan=replace(fitter.plan, start=begun))
             own, scored, described = _run_fold(fitter, fold, place, notes)
             answers.append(own)
             about.append(described)
@@ -150,7 +155,7 @@ def run(
         notes += _fitting_notes([fold.pop("notes") for fold in about])
         results = {
             "command": "finetune",
-            "title": f"{fitter.plan.encoder.name} fine-tuned with {recipe.adapter.name}",
+            "title": f"{fitter.plan.config.encoder.name} fine-tuned with {recipe.adapter.name}",
             **fitting,
             **scored.results,
             "leakage": bool(leaks),
@@ -169,9 +174,11 @@ def _fitting_notes(by_fold: list[list[str]]) -> Iterator[str]:
 
 def _check(fitter: Fitter, folds: list[Fold]) -> list[str]:
     """Refuse what any fold would, before the first is fitted. Return the note on leakage."""
-    who, allowed = fitter.labelled.cohort.who, fitter.recipe.data.allow_leakage
+    plan = fitter.plan
+    who, allowed = plan.labelled.cohort.who, plan.recipe.data.allow_leakage
     tested, shared = np.full(len(who), False), np.full(len(who), False)
-    if folds[0].within_subjects and not changes_in_time(fitter.labelled):
+    both = _taught_and_tested(folds[0]) & folds[0].within_subjects
+    if both.any() and not changes_in_time(plan.labelled, both):
         shared = folds[0].recordings("test")
         if not allowed:
             raise InputError(
@@ -179,41 +186,51 @@ def _check(fitter: Fitter, folds: list[Fold]) -> list[str]:
                 "test on the very labels that it trains on. Choose another data.split or, to score "
                 "with the leakage marked, set data.allow_leakage=true."
             )
-    if fitter.labelled.labels.rates is None:
-        require_probability(fitter.recipe.threshold)
+    if plan.labelled.labels.rates is None:
+        require_probability(plan.recipe.threshold)
     for fold in folds:
         require_classes(fold, fitter.taught(fold)["train"])
-        fitted, own = fold.recordings("train", "validation"), fold.recordings("test")
-        shared |= leakage.on_both_sides(who, fitted, own, fold.within_subjects, allowed)
+        own = fold.recordings("test")
+        shared |= leakage.on_both_sides(who, fold.fitted, own, fold.within_subjects, allowed)
         tested |= own
     require_labels(folds)
-    _ = fitter.windows
+    plan.windows(folds[0])
     leaks = {
-        stage: marks & tested for stage, marks in leakage.seen_in(fitter.plan.seen, who).items()
+        stage: marks & tested for stage, marks in leakage.seen_in(plan.config.seen, who).items()
     }
     leaks["fine-tuning"] = leaks.get("fine-tuning", shared) | shared
     remedy = _REMEDIES[folds[0].within_subjects or len(folds) > 1]
-    return leakage.guard(leaks, who, allowed, _IMPORTED if fitter.plan.seen.corpora else remedy)
+    return leakage.guard(leaks, who, allowed, _IMPORTED if plan.config.seen.corpora else remedy)
+
+
+def _taught_and_tested(fold: Fold) -> np.ndarray:
+    """Mark the recordings of everyone who has windows on both sides."""
+    person = fold.labelled.cohort.who["person"]
+    sides = (person.isin(person[fold.recordings(part)]).to_numpy() for part in ("train", "test"))
+    return np.logical_and(*sides)
 
 
 def _run_fold(
     fitter: Fitter, fold: Fold, out: Path, notes: list[str]
 ) -> tuple[Answers, Scored, dict[str, Any]]:
     """The saved model is the one that is scored, and a fold that has one is not fitted again."""
-    folder, ranks = out / "model", fitter.ranks
+    folder, ranks = out / "model", fitter.plan.ranks
     if not all(ranks.gather((folder / CONFIG).exists() and (out / FIT).exists())):
         fitter.fit(fold, out)
     model, fit = load_model(folder, ranks.device), json.loads((out / FIT).read_bytes())
     config, classifier = config_of(model), model.network
     assert isinstance(classifier, Classifier)
+    windows = fitter.plan.windows(fold)
     answers = trial(
         fold,
         folder,
         config,
-        lambda rows: fitter.embeddings.probabilities(classifier, fitter.windows.at(rows)),
-        fitter.as_sharded,
+        lambda rows: fitter.embeddings.probabilities(classifier, windows.at(rows)),
+        fitter.plan.as_sharded,
     )
-    scored = score(fold.labelled, answers)
+    scored = score(fold.labelled, answers, by_subject=fold.scheme == "transfer")
+    if fold.scheme == "transfer":
+        map_transfer(out, fold, classifier.encoder, windows, fitter.plan.recipe.seed)
     results = scored.results
     if ranks.is_first:
         limits = {"notes": notes + fit["notes"] + results["notes"]}

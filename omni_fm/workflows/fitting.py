@@ -64,6 +64,7 @@ class RunFitting:
     train: Examples
     validation: Examples
     unlabelled: Examples
+    target: Examples
     pretrained: torch.nn.Module | None
     settings: FinetuneTrain
     ranks: Ranks

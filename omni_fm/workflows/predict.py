@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,9 +13,11 @@ from omni_fm.evaluation import leakage
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
+from omni_fm.models.channels import layout_of
 from omni_fm.models.config import WEIGHTS, ModelConfig, model_folder, read_config, with_threshold
-from omni_fm.models.model import SMALLEST_MICROVOLTS, load_model
+from omni_fm.models.model import SMALLEST_MICROVOLTS, encoder_of, load_model
 from omni_fm.models.preparation import prepare_for
+from omni_fm.models.surroundings import ON_ITSELF, surroundings
 from omni_fm.recipes.layers import Overrides, nested
 from omni_fm.report.prediction import Excerpt, write_prediction_page
 from omni_fm.shards.description import Description, describe
@@ -22,7 +25,7 @@ from omni_fm.shards.inputs import Inputs, open_inputs
 from omni_fm.shards.people import identities
 from omni_fm.signals.prepared import Prepared
 from omni_fm.signals.windows import excerpt
-from omni_fm.storage import StrPath, claim, differences, sha256, write_json
+from omni_fm.storage import StrPath, claim, differences, digest, sha256, write_json
 from omni_fm.workflows import event_files
 from omni_fm.workflows.run_folder import RESULTS, WINDOWS
 from omni_fm.workflows.scan import SURE, Scan
@@ -48,6 +51,7 @@ def predict(
     merge: float = 0.0,
     min_duration: float = 0.0,
     events: str | None = None,
+    reference: StrPath | None = None,
     spec: StrPath | None = None,
     modality: Modality | None = None,
     overrides: Overrides = (),
@@ -56,7 +60,8 @@ def predict(
 
     ``events`` are found on ``each`` channel or on their ``mean``, by default as the model's labels
     were. Those up to ``merge`` seconds apart are joined, and then those under ``min_duration``
-    are dropped.
+    are dropped. A model that is calibrated on each subject takes the recordings in ``reference``
+    for that, or else the recording itself.
     """
     given = {"threshold": threshold, "merge": merge, "min_duration": min_duration, "events": events}
     overrides = nested(overrides)
@@ -67,11 +72,17 @@ def predict(
         raise InputError(f"{folder} has no classes. Fine-tune it with `omni-fm finetune`.")
     config = with_threshold(_finding_on(config, rules.events), rules.threshold)
     prepared, described = _open(config, open_inputs(recording, spec, modality, overrides))
+    references = (
+        _references(config, prepared, open_inputs(reference, spec, modality, _untabled(overrides)))
+        if reference
+        else {}
+    )
     request = {
         "the model": sha256(folder / WEIGHTS)[:16],
         **described.identity,
         **described.settings,
         **rules.model_dump(),
+        "the reference": digest(list(references))[:16] if references else None,
     }
     with claim(out, [REQUEST], "prediction's folder"):
         if (out / RESULTS).exists():
@@ -83,12 +94,17 @@ def predict(
             if all((out / name).exists() for name in finished["files"]):
                 return finished
         scan, loaded = Scan(config, prepared), load_model(folder)
+        around = surroundings(loaded, prepared, list(references.values()), "--reference PATH")
         write_json(out / REQUEST, request)
-        scan.run(loaded, out / WINDOWS)
+        scan.run(loaded, around, out / WINDOWS)
         if not scan.windows.any():
             for name in (WINDOWS, REQUEST):
                 (out / name).unlink()
             raise InputError(f"{recording} has no window without a fault. {_faults(scan)}")
+        if references:
+            prepared.warnings.append(f"It is calibrated on {len(references):,} given recording(s).")
+        elif encoder_of(loaded.network).needs.calibrated:
+            prepared.warnings.append(f"{ON_ITSELF} --reference gives other signal for that.")
         return _write(out, scan, rules, described)
 
 
@@ -134,6 +150,27 @@ def _open(config: ModelConfig, inputs: Inputs) -> tuple[Prepared, Description]:
             "states no unit, pass unit=V; if it states a wrong one, export it again."
         )
     return prepared, describe(name, path, prepared)
+
+
+def _untabled(overrides: dict[str, Any]) -> dict[str, Any]:
+    """The tables that are given are about the recording, and would not fit its reference."""
+    return {key: value for key, value in overrides.items() if key != "tables"}
+
+
+def _references(config: ModelConfig, prepared: Prepared, inputs: Inputs) -> dict[str, Prepared]:
+    """Return them by name and contents, with their channels in the recording's order."""
+    wanted, found = [own.name for own in prepared.derivations], {}
+    for name in inputs.files:
+        own = _open(config, inputs.only([name]))[0]
+        names = [derivation.name for derivation in own.derivations]
+        if not (layout := layout_of([wanted], names, own.settings.modality == "scalp")):
+            raise InputError(
+                f"The reference {inputs.files[name]} has the channels {listing(names)}, and the "
+                f"recording has {listing(wanted)}. Give the same subject's, with the same channels."
+            )
+        derivations = [own.derivations[at] for at in layout[1]]
+        found[f"{name} {inputs.mark_of(name)}"] = replace(own, derivations=derivations)
+    return found
 
 
 def _write(out: Path, scan: Scan, rules: _Rules, described: Description) -> dict[str, Any]:

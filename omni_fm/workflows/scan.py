@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 
@@ -14,11 +14,10 @@ import pyarrow.parquet as pq
 from omni_fm.evaluation import events
 from omni_fm.evaluation.thresholds import decide
 from omni_fm.models.config import ModelConfig
-from omni_fm.models.model import Model, encoder_of, probabilities_for
+from omni_fm.models.model import Model, Surroundings, probabilities_for
 from omni_fm.processes import return_free_memory
 from omni_fm.progress import progress
 from omni_fm.shards import format
-from omni_fm.shards.context import context_in_recording
 from omni_fm.signals.faults import Fault
 from omni_fm.signals.prepared import Prepared
 from omni_fm.signals.windows import Windows, cut
@@ -51,7 +50,7 @@ class Scan:
         self._map = np.full((len(self.channels), math.ceil(self.end / self._cell)), np.nan)
         self._found: list[pd.DataFrame] = []
 
-    def run(self, model: Model, path: Path) -> None:
+    def run(self, model: Model, around: Callable[[Windows], Surroundings], path: Path) -> None:
         """Write each window's probabilities to a Parquet file."""
         columns = [("channel", pa.string()), ("onset", pa.float64()), ("duration", pa.float64())]
         schema = pa.schema([*columns, *((f"p_{c}", pa.float32()) for c in self.config.classes)])
@@ -61,26 +60,24 @@ class Scan:
             temporary.open("wb") as file,
             pq.ParquetWriter(file, schema) as writer,
         ):
-            for values in self._chunks(model):
+            for values in self._chunks(model, around):
                 waiting.append(pa.table(values, schema=schema))
                 if sum(map(len, waiting)) >= _ROW_GROUP:
                     writer.write_table(pa.concat_tables(waiting))
                     waiting = []
             writer.write_table(pa.concat_tables([schema.empty_table(), *waiting]))
 
-    def _chunks(self, model: Model) -> Iterator[list[np.ndarray]]:
+    def _chunks(
+        self, model: Model, around: Callable[[Windows], Surroundings]
+    ) -> Iterator[list[np.ndarray]]:
         settings = self.prepared.settings
         names = np.array([*self.channels, None], object)
-        whole = (
-            context_in_recording(self.prepared) if encoder_of(model.network).needs.context else None
-        )
         with progress("predicting", math.ceil(self.end), "seconds") as update:
             for windows in cut(self.prepared, self.dropped, self.faulty):
                 # Rounded as in a shard, so that the model is given just what `evaluate` gives it.
                 signals = format.decode(*format.encode(windows.signals))
-                context = None if whole is None else whole[windows.channels]
                 found = probabilities_for(
-                    model, signals, settings.sfreq, settings.modality, context
+                    model, signals, settings.sfreq, settings.modality, around(windows)
                 )
                 self._note(windows, found)
                 lengths = np.full(len(found), settings.samples / settings.sfreq)

@@ -1,6 +1,7 @@
 """Puts a saved model and its baselines to the test, and writes what comes of it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,10 @@ def trial(
     for position, saved in enumerate(config.baselines):
         baseline = load_baseline(folder, position, saved)
         given[saved.baseline.name] = baseline.predict_proba(as_sharded.at(rows)), saved
-    return answer(fold.labelled, rows, given, fold.within_subjects)
+    labelled = fold.labelled
+    if fold.scheme == "transfer":  # its labelled seizures lie among the test windows
+        labelled = replace(labelled, labels=replace(labelled.labels, seizures=None))
+    return answer(labelled, rows, given, fold.within_subjects)
 
 
 def publish(out: Path, results: dict[str, Any], scored: Scored, answers: Answers) -> None:

@@ -31,6 +31,11 @@ def omni_fm_baselines() -> list[Registration]:
             MlpOptions,
         ),
         Registration(
+            "line-length",
+            "Ranks windows by their line length alone, and learns only a scale",
+            "omni_fm_baselines.line_length:LineLength",
+        ),
+        Registration(
             "every-event",
             "Calls every window positive, so that a rate is the detector's own",
             "omni_fm_baselines.every_event:EveryEvent",

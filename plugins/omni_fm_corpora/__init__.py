@@ -5,6 +5,7 @@ from omni_fm_corpora.options import (
     BidsOptions,
     CorpusOptions,
     FilesOptions,
+    HelsinkiOptions,
     OmniOptions,
     SegmentsOptions,
 )
@@ -22,7 +23,7 @@ _SOURCES: list[tuple[str, str, str, type[Options]]] = [
     ("kaggle", "The UPenn and Mayo Clinic seizure detection clips", "kaggle:Kaggle", CorpusOptions),
     ("chbmit", "CHB-MIT, with the seizures of its summaries", "chbmit:Chbmit", CorpusOptions),
     ("siena", "The Siena corpus, with its seizure lists", "siena:Siena", CorpusOptions),
-    ("helsinki", "Helsinki's neonates, with three experts", "helsinki:Helsinki", CorpusOptions),
+    ("helsinki", "Helsinki's neonates, with three experts", "helsinki:Helsinki", HelsinkiOptions),
     ("mayo-fnusa", "The 3 s segments of Mayo or of FNUSA", "segments:Segments", SegmentsOptions),
     ("cuk-imhans", "CUK-IMHANS, with its discharges", "cuk:Cuk", CorpusOptions),
     ("tusz", "Temple's seizure corpus, with its split", "temple:Tusz", CorpusOptions),

@@ -10,21 +10,23 @@ import numpy as np
 from omni_fm.extension import Event, Facts, InputError, Recording
 from omni_fm.signals import open_signal, read_table
 from omni_fm_corpora.corpus import Corpus, end_of, near, no_marks, read_mat
+from omni_fm_corpora.options import HelsinkiOptions
 from omni_fm_corpora.parsed import parsed
 
 EXPERTS = "ABC"
-VOTES = {"seizure": 1, "seizure-majority": 2, "seizure-consensus": 3}
+VOTES = {"seizure-majority": 2, "seizure-consensus": 3}
 
 
 class Helsinki(Corpus):
     NAME = r"eeg([0-9]+)\.edf"
+    options: HelsinkiOptions
 
     def read(self, path: Path) -> Recording:
         infant = int(self.name(path)[1])
         recording = Recording(open_signal(path), subject=f"eeg{infant}", modality="scalp")
         recording.subject_facts = {"person": f"helsinki/{recording.subject}"}
         marks = _marks(path, infant)
-        for label, votes in VOTES.items():
+        for label, votes in ({"seizure": self.options.experts} | VOTES).items():
             recording.events += _runs(marks.sum(axis=0) >= votes, label, {})
         for expert, own in zip(EXPERTS, marks, strict=True):
             recording.events += _runs(own, "expert-mark", {"annotator": expert})

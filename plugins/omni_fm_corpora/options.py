@@ -101,3 +101,7 @@ class BidsOptions(CorpusOptions):
 
 class OmniOptions(BidsOptions):
     waveforms: bool = False
+
+
+class HelsinkiOptions(CorpusOptions):
+    experts: int = Field(1, ge=1, le=3)  # who must mark a second for it to be a `seizure`

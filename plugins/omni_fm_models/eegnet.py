@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from omni_fm.extension import Encoded, Encoder, InputNeeds, WindowShape, standardised
 from omni_fm_models import options as o
-from omni_fm_models.parts import flattened, require_samples
+from omni_fm_models.parts import require_samples
 
 
 class SpatialFilters(nn.Conv2d):
@@ -30,7 +30,7 @@ def _finish(maps: int, pool: int, dropout: float) -> list[nn.Module]:
 
 
 class EEGNet(Encoder):
-    """The embedding is every value of the last maps."""
+    """The embedding is every value of the last maps, and a token is one of their moments."""
 
     def __init__(self, options: o.EEGNet, shape: WindowShape) -> None:
         super().__init__()
@@ -59,7 +59,8 @@ class EEGNet(Encoder):
         return self.encode(standardised(signals, self.microvolts))
 
     def encode(self, scaled: Tensor) -> Encoded:
-        return flattened(self.blocks(rearrange(scaled, "b c t -> b 1 c t")))
+        maps = self.blocks(rearrange(scaled, "b c t -> b 1 c t"))
+        return Encoded(rearrange(maps, "b f 1 t -> b t f"), maps.flatten(1))
 
     def layers(self) -> list[nn.Module]:
         return list(self.blocks)

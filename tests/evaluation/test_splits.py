@@ -166,3 +166,46 @@ def test_few_labels_are_nested_and_come_recording_by_recording():
 def test_a_split_that_cannot_be_made_is_refused(data, message):
     with pytest.raises(InputError, match=message):
         folds([(n, [0, 1]) for n in range(3)], **data)
+
+
+def transferred(source, target, facts=None, **data):
+    own = labelled([(0, source), (1, target)], **facts or {})
+    own.cohort.named = lambda patterns: np.array([False, True])
+    (fold,) = make_folds(
+        own, FinetuneData(split="transfer", target="p1", **{"validation": 0} | data)
+    )
+    masks = {part: fold.windows(part) for part in PARTS} | {"given": fold.given}
+    assert masks["train"][: len(source)].all()
+    return {name: np.flatnonzero(mask[len(source) :]) for name, mask in masks.items()}
+
+
+def test_a_transfer_labels_the_first_of_each_class_and_tests_on_the_rest():
+    target = [0] * 10 + [1] * 10 + [0] * 10
+    found = transferred([0, 1], target, target_labels=0.15, target_signal=0)
+    assert found["train"].tolist() == found["given"].tolist() == [0, 1, 2, 10, 11]
+    assert len(found["test"]) == 25
+    found = transferred([0, 1], target)
+    assert (len(found["train"]), found["given"].tolist()) == (0, list(range(6)))
+    assert found["test"].tolist() == list(range(6, 30))
+
+
+@given(
+    st.lists(st.integers(-1, 2), min_size=2, max_size=60),
+    st.floats(0, 0.9),
+    st.floats(0.01, 0.9),
+    st.sampled_from([0.25, 1]),
+    st.sampled_from([0, 2]),
+    st.sampled_from([0, 0.4]),
+)
+def test_no_test_window_of_a_transfer_is_near_one_that_is_fitted_on(
+    target, labels, signal, stride, gap, validation
+):
+    assume(max(target) >= 0)
+    data = {"target_labels": labels, "target_signal": signal, "gap": gap, "validation": validation}
+    found = transferred([0, 1], target, {"stride": stride}, **data)
+    fitted = np.union1d(found["given"], found["validation"])
+    for later, earlier in [(found["test"], fitted), (found["validation"], found["train"])]:
+        assert (stride * np.abs(later[:, None] - earlier) >= 1 + gap).all()
+    if not labels:
+        other = transferred([0, 1], [0] * len(target), {"stride": stride}, **data)
+        assert all(np.array_equal(own, other[name]) for name, own in found.items())

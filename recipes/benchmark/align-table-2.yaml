@@ -1,0 +1,10 @@
+# Multi-space alignment's Table 2: dogs and human intracranial EEG, with a few labels of the target.
+extends: align-table-1
+tasks:
+  dogs-to-chsz: null
+  chsz-to-dogs: null
+  dogs-to-nicu: null
+  nicu-to-dogs: null
+adapters: [msa, within, combined, dan, jan, shot, dsan, mcc, at, nst, sp, rkd, pkt, cc]
+sweep:
+  data.target_labels: [0.05, 0.1, 0.15, 0.2]

@@ -1,0 +1,10 @@
+# The trials of multi-space alignment, with the paper's filters and rate.
+extends: chsz
+montage: double-banana
+multichannel: true
+window: 1
+stride: 1
+sfreq: 500
+notch: 50
+highpass: 0.5
+lowpass: 50

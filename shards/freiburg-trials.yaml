@@ -1,0 +1,9 @@
+# The trials of multi-space alignment, with the paper's filters and rate.
+extends: freiburg
+multichannel: true
+window: 1
+stride: 1
+sfreq: 256
+notch: 50
+highpass: 0.5
+lowpass: 50

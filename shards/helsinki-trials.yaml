@@ -1,0 +1,11 @@
+# The trials of multi-space alignment, with the paper's filters and rate.
+extends: helsinki
+source:
+  experts: 2
+multichannel: true
+window: 1
+stride: 1
+sfreq: 256
+notch: 50
+highpass: 0.5
+lowpass: 50
