@@ -83,11 +83,12 @@ class Adapter(ABC):
 
     keeps_weights: bool = True
 
-    def bridge(self, counts: Sequence[int]) -> int | None:
+    def bridge(self, counts: Sequence[int], target: int | None) -> int | None:
         """Take the windows' numbers of channels, and return the number to build the encoder for.
 
-        This comes before ``build``, whose classifier then has an encoder with ``any_channels``
-        around that one. None means that all windows must have the same channels.
+        ``target`` is the fewest that a transfer's target has. This comes before ``build``, whose
+        classifier then has an encoder with ``any_channels`` around that one. None means that all
+        windows must have the same channels.
         """
         return None
 

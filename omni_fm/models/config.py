@@ -117,6 +117,7 @@ class ModelConfig(Thresholds):
     channels: list[str] = Field(default_factory=list)  # if the encoder takes them together
     # Each set of channels that fine-tuning met, in its order, if the adapter bridges them.
     layouts: list[Annotated[list[str], Field(min_length=1)]] = Field(default_factory=list)
+    target_channels: int | None = Field(None, ge=1)  # the fewest in a transfer's target
     preprocessing: list[Resolved] = Field(min_length=1)
     # The rates that fine-tuning's windows were cut at, before they were brought to the model's.
     sharded_at: dict[Modality, Annotated[float, Field(ge=1, le=1e5)]] = Field(default_factory=dict)

@@ -251,7 +251,7 @@ def build_network(config: ModelConfig) -> nn.Module:
     if config.adapter:
         adapter = registry.build("adapter", config.adapter)
         if config.layouts:
-            adapter.bridge(sorted(set(map(len, config.layouts))))
+            adapter.bridge(sorted(set(map(len, config.layouts))), config.target_channels)
         return adapter.build(encoder, len(config.classes))
     if config.classes:  # an imported head
         return Classifier(encoder, len(config.classes))

@@ -95,7 +95,7 @@ def simulate_species(out: StrPath, *, seed: int = 0, subjects: int = 4, seconds:
     """Write ``subjects`` simulated dogs and as many patients into a BIDS folder, and return it.
 
     Dogs have 16 intracranial channels at 400 Hz, and patients 23 at 256 Hz. They also differ in
-    their mixing, reference, gain, spectrum and seizure rhythm. Everyone has five seizures.
+    their mixing, reference, gain, spectrum and seizure rhythm. Everyone has five focal seizures.
     """
     given = {"seed": seed, "subjects": subjects, "seconds": seconds}
     settings = validate(_SpeciesSettings, given, "simulate_species").model_dump()
@@ -105,11 +105,10 @@ def simulate_species(out: StrPath, *, seed: int = 0, subjects: int = 4, seconds:
         progress("simulating", len(species.SPECIES) * subjects, "subjects") as update,
     ):
         for kind, own in enumerate(species.SPECIES):
-            places = species.electrodes(np.random.default_rng([seed, kind, *b"places"]), own)
             channels = {"name": [f"{own.name[0].upper()}{n + 1}" for n in range(own.channels)]}
             for number in range(subjects):
                 random = np.random.default_rng([seed, kind, number])
-                signals, events = species.record(random, own, places, seconds)
+                signals, events = species.record(random, own, seconds)
                 name, rates = f"sub-{own.name}{number + 1:02}", (own.sfreq, own.line_frequency)
                 write_recording(root / name, "ieeg", signals, *rates, channels, events)
                 participants.append((name, own.name))

@@ -13,7 +13,7 @@ _SOURCES, _SEIZURES, _ARTIFACTS_A_MINUTE = 32, 5, 0.5
 
 @dataclass(frozen=True)
 class Species:
-    """Sources and electrodes lie on a ring. ``reach`` is the share of it that an electrode sees."""
+    """Sources and electrodes lie in order on a ring, of which an electrode sees ``reach``."""
 
     name: str
     channels: int
@@ -33,18 +33,11 @@ SPECIES = (
 )
 
 
-def electrodes(random: Generator, species: Species) -> np.ndarray:
-    """Draw the places that all subjects of a species have their electrodes near."""
-    return random.permutation(species.channels) / species.channels
-
-
 def _apart(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
     return np.abs((first - second + 0.5) % 1 - 0.5)
 
 
-def record(
-    random: Generator, species: Species, places: np.ndarray, seconds: int
-) -> tuple[np.ndarray, list[Event]]:
+def record(random: Generator, species: Species, seconds: int) -> tuple[np.ndarray, list[Event]]:
     """Return one subject's (channels, time) in µV, with seizures from a focus of its own."""
     sfreq, ring = species.sfreq, np.arange(_SOURCES) / _SOURCES
     shape, exponent = (seconds * sfreq, sfreq), species.exponent + random.normal(0, 0.1)
@@ -57,7 +50,7 @@ def record(
         ]
     )
     sources *= np.exp(0.2 * waveforms.rhythm(random, *shape, 0, 0.05))
-    spread, events = 0.3 + np.exp(-((_apart(ring, random.random()) / 0.15) ** 2)), []
+    spread, events = 3 * np.exp(-((_apart(ring, random.random()) / 0.08) ** 2)), []
     frequency = species.seizure_frequency * random.lognormal(0, 0.15)
     for number in range(_SEIZURES):
         onset = round((number + random.uniform(0.1, 0.6)) * seconds / _SEIZURES)
@@ -67,7 +60,7 @@ def record(
             wave = size * waveforms.seizure(random, sfreq, duration, frequency)
             source[onset * sfreq :][: len(wave)] += wave
 
-    own = places + random.normal(0, 0.01, len(places))
+    own = np.arange(species.channels) / species.channels + random.normal(0, 0.01, species.channels)
     mixing = np.exp(-_apart(own[:, None], ring) / species.reach)
     signals = mixing / np.linalg.norm(mixing, axis=1, keepdims=True) @ sources
     signals += random.normal(0, 0.1, signals.shape)

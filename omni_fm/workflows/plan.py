@@ -43,10 +43,20 @@ class Plan:
         return registry.build("adapter", self.recipe.adapter)
 
     @cached_property
+    def _target(self) -> np.ndarray | None:
+        names = self.recipe.data.target
+        return self.labelled.cohort.named(names) if names else None
+
+    @cached_property
+    def _target_channels(self) -> int | None:
+        counts = channel_counts(self.labelled.cohort.shards)
+        return None if self._target is None else int(counts[self._target].min())
+
+    @cached_property
     def _bridged(self) -> int | None:
         """The encoder's number of channels, if the adapter brings the windows to one."""
         counts = channel_counts(self.labelled.cohort.shards)[self.labelled.used]
-        return self.adapter.bridge(np.unique(counts).tolist())
+        return self.adapter.bridge(np.unique(counts).tolist(), self._target_channels)
 
     @cached_property
     def _layouts(self) -> Layouts | None:
@@ -73,7 +83,7 @@ class Plan:
         kept = one_rate and modalities[used].nunique() > 1
         met = modalities.isin([own.modality for own in known]).to_numpy() & (not kept)
         rates = rates_for(cohort.shards, used & met, known)
-        if self._layouts or self.recipe.data.split == "transfer":
+        if self._layouts or self._target is not None:
             rates[used] = rates[used & met if (used & met).any() else used].min()
         windows = ShardExamples(cohort.shards, rates, needs, self.ranks)
         if self._layouts:
@@ -127,8 +137,8 @@ class Plan:
         stored = cohort.recordings[["modality", "sfreq"]][used].itertuples(index=False, name=None)
         given = dict(zip(stored, windows.rates[used].tolist(), strict=True))
         # Those of the scored windows, or of the target's, come first, and `predict` takes them.
-        first, target = labelled.recordings_of(labelled.scored), self.recipe.data.target
-        sharded = cohort.preprocessing(first & cohort.named(target) if target else first)
+        first = labelled.recordings_of(labelled.scored)
+        sharded = cohort.preprocessing(first if self._target is None else first & self._target)
         sharded += [own for own in cohort.preprocessing(used) if own not in sharded]
         found = (
             (classes[1:] if len(classes) == 2 else classes)
@@ -143,6 +153,7 @@ class Plan:
                 channels=self._bridged or channels, samples=samples, sfreq=min(given.values())
             ),
             layouts=self._layouts.names if self._layouts else [],
+            target_channels=self._target_channels,
             preprocessing=[_at_rate(own, given[own.modality, own.sfreq]) for own in sharded],
             sharded_at={own.modality: own.sfreq for own in reversed(sharded)},
             adapter=self.recipe.adapter,

@@ -12,11 +12,11 @@ Weight = Annotated[float, Field(ge=0)]
 class InputOptions(Options):
     euclidean: bool = True
     artefact: float | None = Field(1000.0, gt=1)  # times the power of a subject's median window
-    channels: Literal["fewest", "most"] | Annotated[int, Field(ge=1, le=1024)] = "fewest"
+    channels: Literal["target", "fewest"] | Annotated[int, Field(ge=1, le=1024)] = "target"
 
 
 class PooledOptions(InputOptions):
-    target_weight: Weight = 0.0  # 0 draws the target's labelled windows among the source's
+    target_weight: Weight = 1.0  # 0 draws the target's labelled windows among the source's
 
 
 class AdaptationOptions(PooledOptions):

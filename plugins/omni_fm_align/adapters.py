@@ -51,9 +51,9 @@ class SourceOnly(Adapter):
     def __init__(self, options: InputOptions) -> None:
         self.options, self.terms = options, Terms()
 
-    def bridge(self, counts: Sequence[int]) -> int:
+    def bridge(self, counts: Sequence[int], target: int | None) -> int:
         asked = self.options.channels
-        rule = {"fewest": min(counts), "most": max(counts)}
+        rule = {"target": target or min(counts), "fewest": min(counts)}
         self._counts, self._channels = counts, asked if isinstance(asked, int) else rule[asked]
         return self._channels
 
@@ -78,7 +78,7 @@ class SourceOnly(Adapter):
     def _notes(self, encoder: Aligned) -> Iterator[str]:
         others = listing(str(count) for count in self._counts if count != encoder.channels)
         if others:
-            way = "ResizeNet" if self.resizes else "Taking the first channels"
+            way = "ResizeNet" if self.resizes else "Selecting or repeating channels"
             yield f"{way} brings windows of {others} channel(s) to {encoder.channels}."
         elif self.resizes:
             yield "All windows have as many channels, so there is no ResizeNet to distil."

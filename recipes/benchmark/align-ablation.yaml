@@ -3,6 +3,7 @@
 models:
   all-spaces: {}
   no-alignment: {set: {adapter.euclidean: false}, adapters: [source-only]}
+  fewest-channels: {set: {adapter.channels: fewest}, adapters: [source-only]}
   euclidean: {adapters: [source-only]}
   input: {set: {adapter.adaptation: 0, adapter.distillation: 0}}
   input-and-feature: {set: {adapter.distillation: 0}}

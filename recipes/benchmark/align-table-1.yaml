@@ -14,6 +14,8 @@ tasks:
   nicu-to-dogs: {recipe: align, set: {data.subjects: [helsinki/*, kaggle/Dog_*], data.target: kaggle/Dog_*}}
 adapters: [msa, source-only, dan, jan, shot, dsan, mcc, at, nst, sp, rkd, pkt, cc]
 set:
+  adapter.channels: fewest
+  adapter.target_weight: 0
   data.transductive: true
   data.target_signal: 0
   train.steps: 5000

@@ -181,7 +181,7 @@ def test_shot_maximises_information_and_labels_by_centroids():
 def network(own, counts):
     torch.manual_seed(0)
     choice = Choice(name="eegnet", preset="tiny", dropout=0, microvolts=30)
-    shape = WindowShape(own.bridge(counts), 64, 64)
+    shape = WindowShape(own.bridge(counts, None), 64, 64)
     encoder = registry.build("encoder", registry.resolve("encoder", choice, "here"), shape)
     classifier = own.build(encoder, 2)
     for parameter in classifier.encoder.resize.parameters():

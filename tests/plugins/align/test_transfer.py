@@ -200,7 +200,7 @@ def test_several_sources_at_other_rates_train_on_two_ranks(tmp_path, species, tr
         "data.target_labels": 0.2,
         "data.validation": 0.3,
     }
-    overrides |= {"adapter.channels": 8, "adapter.target_weight": 1}
+    overrides |= {"adapter.channels": 8}
     results = omni_fm.finetune(
         "align", [trials, tmp_path / "S"], tmp_path / "F", nproc=2, overrides=overrides
     )
@@ -269,9 +269,7 @@ def test_bonn_and_kaggle_are_aligned_although_four_clips_are_huge(tmp_path, data
         data / "bonn", tmp_path / "B", spec="bonn-trials", overrides={"source.include": "*00?.*"}
     )
     settings = {"data.target": "Patient_8", "data.transductive": True, "data.target_signal": 0}
-    results = fit(
-        [tmp_path / "B", tmp_path / "K"], tmp_path / "F", **settings, **{"adapter.channels": "most"}
-    )
+    results = fit([tmp_path / "B", tmp_path / "K"], tmp_path / "F", **settings)
     assert results["class_counts"] == {"background": 5, "seizure": 5}
     assert not any("skipped" in note for note in results["notes"])
     shards = omni_fm.open_shards(tmp_path / "K")

@@ -172,3 +172,6 @@ def test_helsinki_marks_seconds_from_zero_and_needs_all_experts(tmp_path, edf, s
             ["seizure-consensus", 4, 2],
             ["seizure-majority", 2, 6],
         ]
+    assert ["seizure", 2, 6] in shard(tmp_path, "helsinki-trials").rows(
+        "events", "label", "onset", "duration"
+    )
