@@ -1,8 +1,8 @@
-"""Training speed of epint-base beside nn.TransformerEncoder of the same size, in one run.
+"""Training speed of epint-base, omni-base and nn.TransformerEncoder of that size, in one run.
 
     python benchmarks/training.py [--batch-size 128] [--rounds 15]
 
-EpiNT runs through omni-fm's own stream and training step, on shards of simulated EEG. The
+The recipes run through omni-fm's stream and training step, on shards of simulated EEG. The
 baseline gets a batch ready in memory, a linear patch embedding and head, and torch's default
 AdamW. The contenders take turns, and each ratio is the median of the rounds' own ratios, because
 a shared machine changes speed from one minute to the next.
@@ -38,9 +38,9 @@ PRODUCTS = 60
 Step = Callable[[], float]
 
 
-def epint(shards: Path, batch_size: int, precision: str, ranks: Ranks) -> Step:
+def shipped(name: str, shards: Path, batch_size: int, precision: str, ranks: Ranks) -> Step:
     overrides = {"train.batch_size": batch_size, "train.precision": precision}
-    recipe = PretrainRecipe(**layers.load("recipes/pretrain", "epint-base", overrides))
+    recipe = PretrainRecipe(**layers.load("recipes/pretrain", name, overrides))
     encoder = registry.build("encoder", recipe.model, WindowShape(1, PATCHES * PATCH, 256))
     objective = registry.build("objective", recipe.objective, encoder)
     backend = TorchBackend(objective, recipe.train, ranks)
@@ -125,10 +125,11 @@ def main() -> None:
         omni_fm.shard(omni_fm.simulate(Path(name, "cohort"), ieeg=0), shards)
         contenders = {
             "baseline bf16": baseline(size, "bf16", ranks.device),
-            "epint-base bf16": epint(shards, size, "bf16", ranks),
+            "epint-base bf16": shipped("epint-base", shards, size, "bf16", ranks),
+            "omni-base bf16": shipped("omni-base", shards, size, "bf16", ranks),
             "products": products(size, ranks.device),
             "baseline fp32": baseline(size, "fp32", ranks.device),
-            "epint-base fp32": epint(shards, size, "fp32", ranks),
+            "epint-base fp32": shipped("epint-base", shards, size, "fp32", ranks),
         }
         seconds = timed(contenders, arguments.rounds)
         ours, peak = (flops(contenders[n]) / seconds[n] for n in ("epint-base bf16", "products"))
@@ -140,6 +141,7 @@ def main() -> None:
     for own, other in (("bf16", "bf16"), ("bf16", "fp32"), ("fp32", "fp32")):
         ratio = seconds[f"baseline {other}"] / seconds[f"epint-base {own}"]
         show(f"epint-base {own} over baseline {other}", ratio)
+    show("omni-base over epint-base, bf16", seconds["epint-base bf16"] / seconds["omni-base bf16"])
     show("matrix-product peak in bf16, GFLOP/s", peak / 1e9)
     show("share of the peak in an epint-base bf16 step", ours / peak)
     print(f"epint-base takes {per_window / 1e9:.2f} GFLOP a window")

@@ -119,7 +119,7 @@ class Cohort:
         )
         return [note] * bool(faults)
 
-    def notes(self, used: np.ndarray) -> list[str]:
+    def notes(self, used: np.ndarray, divided: np.ndarray | bool = True) -> list[str]:
         """They go into the model card, and so name no one."""
         who, notes = self.who[used], []
         if who["simulated"].any():
@@ -131,7 +131,7 @@ class Cohort:
             notes.append(f"{len(copies):,} recording(s) repeat another's signal, and count twice.")
             alike = who["recording"][who["signal"] == copies["signal"].iloc[0]]
             log.warning("%s hold the same signal.", listing(alike.str.replace("//", "/", n=1), 3))
-        if not who["identified"].all():
+        if not self.who["identified"][used & divided].all():
             notes.append(
                 "The split is by record, because the data do not say which subject each record "
                 "is from. One person may be on both sides of it, which flatters the scores."

@@ -60,6 +60,11 @@ class Fold:
         return self.recordings("train", "validation") | self.labelled.recordings_of(self.given)
 
     @property
+    def divided(self) -> np.ndarray:
+        """Mark the recordings that the split divides. A transfer's source stays whole."""
+        return self.recordings(*["test"] if self.scheme == "transfer" else PARTS)
+
+    @property
     def tested(self) -> np.ndarray:
         """The rows of the index that the test gives a prediction."""
         return np.flatnonzero(self.windows("test") & self.labelled.scored)
@@ -95,7 +100,7 @@ class Fold:
                     "windows": len(own),
                     "class_counts": dict(zip(labelled.classes, counts, strict=True)),
                 }
-        by = "subject" if who["identified"][self.recordings(*PARTS)].all() else "record"
+        by = "subject" if who["identified"][self.divided].all() else "record"
         return {"by": by, "scheme": self.scheme, "parts": parts}
 
 

@@ -222,6 +222,13 @@ def _gaps(results: dict[str, Any]) -> list[str]:
         notes.append(
             f"The test set lacks the class(es) {listing(absent)}, which the scores cannot judge."
         )
+    lacking = sum(bool(own["undefined_because"]) for own in results["by_subject"])
+    if lacking and results["headline"] == SUBJECT_AUC:
+        notes.append(
+            f"{lacking:,} test subject(s) have only one class, and count in every score but "
+            f"{SUBJECT_AUC}. If no one has searched their recordings, give those annotated=false "
+            "in tables.recordings."
+        )
     if people == 1:
         notes.append("There is one test subject, so no interval from resampling subjects.")
     elif people < FEW_SUBJECTS:

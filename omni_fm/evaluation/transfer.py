@@ -8,7 +8,7 @@ import pandas as pd
 from omni_fm.evaluation.chronology import CLOSE, on_timelines
 from omni_fm.evaluation.labelling import Labelled
 from omni_fm.evaluation.splits import PARTS, share_of
-from omni_fm.extension.errors import InputError
+from omni_fm.extension.errors import InputError, listing
 from omni_fm.recipes.schemas import FinetuneData
 
 _TRAIN, _VALIDATION, _TEST = range(len(PARTS))
@@ -65,7 +65,13 @@ def _sides(labelled: Labelled, data: FinetuneData) -> tuple[np.ndarray, np.ndarr
             "to --shards, or name fewer subjects."
         )
     note = f"{same.sum():,} recording(s) are left out of the source, as their person is a target."
-    return source, target, [note] * bool(same.any())
+    sides = f"The source is {_who(labelled, source)}. The target is {_who(labelled, target)}."
+    return source, target, [sides] + [note] * bool(same.any())
+
+
+def _who(labelled: Labelled, chosen: np.ndarray) -> str:
+    counts = labelled.cohort.recordings[chosen].groupby("dataset")["subject"].nunique()
+    return listing(f"{count:,} subject(s) of {dataset}" for dataset, count in counts.items())
 
 
 def _first(count: int, share: float) -> int:

@@ -36,8 +36,8 @@ class InputNeeds:
     model has not been trained on are resampled first. With ``sfreq``, it cannot be trained on a
     second rate.
 
-    The platform sets ``piece`` to the length that the encoder was built for. A window of twice
-    that or more is cut into such pieces, which overlap if they must, and is their average too.
+    Unless it sets its own, ``piece`` is the length that the encoder was built for. A window of
+    twice that or more is cut into such pieces, which overlap if they must, and is their average.
 
     With ``context``, it takes one channel at a fixed length, and each window comes with a second
     row. That begins with the mean, SD, peak-to-peak and kurtosis of all its channel's windows.

@@ -43,6 +43,7 @@ class EncoderOptions(Options):
     """The defaults are the paper's size. ``preset=tiny`` takes ``TINY`` for the keys not given."""
 
     TINY: ClassVar[Mapping[str, Any]] = {}
+    FREE: ClassVar[tuple[str, ...]] = ("dropout",)  # the keys that fine-tuning may change
 
     preset: Literal["paper", "tiny"] = "paper"
     dropout: float = Field(0.0, ge=0, lt=1)

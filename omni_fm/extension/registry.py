@@ -10,7 +10,7 @@ import pluggy
 
 from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.extension.hooks import ENTRY_POINT_GROUP, Hooks, Importer, Kind, Registration
-from omni_fm.extension.options import Choice, validate
+from omni_fm.extension.options import Choice, EncoderOptions, validate
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +78,11 @@ def importer(name: str) -> Importer:
 
 def option_names(kind: Kind, name: str, where: str) -> set[str]:
     return set(_find(kind, name, where).options.model_fields)
+
+
+def free_options(encoder: str) -> tuple[str, ...]:
+    """Name the options of a pretrained encoder that fine-tuning may change."""
+    return getattr(_find("encoder", encoder, "model").options, "FREE", EncoderOptions.FREE)
 
 
 def resolve(kind: Kind, choice: Choice, where: str, section: str = "") -> Choice:

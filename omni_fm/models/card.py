@@ -32,6 +32,7 @@ def model_card(config: ModelConfig, parameters: int, results: Mapping[str, Any])
             f"| {p.highpass or 'none'} | {p.lowpass or 'none'} |"
             for p in config.preprocessing
         ),
+        *(["", _bridged(config)] if config.layouts else []),
         "",
         "## Training",
         "",
@@ -55,3 +56,12 @@ def model_card(config: ModelConfig, parameters: int, results: Mapping[str, Any])
     if notes := results.get("notes", []) + results.get("verdicts", []):
         lines += ["", "## Limits", "", *(f"- {markdown(note)}" for note in notes)]
     return "\n".join(lines) + "\n"
+
+
+def _bridged(config: ModelConfig) -> str:
+    counts = ", ".join(map(str, sorted(set(map(len, config.layouts)))))
+    return (
+        f"It was fine-tuned on windows of {counts} channel(s). Give it one subject at a time, with "
+        "the channels in the order of fine-tuning. If it is calibrated on each subject, give it "
+        "much of that subject's usual signal, as the windows themselves or as `reference=`."
+    )

@@ -7,7 +7,8 @@ import numpy as np
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.shards.shard_set import ShardSet, blocks_of
-from omni_fm.signals.channel_names import Matcher
+from omni_fm.signals.channel_names import Matcher, key, place
+from omni_fm.storage import digest
 
 BY_POSITION = (
     "The recordings do not list the same channels, so the encoder, which takes all together, gets "
@@ -53,16 +54,19 @@ def shared_channels(shards: ShardSet, chosen: np.ndarray, in_any_order: bool) ->
     return names if in_any_order or (order == np.arange(len(names))).all() else []
 
 
-def layout_of(
-    layouts: Sequence[Sequence[str]], names: Sequence[str], scalp: bool
-) -> tuple[int, list[int]] | None:
+def layout(names: Sequence[str]) -> list[str]:
+    """Hash the channels' names, which may hold a subject's, alike for their usual spellings."""
+    forms = ([form(name) for name in names] for form in (place, key))
+    spelt = next((own for own in forms if len(set(filter(None, own))) == len(names)), names)
+    return [digest(own)[:12] for own in spelt]
+
+
+def layout_of(known: Sequence[list[str]], names: Sequence[str]) -> tuple[int, list[int]] | None:
     """Find the layout that has just these channels. Return it, and where they are in ``names``."""
-    find = Matcher(names, scalp).find
-    for number, layout in enumerate(layouts):
-        if len(layout) == len(names):
-            places = [at for at in map(find, layout) if at is not None]
-            if len(set(places)) == len(names):
-                return number, places
+    own = layout(names)
+    for number, other in enumerate(known):
+        if sorted(other) == sorted(own):
+            return number, list(map(own.index, other))
     return None
 
 
@@ -80,16 +84,16 @@ def layouts_in(shards: ShardSet, chosen: np.ndarray, known: Sequence[list[str]] 
     of_recording = np.full(len(chosen), -1)
     order = np.tile(np.arange(counts[chosen].max()), (len(chosen), 1))
     met: dict[tuple[str, ...], tuple[int, list[int]]] = {}
-    for position, recording, own, scalp in _lists(shards, chosen):
+    for position, recording, own, _ in _lists(shards, chosen):
         if len(own) != counts[position]:
             raise InputError(
                 f"The channels of {recording} are in windows of their own, and this model takes "
                 "them together. Shard with --spec trials, or with multichannel=true."
             )
-        if (key := tuple(own)) not in met:
-            met[key] = layout_of(names, own, scalp) or (len(names), list(range(len(own))))
-            names += [own] * (met[key][0] == len(names))
-        of_recording[position], order[position, : len(own)] = met[key]
+        if (listed := tuple(own)) not in met:
+            met[listed] = layout_of(names, own) or (len(names), list(range(len(own))))
+            names += [layout(own)] * (met[listed][0] == len(names))
+        of_recording[position], order[position, : len(own)] = met[listed]
     return Layouts(names, of_recording, order)
 
 

@@ -115,7 +115,7 @@ class ModelConfig(Thresholds):
     encoder: Choice
     shape: Shape
     channels: list[str] = Field(default_factory=list)  # if the encoder takes them together
-    # Each set of channels that fine-tuning met, in its order, if the adapter bridges them.
+    # Each set of channels that fine-tuning met, as hashes in order, if the adapter bridges them.
     layouts: list[Annotated[list[str], Field(min_length=1)]] = Field(default_factory=list)
     target_channels: int | None = Field(None, ge=1)  # the fewest in a transfer's target
     preprocessing: list[Resolved] = Field(min_length=1)

@@ -1,5 +1,6 @@
 """A loaded model, and the way to and from its folder."""
 
+import logging
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,11 +17,14 @@ from omni_fm.extension.networks import Classifier, Encoder, WindowShape
 from omni_fm.extension.recordings import Modality
 from omni_fm.extension.weights import load_strictly
 from omni_fm.models.card import model_card
+from omni_fm.models.channels import UNKNOWN_LAYOUT
 from omni_fm.models.config import CONFIG, WEIGHTS, Lesson, ModelConfig, model_folder, read_config
 from omni_fm.models.rates import convert, model_rate
 from omni_fm.models.weights import no_larger_than, read_tensors, write_tensors
 from omni_fm.shards.context import channel_statistics, with_context
 from omni_fm.storage import StrPath, write_json, write_text
+
+log = logging.getLogger(__name__)
 
 INFERENCE_VALUES = 2**18  # samples in one forward pass
 # No brain signal in µV is this small from trough to peak, and none in volts is larger.
@@ -93,17 +97,20 @@ class Model:
         if needs.context:
             channels = np.zeros(len(windows), int)
             context = channel_statistics([(channels, windows)], 1)[channels]
-        if reference is not None:
-            own = checked(reference, sfreq, modality)
-            if own.shape[1] != windows.shape[1] or not len(own):
+        if needs.calibrated or reference is not None:
+            own = windows if reference is None else checked(reference, sfreq, modality)
+            require_enough_to_calibrate(int(np.ptp(own, axis=2).any(axis=1).sum()), "reference=X")
+            if own.shape[1] != windows.shape[1]:
                 raise InputError(
                     f"The reference has the shape {own.shape}, and the windows {windows.shape}. "
                     "Give the same subject's windows, with the same channels."
                 )
             calibration = calibrated(self, lambda: [own], sfreq, modality)
-        elif needs.calibrated:
-            require_enough_to_calibrate(len(windows), "reference=WINDOWS")
-            calibration = calibrated(self, lambda: [windows], sfreq, modality)
+            sizes = [float(np.median(np.ptp(x, axis=2))) for x in (windows, own) if len(x)]
+            for note in unlike_its_reference(sizes[0], sizes[-1]):
+                log.warning("%s", note)
+        if self._config.layouts and windows.shape[1] not in map(len, self._config.layouts):
+            log.warning("%s", UNKNOWN_LAYOUT)
         return windows, sfreq, modality, Surroundings(context, calibration)
 
     def _rate(self, sfreq: float, modality: Modality | None) -> float:
@@ -140,10 +147,19 @@ def require_enough_to_calibrate(windows: int, remedy: str) -> None:
     """Calibrated on one seizure alone, a model would take it for the subject's usual signal."""
     if windows < FEWEST_TO_CALIBRATE:
         raise InputError(
-            f"The model is calibrated on each subject's own signal, and {windows} window(s) are "
-            f"too few for that. Give {FEWEST_TO_CALIBRATE} or more, or give more of the subject's "
-            f"signal with {remedy}."
+            f"The model is calibrated on each subject's own signal, and {windows} window(s) "
+            f"without a fault are too few for that. Give {FEWEST_TO_CALIBRATE} or more of the "
+            f"subject's usual signal, with {remedy}."
         )
+
+
+def unlike_its_reference(amplitude: float, reference: float) -> list[str]:
+    if not (amplitude and reference) or 1 / 3 < amplitude / reference < 3:
+        return []
+    return [
+        f"The signal is typically {amplitude / reference:.2g} times as large as its reference. If "
+        "that is from another gain or unit, and not from the brain, the answers are wrong."
+    ]
 
 
 def calibrated(
@@ -235,7 +251,8 @@ def config_of(model: Model) -> ModelConfig:
 
 def build_encoder(config: ModelConfig) -> Encoder:
     encoder = registry.build("encoder", config.encoder, WindowShape(**config.shape.model_dump()))
-    encoder.needs = replace(encoder.needs, piece=encoder.needs.samples or config.shape.samples)
+    needs = encoder.needs
+    encoder.needs = replace(needs, piece=needs.piece or needs.samples or config.shape.samples)
     return encoder
 
 

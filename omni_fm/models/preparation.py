@@ -22,7 +22,8 @@ def prepare_for(
 ) -> Prepared:
     """Take the model's settings for the recording's modality, under those that the user gave.
 
-    A recording that does not show its modality is taken to have the model's, if it has but one.
+    A recording that does not show its modality is taken to have the model's, if it has but one,
+    or that of its transfer's target.
     """
     known = config.preprocessing
     _, modality = select(recording, asked, [])
@@ -33,7 +34,8 @@ def prepare_for(
     given = asked.model_dump(include=asked.model_fields_set & set(Preprocessing.model_fields))
     if "window" in given:
         del values["stride"]
-    assumed = modality is None and len({settings.modality for settings in known}) == 1
+    one = config.target_channels or len({settings.modality for settings in known}) == 1
+    assumed = modality is None and one
     if assumed:
         given["modality"] = own.modality
     prepared = prepare(recording, Preprocessing.model_construct(**(values | given)))
@@ -52,8 +54,8 @@ def prepare_for(
 
 
 def _in_a_known_order(config: ModelConfig, prepared: Prepared) -> Prepared:
-    derivations, scalp = prepared.derivations, prepared.settings.modality == "scalp"
-    if found := layout_of(config.layouts, [own.name for own in derivations], scalp):
+    derivations = prepared.derivations
+    if found := layout_of(config.layouts, [own.name for own in derivations]):
         return replace(prepared, derivations=[derivations[at] for at in found[1]])
     prepared.warnings.append(UNKNOWN_LAYOUT)
     return prepared

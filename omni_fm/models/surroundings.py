@@ -6,7 +6,6 @@ from itertools import chain, islice
 
 import numpy as np
 
-from omni_fm.extension.errors import InputError
 from omni_fm.models.model import (
     FEWEST_TO_CALIBRATE,
     Model,
@@ -39,9 +38,7 @@ def surroundings(
 
     if needs.calibrated or references:
         count = sum(1 for _ in islice(chain.from_iterable(batches()), FEWEST_TO_CALIBRATE))
-        if not references:
+        if count or references:  # of a recording that is all faults, the caller knows more
             require_enough_to_calibrate(count, remedy)
-        elif not count:
-            raise InputError("The reference has no window without a fault. Give another.")
-        calibration = calibrated(model, batches, settings.sfreq, settings.modality)
+            calibration = calibrated(model, batches, settings.sfreq, settings.modality)
     return lambda own: Surroundings(None if whole is None else whole[own.channels], calibration)

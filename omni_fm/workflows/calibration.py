@@ -37,14 +37,15 @@ class Calibration:
             subject=who["name"].where(who["identified"], ""), layout=layouts.of_recording
         )
         groups = np.where(chosen, table.groupby(list(table)).ngroup(), -1)
-        self._group = groups[recording_of_rows(shards)]
+        recording = recording_of_rows(shards)
+        self._group = groups[recording]
         self._rows: dict[int, np.ndarray] = {}
-        self._on_itself = False
+        self.on_itself: list[int] = []  # the first recording of each such group
         for group, rows in pd.Series(self._group).groupby(self._group).indices.items():
             if group >= 0:
                 own = rows[:0] if given is None else rows[given[rows]]
                 self._rows[group] = own if len(own) else rows
-                self._on_itself |= not len(own)
+                self.on_itself += [recording[rows[0]]] * (not len(own))
         self._changes: dict[int, Change] = {}
 
     def __call__(self, rows: np.ndarray, windows: np.ndarray) -> np.ndarray:
@@ -57,9 +58,12 @@ class Calibration:
         return changed
 
     def notes(self) -> Iterator[str]:
-        if self._on_itself:
+        if self.on_itself:
             yield ON_ITSELF
         if self._unnamed:
             yield "A dataset's records of no known subject are calibrated together, as one subject."
         if few := sum(len(rows) < FEWEST_TO_CALIBRATE for rows in self._rows.values()):
-            yield f"{few:,} subject(s) have under {FEWEST_TO_CALIBRATE} windows to calibrate on."
+            yield (
+                f"{few:,} subject(s) have under {FEWEST_TO_CALIBRATE} windows to calibrate on, "
+                "which is rough. In a transfer, data.target_signal gives a target more."
+            )

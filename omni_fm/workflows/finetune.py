@@ -99,11 +99,11 @@ def _encoder_choice(settings: FinetuneRecipe, start: Choice | None, where: str) 
     own = registry.resolve("encoder", start, "The model to start from", "model")
     choice = validate(Choice, layers.merge(own.model_dump(), asked), where, "model")
     choice = registry.resolve("encoder", choice, where, "model")
-    free = {"dropout": None}
+    free = dict.fromkeys(registry.free_options(own.name))
     if changed := differences(own.model_dump() | free, choice.model_dump() | free, "model."):
         raise InputError(
             f"{where} changes the pretrained encoder: {changed[0]}. "
-            "With --from, only model.dropout can change."
+            f"With --from, only {' and '.join(f'model.{key}' for key in free)} can change."
         )
     return choice
 
@@ -133,8 +133,8 @@ def run(
     with open_run(out, ranks, "finetune", values, shards, digests) as finished:
         if finished:
             return finished
-        notes = leaks + labelled.cohort.notes(labelled.used) + [*labelled.labels.notes]
-        notes += folds[0].notes
+        notes = leaks + labelled.cohort.notes(labelled.used, folds[0].divided)
+        notes += [*labelled.labels.notes, *folds[0].notes]
         answers, about = [], []
         for number, fold in enumerate(folds, 1):
             if len(folds) > 1:

@@ -8,7 +8,7 @@ import numpy as np
 from omni_fm.evaluation.folds import Fold
 from omni_fm.evaluation.labelling import Labelled
 from omni_fm.extension import registry
-from omni_fm.extension.errors import InputError
+from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.fitting import Adapter
 from omni_fm.extension.networks import InputNeeds
 from omni_fm.extension.options import Choice
@@ -124,7 +124,16 @@ class Plan:
         if not (calibrate := self._outermost[1]):
             return self._windows
         layouts = self._layouts or layouts_in(self._windows.shards, self.labelled.used)
-        return self._windows.calibrated(calibrate, layouts, fold.given)
+        windows = self._windows.calibrated(calibrate, layouts, fold.given)
+        if self._target is not None and windows.calibration and windows.calibration.on_itself:
+            names = windows.shards.recordings["recording"][windows.calibration.on_itself]
+            raise InputError(
+                f"The channels of {listing(names, 3)} are not those of its subject's training "
+                "part, so only test windows could calibrate it. Shard that subject with one list "
+                "of channels=, give these recordings a `series` of their own in "
+                "tables.recordings, or set data.transductive=true."
+            )
+        return windows
 
     @cached_property
     def config(self) -> ModelConfig:

@@ -1,6 +1,7 @@
 """``omni-fm predict``: a fine-tuned model and a raw recording in, events and a page out."""
 
 import json
+import statistics
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,9 +14,9 @@ from omni_fm.evaluation import leakage
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
-from omni_fm.models.channels import layout_of
+from omni_fm.models.channels import layout, layout_of
 from omni_fm.models.config import WEIGHTS, ModelConfig, model_folder, read_config, with_threshold
-from omni_fm.models.model import SMALLEST_MICROVOLTS, encoder_of, load_model
+from omni_fm.models.model import SMALLEST_MICROVOLTS, encoder_of, load_model, unlike_its_reference
 from omni_fm.models.preparation import prepare_for
 from omni_fm.models.surroundings import ON_ITSELF, surroundings
 from omni_fm.recipes.layers import Overrides, nested
@@ -101,10 +102,8 @@ def predict(
             for name in (WINDOWS, REQUEST):
                 (out / name).unlink()
             raise InputError(f"{recording} has no window without a fault. {_faults(scan)}")
-        if references:
-            prepared.warnings.append(f"It is calibrated on {len(references):,} given recording(s).")
-        elif encoder_of(loaded.network).needs.calibrated:
-            prepared.warnings.append(f"{ON_ITSELF} --reference gives other signal for that.")
+        if encoder_of(loaded.network).needs.calibrated:
+            prepared.warnings.extend(_calibration_notes(prepared, list(references.values())))
         return _write(out, scan, rules, described)
 
 
@@ -152,6 +151,17 @@ def _open(config: ModelConfig, inputs: Inputs) -> tuple[Prepared, Description]:
     return prepared, describe(name, path, prepared)
 
 
+def _calibration_notes(prepared: Prepared, references: list[Prepared]) -> list[str]:
+    if not references:
+        return [f"{ON_ITSELF} --reference gives other signal for that."]
+    usual = statistics.median(own.survey.amplitude() or 0 for own in references)
+    return [
+        f"The model is calibrated on {len(references):,} reference recording(s), and takes those "
+        "for the subject's usual signal.",
+        *unlike_its_reference(prepared.survey.amplitude() or 0, usual),
+    ]
+
+
 def _untabled(overrides: dict[str, Any]) -> dict[str, Any]:
     """The tables that are given are about the recording, and would not fit its reference."""
     return {key: value for key, value in overrides.items() if key != "tables"}
@@ -163,12 +173,12 @@ def _references(config: ModelConfig, prepared: Prepared, inputs: Inputs) -> dict
     for name in inputs.files:
         own = _open(config, inputs.only([name]))[0]
         names = [derivation.name for derivation in own.derivations]
-        if not (layout := layout_of([wanted], names, own.settings.modality == "scalp")):
+        if not (same := layout_of([layout(wanted)], names)):
             raise InputError(
                 f"The reference {inputs.files[name]} has the channels {listing(names)}, and the "
                 f"recording has {listing(wanted)}. Give the same subject's, with the same channels."
             )
-        derivations = [own.derivations[at] for at in layout[1]]
+        derivations = [own.derivations[at] for at in same[1]]
         found[f"{name} {inputs.mark_of(name)}"] = replace(own, derivations=derivations)
     return found
 

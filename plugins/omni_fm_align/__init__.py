@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
 
 from omni_fm.extension import Options, Registration, hookimpl
 
@@ -13,6 +13,14 @@ class InputOptions(Options):
     euclidean: bool = True
     artefact: float | None = Field(1000.0, gt=1)  # times the power of a subject's median window
     channels: Literal["target", "fewest"] | Annotated[int, Field(ge=1, le=1024)] = "target"
+
+    @field_validator("channels", mode="wrap")
+    @classmethod
+    def _a_rule_or_a_number(cls, value: object, check: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return check(value)
+        except ValueError:
+            raise ValueError("it should be target, fewest or a number from 1 to 1,024") from None
 
 
 class PooledOptions(InputOptions):

@@ -198,6 +198,8 @@ def test_an_objective_lowers_its_validation_loss_on_real_data(recipe, bonn, tmp_
     overrides = {"model.patch": 16, "model.width": 32, "model.feedforward": 64}
     if recipe == "vae-tiny":  # it has no patches
         overrides = {"model.width": 4}
+    if recipe == "omni-tiny":
+        del overrides["model.patch"]
     overrides |= {"train.steps": 150, "train.batch_size": 32, "train.warmup_steps": 20}
     overrides |= {"train.lr": 3e-3, "train.validate_every": 10, "train.validation_windows": 256}
     omni_fm.pretrain(recipe, bonn, tmp_path, overrides=overrides | {"train.precision": "fp32"})

@@ -174,12 +174,41 @@ def test_a_short_recording_needs_a_reference(tmp_path, species, aligned):
     np.testing.assert_allclose(found.p_seizure[:10], expected.p_seizure[:10], atol=1e-4)
     with pytest.raises(omni_fm.InputError, match="another prediction: the reference"):
         omni_fm.predict(model, clip, tmp_path / "C", overrides={"notch": 50})
+    with pytest.raises(omni_fm.InputError, match=r"20 window.* too few"):
+        omni_fm.predict(model, path, tmp_path / "D", reference=clip)
     with pytest.raises(omni_fm.InputError, match="same channels"):
         omni_fm.predict(model, clip, tmp_path / "D", reference=species / "sub-dog01")
-    with pytest.raises(omni_fm.InputError, match="reference=WINDOWS"):
+    with pytest.raises(omni_fm.InputError, match="reference=X"):
         omni_fm.load_model(model).predict_proba(
             np.random.default_rng(0).normal(size=(3, 23, 128)), 128
         )
+
+
+def test_a_reference_at_another_gain_is_noted_and_a_flat_one_refused(tmp_path, species, aligned):
+    def scaled(signals):
+        for own in signals:
+            own.update_data(own.data / 10)
+        return signals
+
+    shutil.copy(path := species / f"{PATIENT}_ieeg.edf", small := tmp_path / "small.edf")
+    rewritten(small, scaled)
+    notes = omni_fm.predict(aligned, path, tmp_path / "P", reference=small)["notes"]
+    assert any("10 times as large as its reference" in note for note in notes)
+    x = np.random.default_rng(0).normal(size=(40, 23, 128))
+    with pytest.raises(omni_fm.InputError, match=r" 0 window\(s\) without a fault"):
+        omni_fm.load_model(aligned).predict_proba(x, 128, reference=0 * x)
+
+
+def test_test_windows_never_calibrate_a_subject_unless_transductive(tmp_path, species):
+    copy = shutil.copytree(species, tmp_path / "species")
+    later = copy / f"{PATIENT}_run-2_ieeg.edf"
+    other = omni_fm.simulate_species(tmp_path / "other", seed=2, subjects=1, seconds=60)
+    shutil.copy(other / f"{PATIENT}_ieeg.edf", later)
+    rewritten(later, lambda signals: signals[1:])
+    later.rename(later.with_name(later.name.replace("monitoring_run-2", "night")))
+    omni_fm.shard(copy, tmp_path / "S", spec="trials")
+    with pytest.raises(omni_fm.InputError, match=r"night_ieeg are not those .*transductive"):
+        fit(tmp_path / "S", tmp_path / "F", **{"task.unmarked": "background"})
 
 
 def test_a_recording_with_new_channels_is_taken_by_position_with_a_note(tmp_path, species, aligned):
@@ -244,6 +273,7 @@ def test_unlabelled_recordings_of_the_target_lend_their_signal(tmp_path, species
         ({"data.split": "hold-out"}, "data.target needs data.split=transfer"),
         ({"data.split": "hold-out", "data.target": []}, "needs a target"),
         ({"adapter": "within"}, "data.target_labels above 0"),
+        ({"adapter.channels": 0}, "channels is 0, but it should be target, fewest or a number"),
         ({"adapter": "full"}, "differ in shape"),
     ],
 )
@@ -271,6 +301,8 @@ def test_bonn_and_kaggle_are_aligned_although_four_clips_are_huge(tmp_path, data
     settings = {"data.target": "Patient_8", "data.transductive": True, "data.target_signal": 0}
     results = fit([tmp_path / "B", tmp_path / "K"], tmp_path / "F", **settings)
     assert results["class_counts"] == {"background": 5, "seizure": 5}
+    assert "NVC0905" not in (tmp_path / "F/model/config.json").read_text()
+    assert results["split"]["by"] == "subject"
     assert not any("skipped" in note for note in results["notes"])
     shards = omni_fm.open_shards(tmp_path / "K")
     x = shards.read(shards.index.subject == "Patient_8")
