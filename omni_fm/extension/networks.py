@@ -133,10 +133,11 @@ class Encoder(nn.Module, ABC):
 
     def in_groups(self, signals: Tensor, sfreq: Tensor) -> Encoded:
         """Take channels and pieces one by one if it must, and give them an axis after the batch."""
-        if len(pieces := self.needs.pieces(signals.shape[-1])) > 1:
-            signals = torch.cat([signals[..., piece] for piece in pieces], dim=1)
-        rows = self.needs.channels + self.needs.context
-        groups = 1 if self.needs.any_channels else signals.shape[1] // rows
+        needs, groups = self.needs, 1
+        if not needs.any_channels:  # such an encoder takes its windows whole
+            if len(pieces := needs.pieces(signals.shape[-1])) > 1:
+                signals = torch.cat([signals[..., piece] for piece in pieces], dim=1)
+            groups = signals.shape[1] // (needs.channels + needs.context)
         signals = rearrange(signals, "b (g c) t -> (b g) c t", g=groups)
         encoded = self(signals, repeat(sfreq, "b -> (b g)", g=groups))
         return Encoded(*(rearrange(own, "(b g) ... -> b g ...", g=groups) for own in encoded))

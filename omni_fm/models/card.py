@@ -59,7 +59,7 @@ def model_card(config: ModelConfig, parameters: int, results: Mapping[str, Any])
 
 
 def _bridged(config: ModelConfig) -> str:
-    counts = ", ".join(map(str, sorted(set(map(len, config.layouts)))))
+    counts = ", ".join(map(str, config.channel_counts))
     return (
         f"It was fine-tuned on windows of {counts} channel(s). Give it one subject at a time, with "
         "the channels in the order of fine-tuning. If it is calibrated on each subject, give it "

@@ -132,6 +132,10 @@ class ModelConfig(Thresholds):
     history: list[Lesson] = Field(default_factory=list)
     seen: Seen = Field(default_factory=Seen)
 
+    @property
+    def channel_counts(self) -> list[int]:
+        return sorted(set(map(len, self.layouts)))
+
     def cautions(self) -> list[str]:
         """Return what every use of this model should tell of its training."""
         notes = {

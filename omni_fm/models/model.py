@@ -109,7 +109,7 @@ class Model:
             sizes = [float(np.median(np.ptp(x, axis=2))) for x in (windows, own) if len(x)]
             for note in unlike_its_reference(sizes[0], sizes[-1]):
                 log.warning("%s", note)
-        if self._config.layouts and windows.shape[1] not in map(len, self._config.layouts):
+        if self._config.layouts and windows.shape[1] not in self._config.channel_counts:
             log.warning("%s", UNKNOWN_LAYOUT)
         return windows, sfreq, modality, Surroundings(context, calibration)
 
@@ -268,7 +268,7 @@ def build_network(config: ModelConfig) -> nn.Module:
     if config.adapter:
         adapter = registry.build("adapter", config.adapter)
         if config.layouts:
-            adapter.bridge(sorted(set(map(len, config.layouts))), config.target_channels)
+            adapter.bridge(config.channel_counts, config.target_channels)
         return adapter.build(encoder, len(config.classes))
     if config.classes:  # an imported head
         return Classifier(encoder, len(config.classes))

@@ -214,13 +214,12 @@ def _run_fold(
     fitter: Fitter, fold: Fold, out: Path, notes: list[str]
 ) -> tuple[Answers, Scored, dict[str, Any]]:
     """The saved model is the one that is scored, and a fold that has one is not fitted again."""
-    folder, ranks = out / "model", fitter.plan.ranks
+    folder, ranks, windows = out / "model", fitter.plan.ranks, fitter.plan.windows(fold)
     if not all(ranks.gather((folder / CONFIG).exists() and (out / FIT).exists())):
-        fitter.fit(fold, out)
+        fitter.fit(fold, windows, out)
     model, fit = load_model(folder, ranks.device), json.loads((out / FIT).read_bytes())
     config, classifier = config_of(model), model.network
     assert isinstance(classifier, Classifier)
-    windows = fitter.plan.windows(fold)
     answers = trial(
         fold,
         folder,

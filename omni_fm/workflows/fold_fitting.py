@@ -49,9 +49,9 @@ class Fitter:
         data, seed = self.plan.recipe.data, self.plan.recipe.seed
         return {part: fold.taught(part, data, seed) for part in ("train", "validation")}
 
-    def fit(self, fold: Fold, out: Path) -> None:
+    def fit(self, fold: Fold, windows: ShardExamples, out: Path) -> None:
         """Write ``out/model``, and ``out/fit.json`` with what the results say of the fitting."""
-        labelled, rows, windows = self.plan.labelled, self.taught(fold), self.plan.windows(fold)
+        labelled, rows = self.plan.labelled, self.taught(fold)
         torch.manual_seed(self.plan.recipe.seed)
         fitting = self._fitting(fold, rows, windows, out)
         encoder, history = self._encoder(fitting.train)

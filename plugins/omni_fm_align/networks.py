@@ -103,8 +103,5 @@ class Aligned(Encoder):
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
         return self.encode(self.common(signals), sfreq)
 
-    def embed(self, signals: Tensor, sfreq: Tensor) -> Tensor:
-        return self(signals, sfreq).embedding
-
     def layers(self) -> list[nn.Module]:
         return [*self.resize.values(), *self.inner.layers()]
