@@ -29,5 +29,5 @@ $(PLAIN): pyproject.toml constraints.txt
 	touch $@
 
 $(FULL): $(PLAIN)
-	$(INSTALL) ".[dev,braindecode,deepspeed,tensorboard]"
+	$(INSTALL) ".[dev,braindecode,deepspeed,onnx,tensorboard]"
 	touch $@

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import omni_fm
-from omni_fm.signals import in_band, open_signal
+from omni_fm.signals import band_pass, open_signal
 from omni_fm.simulation import waveforms
 from pathological_hfos import overlaps
 
@@ -43,7 +43,7 @@ def planted(real: Path, folder: Path, size: float) -> pd.DataFrame:
     for path in sorted(real.glob("*.edf")):
         signals = open_signal(path).read(range(3), 0, SECONDS * SFREQ)
         for number, signal in enumerate(signals, 1):
-            amplitude = size * in_band(signal, SFREQ, 80, 300).std()
+            amplitude = size * band_pass(signal, SFREQ, 80, 300).std()
             for onset in range(7, SECONDS, 15):
                 hertz = random.uniform(100, 250)
                 wave = amplitude * waveforms.burst(random, SFREQ, hertz, 12 / hertz)

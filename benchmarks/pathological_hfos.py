@@ -62,7 +62,9 @@ def main() -> None:
     events, folds = omni_fm.open_shards(shards).events, {"data.split": "k-fold"}
 
     run = out / "ss2ld"
-    results = omni_fm.finetune("ss2ld-folds", shards, run, overrides={"pretraining": "vae-tiny"})
+    results = omni_fm.finetune(
+        "ss2ld-folds", shards, run, overrides={"pretraining": "hfo-vae-tiny"}
+    )
     everything = omni_fm.open_shards(shards).index
     _show("every event", event_f1(events, everything), results["baselines"]["every-event"])
     _show("SS2LD", event_f1(events, pathological(run)), results["metrics"])

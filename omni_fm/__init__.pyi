@@ -1,7 +1,11 @@
+from .authoring.checks import check_plugin as check_plugin
+from .authoring.checks import plugin_checks as plugin_checks
+from .authoring.scaffold import new_plugin as new_plugin
 from .extension.errors import InputError as InputError
 from .extension.registry import list_plugins as list_plugins
+from .models.embedder import Embedder as Embedder
+from .models.folder import load_model as load_model
 from .models.model import Model as Model
-from .models.model import load_model as load_model
 from .shards.shard_set import ShardSet as ShardSet
 from .shards.shard_set import open_shards as open_shards
 from .simulation.cohort import simulate as simulate
@@ -15,10 +19,12 @@ from .workflows.detect import detect as detect
 from .workflows.embed import embed as embed
 from .workflows.evaluate import evaluate as evaluate
 from .workflows.explain import explain as explain
+from .workflows.export import export as export
 from .workflows.finetune import finetune as finetune
 from .workflows.import_model import import_model as import_model
 from .workflows.inspect import inspect as inspect
 from .workflows.predict import predict as predict
 from .workflows.pretrain import pretrain as pretrain
 from .workflows.shard import shard as shard
+from .workflows.upload import upload as upload
 from .workflows.waveforms import waveforms as waveforms

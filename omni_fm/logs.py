@@ -1,4 +1,4 @@
-"""A run's logs: one JSON object per line, each with its ``step``."""
+"""The names of a run's files, and its logs: one JSON object per line, each with its ``step``."""
 
 import json
 import math
@@ -8,6 +8,8 @@ from typing import Any
 
 from omni_fm.storage import write_text
 
+RECIPE = "recipe.yaml"
+RESULTS = "results.json"
 METRICS = "metrics.jsonl"
 VALIDATION = "validation.jsonl"
 

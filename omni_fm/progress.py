@@ -31,6 +31,18 @@ def progress(what: str, total: int, unit: str, start: int = 0) -> Iterator[Updat
         yield _lines(what, total, unit, start)
 
 
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hide progress and warnings."""
+    logger = logging.getLogger("omni_fm")
+    before = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(before)
+
+
 def _lines(what: str, total: int, unit: str, start: int) -> Update:
     began = last = time.monotonic()
 

@@ -1,6 +1,8 @@
 """Small generated inputs. EDF is written byte by byte here, so that it can be made wrong."""
 
 import json
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -133,3 +135,10 @@ def logged(run, name="metrics.jsonl", key="loss"):
 
 def pairs(overrides):
     return [f"{key}={value}" for key, value in overrides.items()]
+
+
+def shell_commands(page):
+    """Return the commands in a Markdown page's ``sh`` blocks, each as a list of words."""
+    blocks = re.findall(r"^```sh\n(.*?)^```", Path(page).read_text("utf-8"), re.M | re.S)
+    lines = (line for block in blocks for line in block.replace("\\\n", " ").splitlines())
+    return [words for line in lines if (words := shlex.split(line, comments=True))]

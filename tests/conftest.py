@@ -1,5 +1,6 @@
 import logging
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN
 from omni_fm.cli.main import main
+from omni_fm.extension.discovery import installed
 
 settings.register_profile(
     "seeded",
@@ -54,6 +56,32 @@ def cli(capfd):
     logger = logging.getLogger("omni_fm")
     logger.handlers.clear()
     logger.setLevel(logging.NOTSET)
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Make a package of one plugin known, as pip would. ``files`` are more of its files."""
+    site, modules = tmp_path / "site", []
+
+    def write(module, source, package=None, files=None):
+        info = site / f"{module}-1.2.dist-info"
+        contents = {
+            info / "METADATA": f"Name: {package or module}\nVersion: 1.2\n",
+            info / "entry_points.txt": f"[omni_fm]\n{module} = {module}\n",
+            site / module / "__init__.py": source,
+        } | {site / module / name: text for name, text in (files or {}).items()}
+        for path, text in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text, encoding="utf-8")
+        modules.append(module)
+        monkeypatch.syspath_prepend(site)
+        installed.cache_clear()
+        return info
+
+    yield write
+    installed.cache_clear()
+    for name in [name for name in sys.modules if name.split(".")[0] in modules]:
+        del sys.modules[name]
 
 
 @pytest.fixture(scope="session")

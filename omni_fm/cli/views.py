@@ -1,5 +1,7 @@
 """Turns what the workflows return into lines of plain text."""
 
+import shlex
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -137,11 +139,39 @@ def imported(found: Found, out: Path) -> Iterator[str]:
     yield f"Model: {out}"
 
 
+def exported(found: Found, out: Path) -> Iterator[str]:
+    shape = ", ".join(map(str, found["shape"] if found["format"] == "onnx" else ["time"]))
+    yield f"Wrote {out}, for windows of shape (batch, {shape}) in µV at {found['sfreq']:g} Hz"
+    yield f"On simulated windows, it differs from the model by up to {found['difference']:.1e}."
+    yield from (f"Note: {note}" for note in found["notes"])
+
+
+def uploaded(found: Found) -> Iterator[str]:
+    yield f"Files: {', '.join(found['files'])}"
+    names = {key: ", ".join(own) for key, own in found["names"].items()}
+    yield from _reasons("They hold these words. See that none identifies a person", names)
+    who = "public" if found["public"] else "private"
+    yield f"Uploaded as {who}: {found['url']}" if found["url"] else "Nothing was sent."
+
+
+def scaffolded(files: Sequence[str], name: str, out: Path) -> Iterator[str]:
+    yield from (f"Wrote {out / file}" for file in files)
+    yield f"Next: pip install -e {shlex.quote(str(out.absolute()))} && omni-fm plugins check {name}"
+
+
+def checked(rows: Sequence[Found]) -> Iterator[str]:
+    for row in rows:
+        yield f"{row['result']:<8} {row['check']}"
+        yield from [f"{'':<9}{row['message']}"] * bool(row["message"])
+    counts = Counter(row["result"] for row in rows)
+    yield ", ".join(f"{count} {result}" for result, count in counts.most_common())
+
+
 def detected(found: Found, out: Path) -> Iterator[str]:
     events, channels = found["events"], found["channels"]
     recordings = {own["recording"] for own in channels}
     yield f"Wrote {len(events):,} events of {len(recordings):,} recording(s) to {out}"
-    yield from table(sorted(channels, key=lambda own: -(own["a_minute"] or 0))[:5])
+    yield from table(sorted(channels, key=lambda own: -(own["per_minute"] or 0))[:5])
     yield from _reasons("Recordings left out", found["left_out"], 5)
 
 

@@ -87,7 +87,10 @@ class Cohort:
         for number, manifest in enumerate(self.shards.manifests):
             modalities = set(self.recordings["modality"][chosen & (self.shard_set == number)])
             for values in manifest["preprocessing"]:
-                settings = validate(Resolved, values, self.shards.paths[number])
+                # A model does not use these names, and they may hold a subject's.
+                unused = ("exclude", *["channels"] * (not values.get("multichannel")))
+                kept = {key: value for key, value in values.items() if key not in unused}
+                settings = validate(Resolved, kept, self.shards.paths[number])
                 if settings.modality in modalities and settings not in found:
                     found.append(settings)
         return found

@@ -157,8 +157,8 @@ def label(choice: Choice, cohort: Cohort, classes: Sequence[str] | None = None) 
     if classes and len(found) == 2 and found == list(classes)[::-1]:
         raise InputError(
             f"The task makes {found[1]} the positive class, and the model has {classes[1]}. "
-            f"Order the task's classes as {listing(classes)} (with task.classes or, in EpiNT's "
-            "tasks, task.definition), or fine-tune again."
+            f"Order the task's classes as {listing(classes)} (with task.classes or "
+            "task.definition, where it has those), or fine-tune again."
         )
     targets = np.append(pd.Index(classes or found).get_indexer(found), -1)[labels.targets]
     labels = replace(labels, classes=classes or found, targets=targets)

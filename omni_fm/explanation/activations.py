@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from omni_fm.extension.networks import Encoder
-from omni_fm.models.model import infer
+from omni_fm.models.network import infer
 
 
 def first_input(encoder: Encoder, window: np.ndarray) -> np.ndarray:

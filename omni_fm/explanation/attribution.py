@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft
 
-from omni_fm.models.model import INFERENCE_VALUES
+from omni_fm.models.network import INFERENCE_VALUES
 
 
 def shapley(values: np.ndarray) -> np.ndarray:

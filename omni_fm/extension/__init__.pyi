@@ -1,6 +1,7 @@
 from .batch import Batch as Batch
 from .errors import InputError as InputError
 from .errors import listing as listing
+from .errors import missing_extra as missing_extra
 from .errors import unknown as unknown
 from .facts import fact as fact
 from .facts import flag as flag

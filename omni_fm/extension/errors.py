@@ -28,3 +28,10 @@ def unknown(what: str, name: str, known: Iterable[str]) -> str:
     if names:
         return f"unknown {what} '{name}'. Choose from: {listing(names, 30)}."
     return f"unknown {what} '{name}'. There is none to choose from."
+
+
+def missing_extra(what: str, extra: str, error: ImportError) -> InputError:
+    return InputError(
+        f"{what} needs omni-fm's extra {extra} ({error}). Install it with: "
+        f'pip install "omni-fm[{extra}]"'
+    )

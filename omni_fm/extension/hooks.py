@@ -9,6 +9,8 @@ import pluggy
 from omni_fm.extension.options import Options
 
 ENTRY_POINT_GROUP = "omni_fm"
+# A plugin declares the version that it is built for, as OMNI_FM_API. One that does not has 1.
+API_VERSION = 1
 
 Kind = Literal["source", "encoder", "objective", "task", "adapter", "baseline", "detector"]
 

@@ -131,6 +131,13 @@ class Encoder(nn.Module, ABC):
         """
         raise NotImplementedError
 
+    def fix_sfreq(self, sfreq: float) -> None:
+        """Take note that all windows will have this rate. ONNX export calls this on a copy.
+
+        It matters only to a ``forward`` whose steps depend on the values in ``sfreq``.
+        """
+        return
+
     def in_groups(self, signals: Tensor, sfreq: Tensor) -> Encoded:
         """Take channels and pieces one by one if it must, and give them an axis after the batch."""
         needs, groups = self.needs, 1

@@ -40,12 +40,12 @@ class Options(BaseModel):
 
 
 class EncoderOptions(Options):
-    """The defaults are the paper's size. ``preset=tiny`` takes ``TINY`` for the keys not given."""
+    """The defaults are the full size. ``preset=tiny`` takes ``TINY`` for the keys not given."""
 
     TINY: ClassVar[Mapping[str, Any]] = {}
     FREE: ClassVar[tuple[str, ...]] = ("dropout",)  # the keys that fine-tuning may change
 
-    preset: Literal["paper", "tiny"] = "paper"
+    preset: Literal["base", "tiny"] = "base"
     dropout: float = Field(0.0, ge=0, lt=1)
 
     @model_validator(mode="before")
@@ -57,17 +57,19 @@ class EncoderOptions(Options):
         return {**cls.TINY, **values} if tiny else values
 
 
-def _as_list(value: Any) -> Any:
+def one_or_several(value: object) -> list[Any]:
+    """A list may also be written as its only item, or as `a,b`."""
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")]
-    values = [value] if isinstance(value, int | float) else value
-    if isinstance(values, list):
-        return [str(item) if isinstance(item, bool) else item for item in values]
-    return values
+    return [] if value is None else [*value] if isinstance(value, list | tuple | set) else [value]
+
+
+def _as_names(value: object) -> list[Any]:
+    return [str(item) if isinstance(item, bool) else item for item in one_or_several(value)]
 
 
 # A list of names, which may also be written as one name, or as `a,b`.
-Names = Annotated[list[str], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(_as_names)]
 
 
 class Choice(Options):

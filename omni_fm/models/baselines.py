@@ -13,7 +13,7 @@ from omni_fm.text import read_text
 MAX_BYTES = 2**28
 
 
-def _path(folder: Path, position: int) -> Path:
+def baseline_path(folder: Path, position: int) -> Path:
     return folder / f"baseline-{position + 1}.txt"
 
 
@@ -26,14 +26,16 @@ def save_baseline(
     folder: Path, position: int, choice: Choice, baseline: Baseline, thresholds: Thresholds
 ) -> SavedBaseline:
     text = baseline.dumps()
-    write_text(_path(folder, position), text)
+    write_text(baseline_path(folder, position), text)
     return SavedBaseline(baseline=choice, sha256=_checksum(text), **thresholds.model_dump())
 
 
 def load_baseline(folder: Path, position: int, saved: SavedBaseline) -> Baseline:
-    text = read_text(_path(folder, position), MAX_BYTES)
+    text = read_text(baseline_path(folder, position), MAX_BYTES)
     if _checksum(text) != saved.sha256:
-        raise DamagedFile(f"{_path(folder, position)} is damaged. Copy the model folder again.")
+        raise DamagedFile(
+            f"{baseline_path(folder, position)} is damaged. Copy the model folder again."
+        )
     baseline: Baseline = registry.build("baseline", saved.baseline)
     baseline.loads(text)
     return baseline

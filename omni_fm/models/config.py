@@ -1,6 +1,7 @@
 """A model folder's ``config.json``. Reading it does not import torch."""
 
 import hashlib
+import os
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,16 +10,18 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from omni_fm.extension.errors import InputError
+from omni_fm.extension.hooks import Kind
 from omni_fm.extension.options import Choice, Options, validate
 from omni_fm.extension.recordings import Modality
 from omni_fm.signals.preprocessing import Resolved
-from omni_fm.storage import StrPath, parse_versioned
+from omni_fm.storage import parse_versioned
 from omni_fm.text import read_text
 from omni_fm.version import __version__
 
 FORMAT_VERSION = 1
 CONFIG = "config.json"
 WEIGHTS = "model.safetensors"
+CARD = "README.md"
 
 Stage = Literal["pretraining", "fine-tuning"]
 
@@ -79,6 +82,12 @@ class Lesson(Options):
         )
 
 
+def without_folders(source: str) -> str:
+    """A model is published, and a local path may name a person. A name on a hub stays whole."""
+    path = Path(source).expanduser()
+    return path.name if path.is_absolute() or os.path.lexists(path) else source
+
+
 def blind_spots(history: Iterable[Lesson]) -> list[str]:
     return list(dict.fromkeys(filter(None, (lesson.blind_spot() for lesson in history))))
 
@@ -109,6 +118,15 @@ class Findings(Options):
     seizures: list[str] = Field(default_factory=list)
 
 
+class Origin(Options):
+    """The package that offered one of a model's plugins. Messages put its name in a command."""
+
+    kind: Kind
+    name: str
+    package: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length=200)
+    version: str = Field(pattern=r"^[A-Za-z0-9.+!_-]*$", max_length=200)
+
+
 class ModelConfig(Thresholds):
     format_version: int = FORMAT_VERSION
     omni_fm_version: str = __version__
@@ -129,6 +147,7 @@ class ModelConfig(Thresholds):
     unit: str = "window"
     findings: Findings = Findings()
     baselines: list[SavedBaseline] = Field(default_factory=list)
+    plugins: list[Origin] = Field(default_factory=list)
     history: list[Lesson] = Field(default_factory=list)
     seen: Seen = Field(default_factory=Seen)
 
@@ -152,23 +171,13 @@ class ModelConfig(Thresholds):
         return self
 
 
-def model_folder(path: StrPath) -> Path:
-    """Accept a model folder, or the run folder that holds one."""
-    folder = Path(path).expanduser()
-    for candidate in (folder, folder / "model"):
-        if (candidate / CONFIG).is_file():
-            return candidate
-    run = folder.parent if folder.name == "model" else folder
-    if first := min(run.glob(f"fold-*/model/{CONFIG}"), default=None):
-        raise InputError(f"{run} has a model for each fold. Give one, such as {first.parent}.")
-    cause = f"has no {CONFIG}, so it is not a model folder" if folder.exists() else "is not there"
-    raise InputError(f"{folder} {cause}. Give the folder `model` of a finished run.")
-
-
 def read_config(folder: Path) -> ModelConfig:
-    path = folder / CONFIG
-    content = parse_versioned(read_text(path, 2**26), path, "model folder", FORMAT_VERSION)
-    return validate(ModelConfig, content, str(path))
+    return parse_config(read_text(folder / CONFIG, 2**26), folder / CONFIG)
+
+
+def parse_config(text: str, where: object) -> ModelConfig:
+    content = parse_versioned(text, where, "model folder", FORMAT_VERSION)
+    return validate(ModelConfig, content, str(where))
 
 
 def with_threshold(config: ModelConfig, threshold: float | None) -> ModelConfig:

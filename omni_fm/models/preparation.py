@@ -8,6 +8,7 @@ from omni_fm.extension.recordings import Recording
 from omni_fm.models.channels import UNKNOWN_LAYOUT, layout_of
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.channel_names import place
+from omni_fm.signals.held import EpochsSignal
 from omni_fm.signals.prepared import Prepared, prepare
 from omni_fm.signals.preprocessing import Preprocessing, Resolved
 from omni_fm.signals.selection import select
@@ -32,6 +33,9 @@ def prepare_for(
     values["sfreq"] = config.sharded_at.get(own.modality, own.sfreq)
     values |= {"channels": config.channels} if config.channels else {}
     given = asked.model_dump(include=asked.model_fields_set & set(Preprocessing.model_fields))
+    signal = recording.signal
+    if isinstance(signal, EpochsSignal) and signal.window < own.window:
+        given.setdefault("window", signal.window)
     if "window" in given:
         del values["stride"]
     one = config.target_channels or len({settings.modality for settings in known}) == 1

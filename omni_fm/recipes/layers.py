@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+from omni_fm.extension.discovery import OWN_PACKAGE, installed
 from omni_fm.extension.errors import InputError, unknown
+from omni_fm.extension.registry import clash, where_else
 from omni_fm.recipes.yaml_text import MAX_DEPTH, parse_scalar, parse_yaml, read_yaml
 from omni_fm.storage import StrPath
 
@@ -16,22 +18,38 @@ Family = Literal[
     "shards", "recipes/pretrain", "recipes/finetune", "recipes/benchmark", "recipes/demo"
 ]
 
-_NOUNS: dict[Family, str] = {
+NOUNS: dict[Family, str] = {
     "shards": "shard spec",
     "recipes/pretrain": "pretraining recipe",
     "recipes/finetune": "fine-tuning recipe",
     "recipes/benchmark": "benchmark recipe",
     "recipes/demo": "demo",
 }
+_SUFFIXES = (".yaml", ".yml")
 _MAX_EXTENDS = 20
 
 
-def shipped(family: Family) -> dict[str, Path]:
-    """Map the names of the shipped files to their paths."""
+def _owners(family: Family) -> dict[str, dict[str, Path]]:
+    """Map the name of each shipped file to who ships it, and there to its path."""
     package = Path(__file__).parent.parent
     # A wheel carries the files inside the package; a checkout has them beside it.
-    root = package / "shipped" if (package / "shipped").is_dir() else package.parent
-    return {path.stem: path for path in sorted((root / family).glob("*.yaml"))}
+    roots = {OWN_PACKAGE: package / "shipped" if (package / "shipped").is_dir() else package.parent}
+    roots |= {str(plugin): plugin.folder for plugin in installed() if plugin.folder}
+    found: dict[str, dict[str, Path]] = {}
+    for owner, root in roots.items():
+        for name, path in files_in(root, family).items():
+            found.setdefault(name, {})[owner] = path
+    return dict(sorted(found.items()))
+
+
+def files_in(root: Path, family: Family) -> dict[str, Path]:
+    found = sorted((root / family).glob("[!.]*"))
+    return {path.stem: path for path in found if path.suffix in _SUFFIXES}
+
+
+def shipped(family: Family) -> list[str]:
+    """List the names of the files that omni-fm and the installed plugins ship."""
+    return list(_owners(family))
 
 
 def load(family: Family, name: StrPath | None, overrides: Overrides = ()) -> dict[str, Any]:
@@ -46,25 +64,27 @@ def nested(overrides: Overrides) -> dict[str, Any]:
 
 def _locate(family: Family, name: str, folder: Path, child: Path | None = None) -> Path:
     path = folder / Path(name).expanduser()
-    known = shipped(family)
+    known = _owners(family)
     if path.is_file() and path.resolve() != child:
         return path
-    if name in known:
-        return known[name]
     place = f"{child}: " if child else ""
+    if len(known.get(name, ())) > 1:
+        raise InputError(place + clash(NOUNS[family], name, list(known[name])))
+    if name in known:
+        return next(iter(known[name].values()))
     if path.resolve() == child:
         raise InputError(f"{place}it extends itself. Remove `extends`.")
-    if path.suffix.lower() in (".yaml", ".yml") or len(Path(name).parts) > 1:
+    if path.suffix.lower() in _SUFFIXES or len(Path(name).parts) > 1:
         raise InputError(
             f"{place}{path} is not a file. Give a YAML file, or one of: {', '.join(known)}."
         )
-    for other, noun in _NOUNS.items():
+    for other, noun in NOUNS.items():
         if name in shipped(other):
             raise InputError(
-                f"{place}'{name}' is a {noun}, not a {_NOUNS[family]}. "
+                f"{place}'{name}' is a {noun}, not a {NOUNS[family]}. "
                 f"Choose from: {', '.join(known)}."
             )
-    raise InputError(place + unknown(_NOUNS[family], name, known))
+    raise InputError(f"{place}{unknown(NOUNS[family], name, known)} {where_else()}")
 
 
 def _read(family: Family, path: Path, children: list[Path]) -> dict[str, Any]:

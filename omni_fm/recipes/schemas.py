@@ -5,21 +5,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from omni_fm.extension.options import Choice, Names, Options
+from omni_fm.extension.options import Choice, Names, Options, one_or_several
 from omni_fm.extension.recordings import Modality
 
 Share = Annotated[float, Field(ge=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
 
-def _one_or_several(value: object) -> object:
-    """A list may also be written as its only item, or as `a,b`."""
-    if isinstance(value, str):
-        return [part.strip() for part in value.split(",")]
-    return [] if value is None else value if isinstance(value, list | tuple) else [value]
-
-
-Several = BeforeValidator(_one_or_several)
+Several = BeforeValidator(one_or_several)
 
 
 class Train(Options):
@@ -240,7 +233,7 @@ class BenchmarkRecipe(Options):
     @field_validator("models", "tasks", mode="before")
     @classmethod
     def _named_after_themselves(cls, value: Any) -> Any:
-        listed: Any = value if isinstance(value, dict) else _one_or_several(value)
+        listed: Any = value if isinstance(value, dict) else one_or_several(value)
         if isinstance(listed, dict):
             return {name: entry for name, entry in listed.items() if entry is not None}
         if not all(isinstance(entry, str) for entry in listed):

@@ -118,6 +118,7 @@ def parse_scalar(text: str) -> str | int | float | bool | None:
         return _WORDS[text.lower()]
     if _INTEGER.fullmatch(text):
         return int(text)
-    if _FLOAT.fullmatch(text) and ("e" in text.lower() or repr(float(text)) == text):
+    exponent = "e" in text or re.search(r"E[-+]|\..*E", text)  # 12E4 is likelier a subject's code
+    if _FLOAT.fullmatch(text) and (exponent or repr(float(text)) == text):
         return float(text)
     return text

@@ -6,6 +6,7 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from omni_fm.logs import RECIPE
 from omni_fm.report import figures
 from omni_fm.storage import write_text
 from omni_fm.writing import cell_text, interval_text
@@ -35,6 +36,6 @@ def drawn(titled: Iterable[Titled]) -> list[dict[str, str]]:
 
 
 def write_page(out: Path, template: str, **values: object) -> None:
-    if (recipe := out / "recipe.yaml").exists():
+    if (recipe := out / RECIPE).exists():
         values["recipe"] = recipe.read_text(encoding="utf-8")
     write_text(out / REPORT, _PAGES.get_template(template).render(values))

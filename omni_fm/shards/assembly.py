@@ -58,10 +58,12 @@ def assemble(
 
     shards = [shard for journal in journals for shard in journal["shards"]]
     settings = {d.settings["modality"]: d.settings for d in described.values()}
+    # A shard set travels, and does not tell where its maker keeps things.
+    named = {key: path and Path(path).name for key, path in spec.tables}
     manifest = {
         "format_version": FORMAT_VERSION,
         "omni_fm_version": __version__,
-        "spec": spec.model_dump(mode="json"),
+        "spec": spec.model_dump(mode="json") | {"tables": named},
         "preprocessing": [settings[modality] for modality in sorted(settings)],
         "counts": {
             "windows": sum(entry["windows"] for entry in entries.values()),

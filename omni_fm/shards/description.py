@@ -48,12 +48,11 @@ class Description:
     identity: dict[str, str]
 
 
-def describe(name: str, path: Path, prepared: Prepared) -> Description:
+def describe(name: str, checksum: str | None, prepared: Prepared) -> Description:
     recording, settings = prepared.recording, prepared.settings
     segments = recording.signal.segments
     who = {"dataset": recording.dataset, "subject": recording.subject or name}
     keys = who | {"recording": name}
-    checksum = file_checksum(path)
     own = {
         "modality": settings.modality,
         "sfreq": settings.sfreq,

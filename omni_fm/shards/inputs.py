@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError, listing
@@ -16,8 +16,9 @@ from omni_fm.extension.recordings import Modality, Recording, Source
 from omni_fm.recipes import layers
 from omni_fm.shards.description import file_checksum
 from omni_fm.shards.spec import ShardSpec
-from omni_fm.shards.user_tables import UserTables
+from omni_fm.shards.user_tables import UserTables, subject_key
 from omni_fm.signals.formats import find_recordings, stored_files, suffix
+from omni_fm.signals.held import Held
 from omni_fm.storage import StrPath
 from omni_fm.text import decode, require_content
 
@@ -74,13 +75,20 @@ class Inputs:
                 "Its events were detected in a file with other contents. If that is not a copy of "
                 "this recording, run `omni-fm detect` again."
             )
-        folder = _printable(self.root.resolve().name) or "root"
-        recording.dataset = self.spec.dataset or recording.dataset or folder
+        folder = self.root.resolve()
+        # Model cards show the dataset, so it is not named after one subject's own folder.
+        if subject_key(_printable(folder.name)) == subject_key(recording.subject or ""):
+            folder = folder.parent
+        named = _printable(folder.name) or "root"
+        recording.dataset = self.spec.dataset or recording.dataset or named
         return recording
+
+    def checksum(self, name: str) -> str | None:
+        return file_checksum(self.files[name])
 
     def mark_of(self, name: str) -> str:
         """Tell a file from another of its name, in a way that no spreadsheet takes for a number."""
-        return f"file-{(file_checksum(self.files[name]) or '')[:8]}"
+        return f"file-{(self.checksum(name) or '')[:8]}"
 
     def read_if_asked_for(self, name: str) -> Recording:
         recording, wanted = self.read(name), self.spec.modality
@@ -106,13 +114,38 @@ class Inputs:
         return InputError(f"{path}{message}{rest * bool(others)}")
 
 
+class _InMemory(Inputs):
+    source: Held
+
+    def checksum(self, name: str) -> str:
+        return self.source.checksum
+
+
+def _values(spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides) -> Any:
+    return layers.load("shards", spec, overrides) | ({"modality": modality} if modality else {})
+
+
+def open_given(
+    given: object, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
+) -> Inputs:
+    """Take a path, or one of MNE's ``Raw`` and ``Epochs``."""
+    if isinstance(given, str | os.PathLike):
+        return open_inputs(given, spec, modality, overrides)
+    source, values = Held(given), _values(spec, modality, overrides)
+    if "source" in values:
+        raise InputError(f"The {source.name} is read already. Leave out the keys of source.")
+    where = "the spec" if spec is None else str(spec)
+    settings = validate(ShardSpec, values | {"source": source.name}, where)
+    files = {source.name: Path(source.name)}
+    folders = [Path(), *([Path(spec).parent] if spec else [])]
+    tables = UserTables.load(settings.tables, folders, files)
+    return _InMemory(Path("mne"), settings, source, files, tables)
+
+
 def open_inputs(
     path: StrPath, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
 ) -> Inputs:
-    path = Path(path).expanduser()
-    values = layers.load("shards", spec, overrides)
-    if modality is not None:
-        values["modality"] = modality
+    path, values = Path(path).expanduser(), _values(spec, modality, overrides)
     require_content(path)
     source = values.get("source") or {}
     if isinstance(source, dict) and "name" not in source:

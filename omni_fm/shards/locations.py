@@ -1,5 +1,6 @@
 """Where a shard set's files are: in a folder, or at a URL that fsspec can open."""
 
+import errno
 import os
 import re
 import time
@@ -63,8 +64,8 @@ class Location:
         for delay in (*RETRY_DELAYS, None):
             try:
                 return bytes(system.cat_file(path, start, end))
-            except FileNotFoundError:
-                raise
+            except FileNotFoundError:  # its own message has the address, with any token
+                raise FileNotFoundError(errno.ENOENT, "No such file", str(self)) from None
             except Exception as error:  # each file system has exceptions of its own
                 status = getattr(error, "status", None)
                 if delay is None or status in (401, 403) or isinstance(error, PermissionError):

@@ -128,10 +128,10 @@ def write(inputs: Inputs, out: Path, tick: Callable[[str, float], None] | None =
 
 def _each(inputs: Inputs, work: Callable[[str, Prepared], dict[str, Any]]) -> Outcome:
     outcome = Outcome()
-    for name, path in inputs.files.items():
+    for name in inputs.files:
         try:
             prepared = _prepare(inputs, name)
-            description = describe(name, path, prepared)
+            description = describe(name, inputs.checksum(name), prepared)
             outcome.stored[name] = work(name, prepared)
             outcome.described[name] = description
         except LeftOut as reason:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
@@ -18,6 +18,9 @@ from omni_fm.shards.format import FORMAT_VERSION, MANIFEST
 from omni_fm.shards.locations import Location, Paths, as_texts
 from omni_fm.shards.stream import StreamBatch, slots_of, stream
 from omni_fm.storage import parse_versioned
+
+if TYPE_CHECKING:
+    from torch.utils.data import Dataset
 
 
 class ShardSet:
@@ -70,6 +73,20 @@ class ShardSet:
 
     def read(self, rows: npt.ArrayLike | slice) -> np.ndarray:
         """Return float32 µV: (n, time), or (n, channels, time) in a multi-channel set."""
+        return self._shaped(self._blocks.read(self._numbers(rows)))
+
+    def dataset(self, rows: npt.ArrayLike | slice = slice(None)) -> "Dataset[dict[str, Any]]":
+        """Return a torch ``Dataset`` of these rows. An item has ``signals``, ``sfreq`` and ``row``.
+
+        It reads windows one by one in any order, and so is slower than ``stream``.
+        """
+        from omni_fm.shards.dataset import WindowDataset
+
+        numbers = self._numbers(rows)
+        sfreq = self._blocks.table["sfreq"].astype(np.float32)[self._blocks.holding(numbers)]
+        return WindowDataset(self.read, numbers, sfreq)
+
+    def _numbers(self, rows: npt.ArrayLike | slice) -> np.ndarray:
         numbers = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else np.ravel(rows)
         if numbers.dtype == bool and len(numbers) == len(self):
             numbers = np.flatnonzero(numbers)
@@ -77,7 +94,7 @@ class ShardSet:
             numbers.dtype.kind in "iu" and -len(self) <= numbers.min() <= numbers.max() < len(self)
         ):
             raise InputError(f"Rows should be whole numbers from 0 to {len(self) - 1:,}.")
-        return self._shaped(self._blocks.read(numbers.astype(np.int64) % len(self)))
+        return numbers.astype(np.int64) % len(self)
 
     def stream(
         self,

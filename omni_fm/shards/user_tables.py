@@ -12,7 +12,7 @@ from typing import Self
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Event, Facts, Recording
 from omni_fm.shards.spec import TablePaths
-from omni_fm.signals.events import EVENT_COLUMNS, check_durations, event_from_row
+from omni_fm.signals.events import EVENT_ALIASES, check_durations, event_from_row
 from omni_fm.signals.tables import Row, read_table
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ def subject_key(name: str) -> str:
 
 
 def event_rows(path: Path) -> list[Row]:
-    return read_table(path, ["onset"], _COLUMNS | EVENT_COLUMNS)
+    return read_table(path, ["onset"], _COLUMNS | EVENT_ALIASES)
 
 
 @dataclass
@@ -53,7 +53,7 @@ class UserTables:
             "subjects": (["subject"], {}),
             "recordings": (["recording"], {}),
             "channels": (["channel"], {"name": "channel"}),
-            "events": (["onset"], EVENT_COLUMNS),
+            "events": (["onset"], EVENT_ALIASES),
         }
         for kind, (columns, aliases) in required.items():
             if given := getattr(paths, kind):

@@ -1,9 +1,8 @@
 from .arrays import ArraySignal as ArraySignal
 from .arrays import read_array as read_array
-from .bands import in_band as in_band
-from .events import EVENT_COLUMNS as EVENT_COLUMNS
+from .bands import band_pass as band_pass
+from .events import EVENT_ALIASES as EVENT_ALIASES
 from .events import event_from_row as event_from_row
-from .features import FEATURE_SETS as FEATURE_SETS
 from .features import classic_features as classic_features
 from .formats import find_files as find_files
 from .formats import find_recordings as find_recordings

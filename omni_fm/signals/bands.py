@@ -16,7 +16,7 @@ PASS_DECIBELS, STOP_DECIBELS = 0.5, 93.0
 _RINGING = 4.0  # seconds
 
 
-def in_band(
+def band_pass(
     signal: np.ndarray, sfreq: float, low: float, high: float | None, envelope: bool = False
 ) -> np.ndarray:
     """Return what a signal has from ``low`` to ``high`` Hz, or its Hilbert ``envelope``.

@@ -24,7 +24,7 @@ _SECONDS = (
     ),
 )
 # Other names of an event table's columns, for ``read_table``.
-EVENT_COLUMNS = {
+EVENT_ALIASES = {
     **{name + unit: proper for proper in _TIMES for name in _TIMES[proper] for unit in _SECONDS},
     **dict.fromkeys(("trial_type", "eventtype", "event_type"), "label"),
 }
@@ -50,7 +50,9 @@ def check_durations(rows: Sequence[Row]) -> None:
     instants = [row for row in rows if not (row.text("duration") or row.text("end"))]
     if len(instants) == len(rows):
         for column, value in rows[0].facts().items():
-            if value is not None and re.search(r"dur|length|offset|stop|(\b|_)end", column):
+            if value is not None and re.search(
+                r"duration|length|offset|stop|(\b|_)(dur|end)", column
+            ):
                 raise InputError(
                     f"{rows[0].where}: the column {column} is not read as the events' length. "
                     "Name it duration or end, and give it in seconds."

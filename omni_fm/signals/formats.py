@@ -113,12 +113,12 @@ def open_signal(path: Path, *, sfreq: float | None = None, variable: str | None 
     if kind in _EDF_SUFFIXES:
         return EdfSignal(path)
     if kind in _MNE_READERS:
-        from omni_fm.signals.mne_formats import MneSignal
+        from omni_fm.signals.mne_formats import open_with
 
         for extension, main in _COMPANIONS.items():
             if main == kind and (companion := _beside(path, extension)):
                 require_content(companion)
-        return MneSignal(path, _MNE_READERS[kind])
+        return open_with(path, _MNE_READERS[kind])
     if kind not in ARRAY_SUFFIXES:
         known = ", ".join([*_EDF_SUFFIXES, *_MNE_READERS, *ARRAY_SUFFIXES])
         raise InputError(f"{path} is not in a format that omni-fm reads. Export it as: {known}.")

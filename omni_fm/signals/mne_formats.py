@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from itertools import pairwise
 from pathlib import Path
@@ -26,12 +26,12 @@ _CLOCK_JITTER = 0.05  # seconds
 
 
 class MneSignal:
-    def __init__(self, path: Path, reader: str) -> None:
-        self._path = path
-        _check_channel_count(path)
-        with self._failures_as_messages():
-            needed = {"ch_type": "eeg"} if reader == "read_raw_nicolet" else {}
-            self._raw = raw = getattr(mne.io, reader)(path, verbose="error", **needed)
+    """``typed`` says that the type "eeg" is meant. MNE also gives it where a format names none."""
+
+    def __init__(
+        self, raw: mne.io.BaseRaw, path: object, typed: bool, pauses: Iterable[int] = ()
+    ) -> None:
+        self._raw, self._path = raw, path
         sfreq = float(raw.info["sfreq"])
         if not (0 < sfreq <= MAX_SFREQ and raw.n_times / sfreq <= MAX_SECONDS):
             raise InputError(
@@ -39,17 +39,7 @@ class MneSignal:
                 "Export or copy the recording again."
             )
         self.warnings: list[str] = []
-        self.channels = [
-            Channel(
-                name=channel["ch_name"],
-                sfreq=sfreq,
-                unit="V" if channel["unit"] == FIFF.FIFF_UNIT_V else "",
-                # MNE calls a channel "eeg" whenever the format does not say what it is.
-                type="" if kind == "eeg" and reader != "read_raw_fif" else kind.upper(),
-                bad=channel["ch_name"] in raw.info["bads"],
-            )
-            for channel, kind in zip(raw.info["chs"], raw.get_channel_types(), strict=True)
-        ]
+        self.channels = channels_of(raw, typed)
         self.annotations = [
             Event(
                 float(note["onset"] - raw.first_time),
@@ -65,28 +55,51 @@ class MneSignal:
         # The duration of any other mark is that of what was cut out.
         skips = [event for event in marks if "skip" in event.label.lower()]
         breaks |= {round((event.onset + event.duration) * sfreq) for event in skips}
-        if reader == "read_raw_persyst":
-            breaks |= _persyst_pauses(path, sfreq)
+        breaks.update(pauses)
         # Some writers mark the start twice, on the first sample and on the second.
         edges = sorted({0, int(raw.n_times), *(at for at in breaks if 1 < at < raw.n_times)})
         self.segments = [Segment(a / sfreq, (b - a) / sfreq, a / sfreq) for a, b in pairwise(edges)]
 
     def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
-        with self._failures_as_messages():
+        with _failures_as_messages(self._path):
             return self._raw.get_data(list(channels), start, stop, verbose="error")
 
-    @contextmanager
-    def _failures_as_messages(self) -> Iterator[None]:
-        # MNE's readers raise whatever their parsing runs into, and one prints about the patient.
-        try:
-            with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
-                yield
-        except Exception as error:
-            cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
-            raise InputError(
-                f"{self._path} cannot be read ({cause}). Check that its companion files are "
-                "beside it under the names that it gives, or export the recording again."
-            ) from None
+
+def open_with(path: Path, reader: str) -> MneSignal:
+    _check_channel_count(path)
+    with _failures_as_messages(path):
+        needed = {"ch_type": "eeg"} if reader == "read_raw_nicolet" else {}
+        raw = getattr(mne.io, reader)(path, verbose="error", **needed)
+    persyst = reader == "read_raw_persyst" and raw.info["sfreq"] > 0
+    pauses = _persyst_pauses(path, raw.info["sfreq"]) if persyst else ()
+    return MneSignal(raw, path, reader == "read_raw_fif", pauses)
+
+
+def channels_of(held: mne.io.BaseRaw | mne.BaseEpochs, typed: bool) -> list[Channel]:
+    return [
+        Channel(
+            name=channel["ch_name"],
+            sfreq=float(held.info["sfreq"]),
+            unit="V" if channel["unit"] == FIFF.FIFF_UNIT_V else "",
+            type="" if kind == "eeg" and not typed else kind.upper(),
+            bad=channel["ch_name"] in held.info["bads"],
+        )
+        for channel, kind in zip(held.info["chs"], held.get_channel_types(), strict=True)
+    ]
+
+
+@contextmanager
+def _failures_as_messages(path: object) -> Iterator[None]:
+    # MNE's readers raise whatever their parsing runs into, and one prints about the patient.
+    try:
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
+            yield
+    except Exception as error:
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        raise InputError(
+            f"{path} cannot be read ({cause}). Check that its companion files are "
+            "beside it under the names that it gives, or export the recording again."
+        ) from None
 
 
 def _check_channel_count(path: Path) -> None:

@@ -59,7 +59,7 @@ class Preprocessing(Options):
             raise ValueError("highpass should be below lowpass")
         if self.sfreq is None:
             return self
-        if self.window and not 2 <= self.window * self.sfreq <= MAX_WINDOW_SAMPLES:
+        if self.window and not 2 - 1e-9 <= self.window * self.sfreq <= MAX_WINDOW_SAMPLES:
             raise ValueError(
                 f"a window of {self.window:g} s at {self.sfreq:g} Hz should have 2 to "
                 f"{MAX_WINDOW_SAMPLES:,} samples; window is in seconds"

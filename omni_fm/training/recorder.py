@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from omni_fm.extension.errors import InputError
+from omni_fm.extension.errors import missing_extra
 from omni_fm.logs import METRICS, VALIDATION, append_line, cut_after
 
 _SECTIONS = {METRICS: "train", VALIDATION: "validation"}
@@ -19,10 +19,8 @@ class Recorder:
         if tensorboard:
             try:
                 from torch.utils.tensorboard import SummaryWriter
-            except ImportError:
-                raise InputError(
-                    "train.tensorboard needs TensorBoard. Install omni-fm's extra `tensorboard`."
-                ) from None
+            except ImportError as error:
+                raise missing_extra("train.tensorboard", "tensorboard", error) from None
             self._board = SummaryWriter(str(out / "tensorboard"), purge_step=step + 1)
         for name in _SECTIONS:
             cut_after(out / name, step)

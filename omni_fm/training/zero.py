@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from omni_fm.extension.batch import Batch
-from omni_fm.extension.errors import InputError
+from omni_fm.extension.errors import InputError, missing_extra
 from omni_fm.extension.networks import Objective
 from omni_fm.recipes.schemas import Train
 from omni_fm.training.backend import MOMENTS, Backend, Terms, adamw
@@ -35,10 +35,7 @@ def _import_deepspeed(device: torch.device) -> ModuleType:
     try:
         import deepspeed
     except ImportError as error:
-        raise InputError(
-            f"DeepSpeed cannot be imported ({error}). Install omni-fm's extra `deepspeed`, "
-            "or set train.backend=ddp without train.zero_stage."
-        ) from None
+        raise missing_extra("The backend deepspeed", "deepspeed", error) from None
     # On a CPU it would compile a shared-memory all-reduce for a minute. gloo does that job.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     return deepspeed

@@ -13,7 +13,10 @@ import torch
 from omni_fm.evaluation.scoring import COMMON
 from omni_fm.extension.errors import InputError, unknown
 from omni_fm.extension.options import Options, validate
-from omni_fm.models.config import WEIGHTS, model_folder, read_config
+from omni_fm.logs import RESULTS
+from omni_fm.models.config import WEIGHTS
+from omni_fm.models.packages import usable_config
+from omni_fm.models.places import model_folder
 from omni_fm.processes import ProcessFailed
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import BenchmarkRecipe, FinetuneRecipe, NamedRecipe, PretrainRecipe
@@ -27,7 +30,7 @@ from omni_fm.training.rendezvous import placement
 from omni_fm.workflows import finetune, pretrain
 from omni_fm.workflows.benchmark_cells import Cell, cells_of, spelt
 from omni_fm.workflows.benchmark_summary import summarise
-from omni_fm.workflows.run_folder import RESULTS, fingerprint, open_run, start_run
+from omni_fm.workflows.run_folder import fingerprint, open_run, start_run
 
 log = logging.getLogger(__name__)
 
@@ -120,7 +123,7 @@ class _Runner:
                 else None
             )
             encoder = (
-                read_config(model_folder(cell.start)).encoder
+                usable_config(model_folder(cell.start)).encoder
                 if cell.start
                 else (first.model if first else None)
             )

@@ -93,6 +93,8 @@ def cells_of(recipe: BenchmarkRecipe, where: str) -> list[Cell]:
         raise InputError(
             f"{where}: {min(own)} cannot be set or swept. List `seeds` and `adapters`."
         )
+    if not all(isinstance(own.get(_PRETRAIN, {}), dict) for own in (recipe.set, recipe.sweep)):
+        raise InputError(f"{where}: {_PRETRAIN} should hold keys, as in set.pretrain.KEY=VALUE.")
     adapters = {name: model.adapters or recipe.adapters for name, model in recipe.models.items()}
     sizes = [
         len(recipe.tasks),

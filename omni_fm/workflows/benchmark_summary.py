@@ -13,8 +13,9 @@ from scipy import stats
 
 from omni_fm.evaluation import resampling
 from omni_fm.evaluation.answers import MODEL
+from omni_fm.logs import RESULTS
 from omni_fm.workflows.benchmark_cells import Cell, spelt
-from omni_fm.workflows.run_folder import RESAMPLES, RESULTS
+from omni_fm.workflows.run_folder import RESAMPLES
 
 
 class _Run(NamedTuple):

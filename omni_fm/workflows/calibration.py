@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.models.channels import Layouts
-from omni_fm.models.model import FEWEST_TO_CALIBRATE
-from omni_fm.models.surroundings import ON_ITSELF
+from omni_fm.models.inference import Change
+from omni_fm.models.surroundings import FEWEST_TO_CALIBRATE, ON_ITSELF
 from omni_fm.shards.people import people, recording_of_rows
 from omni_fm.shards.shard_set import ShardSet
 
-Change = Callable[[np.ndarray], np.ndarray]
 Calibrate = Callable[[Callable[[], Iterable[np.ndarray]]], Change]
 
 

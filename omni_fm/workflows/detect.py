@@ -197,7 +197,7 @@ def _tables(shares: list[_Share], inputs: Inputs) -> tuple[_Rows, _Rows]:
         for (name, channel, label), found in alike.items()
         for onset, end, finders in _once(found)
     ]
-    columns = ["recording", "channel", "detector", "events", "minutes", "a_minute"]
+    columns = ["recording", "channel", "detector", "events", "minutes", "per_minute"]
     return (
         [dict(zip(COLUMNS, row, strict=True)) for row in sorted(events, key=lambda e: (e[5], e))],
         [dict(zip(columns, row, strict=True)) for row in sorted(channels)],

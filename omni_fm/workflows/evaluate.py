@@ -14,8 +14,12 @@ from omni_fm.evaluation.thresholds import require_probability
 from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import validate
-from omni_fm.models.config import WEIGHTS, ModelConfig, model_folder, read_config, with_threshold
-from omni_fm.models.model import config_of, load_model, probabilities_of
+from omni_fm.models.config import WEIGHTS, ModelConfig, with_threshold
+from omni_fm.models.folder import load_model
+from omni_fm.models.model import config_of
+from omni_fm.models.network import probabilities_of
+from omni_fm.models.packages import usable_config
+from omni_fm.models.places import model_folder
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import EvaluateRecipe
 from omni_fm.shards.locations import Paths
@@ -43,7 +47,7 @@ def evaluate(
     It is scored on the shard sets' official test split or, if they have none, on all of them.
     """
     folder = model_folder(model)
-    config = read_config(folder)
+    config = usable_config(folder, "task", "baseline")
     if not config.classes:
         raise InputError(
             f"{folder} has no task to be scored on. Fine-tune it with `omni-fm finetune`."
@@ -90,7 +94,7 @@ def run(
             lambda rows: windows.at(rows).apply(network, probabilities_of(network), "scoring"),
             as_sharded(shards, ranks),
         )
-        scored = score(labelled, answers, by_subject=bool(config.layouts))
+        scored = score(labelled, answers, by_subject=config.target_channels is not None)
         notes = [*leaks, *cohort.notes(tested), *labelled.labels.notes, *fold.notes, *windows.notes]
         notes += _mismatches(config, recipe, labelled, tested)
         results = {

@@ -18,7 +18,8 @@ from omni_fm.models.channels import (
     layouts_in,
     shared_channels,
 )
-from omni_fm.models.model import INFERENCE_VALUES, Model, config_of, encoder_of, infer
+from omni_fm.models.model import Model, config_of
+from omni_fm.models.network import INFERENCE_VALUES, encoder_of, infer
 from omni_fm.models.rates import convert, converted_length, model_rate
 from omni_fm.progress import progress
 from omni_fm.shards.context import STATISTICS, context_in_shards, with_context

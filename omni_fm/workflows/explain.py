@@ -19,8 +19,13 @@ from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.networks import Illustrated
 from omni_fm.extension.options import validate
-from omni_fm.models.config import WEIGHTS, model_folder, read_config
-from omni_fm.models.model import Model, device_of, encoder_of, infer, load_model, probabilities_of
+from omni_fm.logs import RESULTS
+from omni_fm.models.config import WEIGHTS
+from omni_fm.models.folder import load_model
+from omni_fm.models.model import Model
+from omni_fm.models.network import device_of, encoder_of, infer, probabilities_of
+from omni_fm.models.packages import usable_config
+from omni_fm.models.places import model_folder
 from omni_fm.progress import progress
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import ExplainRecipe
@@ -32,7 +37,7 @@ from omni_fm.storage import StrPath, sha256, write_json
 from omni_fm.training.ranks import Ranks
 from omni_fm.workflows.examples import ShardExamples, as_given_to
 from omni_fm.workflows.explained_windows import Sample, draw
-from omni_fm.workflows.run_folder import RESULTS, fingerprint, open_run
+from omni_fm.workflows.run_folder import fingerprint, open_run
 
 ALIKE = 0.5  # EpiNT's line between a dimension that follows a feature and one that does not
 
@@ -42,7 +47,7 @@ def explain(
 ) -> dict[str, Any]:
     """Look into a model on a sample of windows, write a page, and return ``results.json``."""
     folder, out = model_folder(model), Path(out).expanduser()
-    config = read_config(folder)
+    config = usable_config(folder, "task")
     own = {"task": config.task.model_dump()} if config.task else {}
     recipe = validate(ExplainRecipe, layers.merge(own, layers.nested(overrides)), "the overrides")
     if recipe.task:

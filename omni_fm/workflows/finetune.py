@@ -21,8 +21,11 @@ from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.networks import Classifier
 from omni_fm.extension.options import Choice, validate
-from omni_fm.models.config import CONFIG, WEIGHTS, model_folder, read_config
-from omni_fm.models.model import config_of, load_model, write_card
+from omni_fm.models.config import CONFIG, WEIGHTS
+from omni_fm.models.folder import load_model, write_card
+from omni_fm.models.model import config_of
+from omni_fm.models.packages import usable_config
+from omni_fm.models.places import model_folder
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import FinetuneRecipe
 from omni_fm.shards.locations import Paths
@@ -61,7 +64,7 @@ def finetune(
     encoder that starts untrained.
     """
     start = None if model is None else model_folder(model)
-    settings = resolved(recipe, overrides, read_config(start).encoder if start else None)
+    settings = resolved(recipe, overrides, usable_config(start).encoder if start else None)
     return start_run(run, settings, shards, out, nproc, start=str(start) if start else None)
 
 
@@ -141,7 +144,11 @@ def run(
                 log.info("Fold %d of %d.", number, len(folds))
             place = out / f"fold-{number}" if len(folds) > 1 else out
             if recipe.pretraining:
-                begun = fold_pretraining.pretrained(recipe, fold, place / "pretrained", ranks)
+                begun, seen = fold_pretraining.pretrained(
+                    recipe, fold, paths, place / "pretrained", ranks
+                )
+                notes += [note for note in seen if note not in notes]
+                leaks += seen
                 fitter = replace(fitter, plan=replace(fitter.plan, start=begun))
             own, scored, described = _run_fold(fitter, fold, place, notes)
             answers.append(own)

@@ -12,14 +12,14 @@ from omni_fm.extension.errors import InputError
 from omni_fm.extension.fitting import Examples
 from omni_fm.extension.networks import Classifier, Encoder, Objective
 from omni_fm.extension.tasks import Tables
-from omni_fm.models.model import INFERENCE_VALUES, probabilities_of
+from omni_fm.models.network import INFERENCE_VALUES, probabilities_of
 from omni_fm.recipes.schemas import FinetuneTrain
 from omni_fm.training.batches import kept_back_examples, sampled
 from omni_fm.training.loop import Loop
 from omni_fm.training.ranks import Ranks
 from omni_fm.workflows.examples import ShardExamples
 from omni_fm.workflows.memo import Memo
-from omni_fm.workflows.run_folder import fingerprint
+from omni_fm.workflows.run_folder import weights_fingerprint
 
 
 class Embeddings:
@@ -29,14 +29,10 @@ class Embeddings:
         self._folder, self._ranks = folder, ranks
         self._memos: dict[str, Memo] = {}
 
-    def _name(self, encoder: Encoder) -> str:
-        weights = [value.cpu().numpy() for value in encoder.state_dict().values()]
-        return fingerprint(*weights).removeprefix("sha256:")
-
     def of(self, encoder: Encoder, examples: ShardExamples) -> np.ndarray:
         if not len(examples):
             return np.empty((0, encoder.dim), np.float32)
-        if (name := self._name(encoder)) not in self._memos:
+        if (name := weights_fingerprint(encoder)) not in self._memos:
             self._memos = {name: Memo(self._ranks, self._folder / name)}
         return self._memos[name].get(
             examples.rows, lambda rows: examples.at(rows).apply(encoder, encoder.embed, "embedding")
@@ -45,7 +41,7 @@ class Embeddings:
     def probabilities(self, classifier: Classifier, examples: ShardExamples) -> np.ndarray:
         """Skip the encoder where its embeddings are kept, and are all that the head needs."""
         plain = type(classifier).forward is Classifier.forward
-        if not (plain and self._name(classifier.encoder) in self._memos):
+        if not (plain and weights_fingerprint(classifier.encoder) in self._memos):
             return examples.apply(classifier, probabilities_of(classifier), "scoring")
         embeddings = torch.from_numpy(self.of(classifier.encoder, examples))
         classifier.to(self._ranks.device).eval()
@@ -78,7 +74,8 @@ class RunFitting:
         self.recorded[title] = [dict(row) for row in rows]
 
     def embed(self, encoder: Encoder, examples: Examples) -> np.ndarray:
-        assert isinstance(examples, ShardExamples), "embed takes the examples that a Fitting gives"
+        if not isinstance(examples, ShardExamples):
+            raise TypeError("embed takes the examples that a Fitting gives, or a selection of them")
         return self.embeddings.of(encoder, examples)
 
     def optimise(

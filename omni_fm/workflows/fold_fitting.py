@@ -18,17 +18,9 @@ from omni_fm.extension.networks import Encoder
 from omni_fm.extension.tasks import Task
 from omni_fm.models.baselines import save_baseline
 from omni_fm.models.channels import BY_POSITION
-from omni_fm.models.config import (
-    Lesson,
-    Thresholds,
-    blind_spots,
-)
-from omni_fm.models.model import (
-    build_encoder,
-    encoder_of,
-    load_outside_weights,
-    save_model,
-)
+from omni_fm.models.config import Lesson, Thresholds, blind_spots, without_folders
+from omni_fm.models.folder import save_model
+from omni_fm.models.network import build_encoder, encoder_of, load_outside_weights
 from omni_fm.shards.some_tables import SomeTables
 from omni_fm.storage import write_json
 from omni_fm.workflows.examples import ShardExamples
@@ -127,7 +119,7 @@ class Fitter:
             named := self.plan.config.encoder.options.get("weights")
         ):
             adapter = self.plan.recipe.adapter.name
-            yield f"The adapter {adapter} begins with random weights, not {named}."
+            yield f"The adapter {adapter} begins with random weights, not {without_folders(named)}."
 
     def _fitting(
         self, fold: Fold, rows: dict[str, np.ndarray], windows: ShardExamples, out: Path

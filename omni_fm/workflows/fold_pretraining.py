@@ -6,7 +6,8 @@ from pathlib import Path
 from omni_fm.evaluation import leakage
 from omni_fm.evaluation.folds import Fold
 from omni_fm.extension.errors import InputError
-from omni_fm.models.model import Model, config_of, load_model
+from omni_fm.models.folder import load_model
+from omni_fm.models.model import Model, config_of
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import FinetuneRecipe, PretrainRecipe, Selection
 from omni_fm.training.ranks import Ranks
@@ -37,15 +38,17 @@ def resolved(recipe: FinetuneRecipe, has_start: bool, where: str) -> PretrainRec
     return own
 
 
-def pretrained(recipe: FinetuneRecipe, fold: Fold, out: Path, ranks: Ranks) -> Model:
+def pretrained(
+    recipe: FinetuneRecipe, fold: Fold, paths: list[str], out: Path, ranks: Ranks
+) -> tuple[Model, list[str]]:
+    """Return the model, and the note on any leakage that the recipe allows."""
     own, cohort = resolved(recipe, False, "The recipe"), fold.labelled.cohort
     tested, values = fold.recordings("test"), own.model_dump(mode="json")
     values["data"]["exclude_subjects"] += map(glob.escape, cohort.who["name"][tested].unique())
-    pretrain.run(ranks, values, cohort.shards.paths, str(out))
+    pretrain.run(ranks, values, paths, str(out))
     ranks.barrier()
     model = load_model(out / "model", "cpu")
     seen = leakage.seen_in(config_of(model).seen, cohort.who)
     leaks = {stage: marks & tested for stage, marks in seen.items()}
     remedy = "Leave out the copies of their recordings, with data.exclude_subjects."
-    leakage.guard(leaks, cohort.who, recipe.data.allow_leakage, remedy)
-    return model
+    return model, leakage.guard(leaks, cohort.who, recipe.data.allow_leakage, remedy)

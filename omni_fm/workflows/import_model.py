@@ -1,6 +1,5 @@
 """``omni-fm import``: published weights in, a model folder out."""
 
-import pkgutil
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,8 @@ from omni_fm.models.config import (
     Stage,
     read_config,
 )
-from omni_fm.models.model import build_network, encoder_of, save_model
+from omni_fm.models.folder import save_model
+from omni_fm.models.network import build_network, encoder_of
 from omni_fm.models.weights import no_larger_than, read_tensors
 from omni_fm.recipes import layers
 from omni_fm.shards.user_tables import subject_key
@@ -40,12 +40,10 @@ def import_model(
     checkpoint is run.
     """
     path, out = Path(checkpoint).expanduser(), Path(out).expanduser()
-    importer = registry.importer(encoder)
+    importer, convert = registry.importer(encoder)
     options = validate(importer.options, layers.nested(overrides), "the overrides")
     require_content(path)
-    imported: Imported = pkgutil.resolve_name(importer.factory)(
-        options, read_weights(path), str(path)
-    )
+    imported: Imported = convert(options, read_weights(path), str(path))
     config = _config(encoder, imported, path)
     with torch.random.fork_rng(devices=[]), no_larger_than(imported.weights, path):
         network = build_network(config)

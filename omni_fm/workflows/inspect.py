@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import InputError
-from omni_fm.logs import METRICS, read_log
+from omni_fm.logs import METRICS, RECIPE, RESULTS, read_log
+from omni_fm.models import hub
 from omni_fm.models.config import CONFIG, read_config
+from omni_fm.models.places import model_folder
 from omni_fm.recipes.layers import Overrides
 from omni_fm.recipes.yaml_text import read_yaml
 from omni_fm.shards.format import MANIFEST
@@ -27,6 +29,8 @@ def inspect(
     image file. ``overrides`` are keys of a shard spec, for reading a recording.
     """
     given, path = path, Path(path).expanduser()
+    if isinstance(given, str) and given.startswith(hub.PREFIXES):
+        return _model(model_folder(given))
     if is_url(given) or (path / MANIFEST).exists() or (path / "parts").is_dir():
         from omni_fm.workflows.inspect_shards import describe_shards
 
@@ -38,7 +42,7 @@ def inspect(
         raise InputError(f"key=value is for reading a recording, and {path} is a folder.")
     if (path / CONFIG).exists():
         return _model(path)
-    if (path / "recipe.yaml").exists():
+    if (path / RECIPE).exists():
         return _run(path)
     if path.is_dir():
         raise InputError(
@@ -54,14 +58,14 @@ def _model(path: Path) -> dict[str, Any]:
 
 
 def _run(path: Path) -> dict[str, Any]:
-    logged, results = read_log(path / METRICS), path / "results.json"
+    logged, results = read_log(path / METRICS), path / RESULTS
     return {
         "kind": "run",
         "path": str(path),
         "finished": results.exists(),
         "last_logged": logged[-1] if logged else None,
         "checkpoints": sorted(file.name for file in path.glob("checkpoints/[!.]*")),
-        "recipe": read_yaml(path / "recipe.yaml"),
+        "recipe": read_yaml(path / RECIPE),
         "results": json.loads(results.read_bytes()) if results.exists() else None,
     }
 

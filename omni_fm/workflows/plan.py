@@ -14,7 +14,8 @@ from omni_fm.extension.networks import InputNeeds
 from omni_fm.extension.options import Choice
 from omni_fm.models.channels import Layouts, channel_counts, layouts_in, shared_channels
 from omni_fm.models.config import Findings, ModelConfig, Seen, Shape
-from omni_fm.models.model import Model, build_encoder, build_network, config_of, encoder_of
+from omni_fm.models.model import Model, config_of
+from omni_fm.models.network import build_encoder, build_network, encoder_of
 from omni_fm.recipes.schemas import FinetuneRecipe
 from omni_fm.signals.preprocessing import Resolved
 from omni_fm.training.ranks import Ranks

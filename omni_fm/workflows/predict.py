@@ -14,21 +14,26 @@ from omni_fm.evaluation import leakage
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
+from omni_fm.logs import RESULTS
 from omni_fm.models.channels import layout, layout_of
-from omni_fm.models.config import WEIGHTS, ModelConfig, model_folder, read_config, with_threshold
-from omni_fm.models.model import SMALLEST_MICROVOLTS, encoder_of, load_model, unlike_its_reference
+from omni_fm.models.config import ModelConfig, with_threshold
+from omni_fm.models.folder import loaded
+from omni_fm.models.given import SMALLEST_MICROVOLTS
+from omni_fm.models.inference import Inference
+from omni_fm.models.model import Model, config_of
 from omni_fm.models.preparation import prepare_for
-from omni_fm.models.surroundings import ON_ITSELF, surroundings
+from omni_fm.models.surroundings import ON_ITSELF, in_recording, unlike_its_reference
 from omni_fm.recipes.layers import Overrides, nested
 from omni_fm.report.prediction import Excerpt, write_prediction_page
 from omni_fm.shards.description import Description, describe
-from omni_fm.shards.inputs import Inputs, open_inputs
+from omni_fm.shards.inputs import Inputs, open_given
 from omni_fm.shards.people import identities
+from omni_fm.signals.held import MneData
 from omni_fm.signals.prepared import Prepared
 from omni_fm.signals.windows import excerpt
-from omni_fm.storage import StrPath, claim, differences, digest, sha256, write_json
+from omni_fm.storage import StrPath, claim, differences, digest, write_json
 from omni_fm.workflows import event_files
-from omni_fm.workflows.run_folder import RESULTS, WINDOWS
+from omni_fm.workflows.run_folder import WINDOWS, weights_fingerprint
 from omni_fm.workflows.scan import SURE, Scan
 from omni_fm.writing import write_sheet
 
@@ -40,46 +45,51 @@ class _Rules(Options):
     threshold: float | None = Field(ge=0, le=1)
     merge: float = Field(ge=0)
     min_duration: float = Field(ge=0)
-    events: Literal["each", "mean"] | None
+    events_on: Literal["each", "mean"] | None
 
 
 def predict(
-    model: StrPath,
-    recording: StrPath,
+    model: StrPath | Model,
+    recording: "StrPath | MneData",
     out: StrPath,
     *,
     threshold: float | None = None,
     merge: float = 0.0,
     min_duration: float = 0.0,
-    events: str | None = None,
-    reference: StrPath | None = None,
+    events_on: str | None = None,
+    calibrate_on: "StrPath | MneData | None" = None,
     spec: StrPath | None = None,
     modality: Modality | None = None,
     overrides: Overrides = (),
 ) -> dict[str, Any]:
     """Run a model over one recording, with its own preprocessing, and return ``results.json``.
 
-    ``events`` are found on ``each`` channel or on their ``mean``, by default as the model's labels
-    were. Those up to ``merge`` seconds apart are joined, and then those under ``min_duration``
-    are dropped. A model that is calibrated on each subject takes the recordings in ``reference``
-    for that, or else the recording itself.
+    The recording is a file, or one of MNE's ``Raw`` and ``Epochs``. ``events_on`` is ``each``
+    channel or their ``mean``, by default as the model's labels were. Events up to ``merge`` seconds
+    apart are joined, and then those under ``min_duration`` are dropped. A model that is calibrated
+    on each subject takes the recordings in ``calibrate_on`` for that, or else the recording itself.
     """
-    given = {"threshold": threshold, "merge": merge, "min_duration": min_duration, "events": events}
+    given = {
+        "threshold": threshold,
+        "merge": merge,
+        "min_duration": min_duration,
+        "events_on": events_on,
+    }
     overrides = nested(overrides)
     given |= {key: overrides.pop(key) for key in given.keys() & overrides.keys()}
     rules = validate(_Rules, given, "predict")
-    folder, out = model_folder(model), Path(out).expanduser()
-    if not (config := read_config(folder)).classes:
-        raise InputError(f"{folder} has no classes. Fine-tune it with `omni-fm finetune`.")
-    config = with_threshold(_finding_on(config, rules.events), rules.threshold)
-    prepared, described = _open(config, open_inputs(recording, spec, modality, overrides))
-    references = (
-        _references(config, prepared, open_inputs(reference, spec, modality, _untabled(overrides)))
-        if reference
-        else {}
-    )
+    given_model, out = loaded(model), Path(out).expanduser()
+    if not (config := config_of(given_model)).classes:
+        raise InputError(f"{model} has no classes. Fine-tune it with `omni-fm finetune`.")
+    config = with_threshold(_finding_on(config, rules.events_on), rules.threshold)
+    prepared, described = _open(config, open_given(recording, spec, modality, overrides))
+    references = {}
+    if calibrate_on is not None:
+        others = open_given(calibrate_on, spec, modality, _untabled(overrides))
+        references = _references(config, prepared, others)
     request = {
-        "the model": sha256(folder / WEIGHTS)[:16],
+        "the model": weights_fingerprint(given_model.network),
+        "the classes": config.classes,
         **described.identity,
         **described.settings,
         **rules.model_dump(),
@@ -94,15 +104,17 @@ def predict(
             finished = dict(json.loads((out / RESULTS).read_bytes()))
             if all((out / name).exists() for name in finished["files"]):
                 return finished
-        scan, loaded = Scan(config, prepared), load_model(folder)
-        around = surroundings(loaded, prepared, list(references.values()), "--reference PATH")
+        scan, settings = Scan(config, prepared), prepared.settings
+        inference = Inference(config, given_model.network, settings.sfreq, settings.modality)
+        around = in_recording(inference, prepared, list(references.values()), "--calibrate-on PATH")
         write_json(out / REQUEST, request)
-        scan.run(loaded, around, out / WINDOWS)
+        scan.run(inference, around, out / WINDOWS)
         if not scan.windows.any():
             for name in (WINDOWS, REQUEST):
                 (out / name).unlink()
-            raise InputError(f"{recording} has no window without a fault. {_faults(scan)}")
-        if encoder_of(loaded.network).needs.calibrated:
+            name = described.recording["recording"]
+            raise InputError(f"{name} has no window without a fault. {_faults(scan)}")
+        if inference.encoder.needs.calibrated:
             prepared.warnings.extend(_calibration_notes(prepared, list(references.values())))
         return _write(out, scan, rules, described)
 
@@ -148,12 +160,12 @@ def _open(config: ModelConfig, inputs: Inputs) -> tuple[Prepared, Description]:
             f"{path} has a typical amplitude of {amplitude:.2g} µV, which looks like volts. If it "
             "states no unit, pass unit=V; if it states a wrong one, export it again."
         )
-    return prepared, describe(name, path, prepared)
+    return prepared, describe(name, inputs.checksum(name), prepared)
 
 
 def _calibration_notes(prepared: Prepared, references: list[Prepared]) -> list[str]:
     if not references:
-        return [f"{ON_ITSELF} --reference gives other signal for that."]
+        return [f"{ON_ITSELF} --calibrate-on gives other signal for that."]
     usual = statistics.median(own.survey.amplitude() or 0 for own in references)
     return [
         f"The model is calibrated on {len(references):,} reference recording(s), and takes those "
@@ -238,7 +250,7 @@ def _notes(scan: Scan, seen: list[str]) -> Iterator[str]:
     if scan.outvoted:
         yield (
             f"At {scan.outvoted:,} moment(s) outside the events, a channel has a probability of "
-            f"{SURE} or more. A focal event can be lost in the channels' mean; try --events each."
+            f"{SURE} or more. A focal event can be lost in that mean; try --events-on each."
         )
     settings = scan.prepared.settings
     if settings.centre_on:

@@ -21,7 +21,8 @@ from omni_fm.extension.options import validate
 from omni_fm.logs import METRICS, read_log
 from omni_fm.models.channels import BY_POSITION, shared_channels
 from omni_fm.models.config import ModelConfig, Seen, Shape, blind_spots
-from omni_fm.models.model import build_encoder, load_outside_weights, save_model
+from omni_fm.models.folder import save_model
+from omni_fm.models.network import build_encoder, load_outside_weights
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import PretrainRecipe
 from omni_fm.shards.blocks import Blocks

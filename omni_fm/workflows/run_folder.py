@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import yaml
+from torch import nn
 
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import Options
+from omni_fm.logs import RECIPE, RESULTS
 from omni_fm.recipes.schemas import FREE_TRAIN_KEYS
 from omni_fm.recipes.yaml_text import parse_yaml, read_yaml
 from omni_fm.shards.locations import Paths, as_texts
@@ -27,8 +29,6 @@ from omni_fm.version import __version__
 if TYPE_CHECKING:
     from omni_fm.report.pages import Titled
 
-RECIPE = "recipe.yaml"
-RESULTS = "results.json"
 PREDICTIONS = "predictions.parquet"
 WINDOWS = "windows.parquet"
 RESAMPLES = "resamples.parquet"
@@ -65,6 +65,11 @@ def fingerprint(*things: object) -> str:
             plain.tobytes() if isinstance(plain, np.ndarray) else json.dumps(plain).encode()
         )
     return f"sha256:{checksum.hexdigest()[:16]}"
+
+
+def weights_fingerprint(network: nn.Module) -> str:
+    weights = (value.cpu().numpy() for value in network.state_dict().values())
+    return fingerprint(*weights).removeprefix("sha256:")
 
 
 def shards_fingerprint(shards: ShardSet) -> str:
@@ -111,10 +116,7 @@ def _require_same(out: Path, before: dict[str, Any], now: dict[str, Any]) -> Non
     old, new = before.pop("provenance", None), now.pop("provenance")
     if not isinstance(old, dict):
         raise InputError(f"{out} holds a {RECIPE} that no run wrote. Give --out a new folder.")
-    for recipe in (before, now):
-        if "train" in recipe:
-            recipe["train"] |= dict.fromkeys(FREE_TRAIN_KEYS)
-    changes = differences(before, now)
+    changes = differences(_binding(before), _binding(now))
     if old["command"] != new["command"]:
         changes = [f"the command was {old['command']} and is now {new['command']}"]
     elif changed := [
@@ -128,6 +130,16 @@ def _require_same(out: Path, before: dict[str, Any], now: dict[str, Any]) -> Non
             f"{out} holds another run: {'; '.join(changes)}. Repeat that run's command on its own "
             "data to resume it, or choose a new --out."
         )
+
+
+def _binding(values: Any) -> Any:
+    """Leave out the keys that may change. A benchmark has them within the recipes that it sets."""
+    if not isinstance(values, dict):
+        return values
+    bound = {key: _binding(own) for key, own in values.items()}
+    if isinstance(train := bound.get("train"), dict):
+        bound["train"] = {key: own for key, own in train.items() if key not in FREE_TRAIN_KEYS}
+    return {key: own for key, own in bound.items() if own != {}}
 
 
 def _forget_if_nothing_was_made(out: Path) -> None:

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from omni_fm.evaluation import events
 from omni_fm.evaluation.thresholds import decide
 from omni_fm.models.config import ModelConfig
-from omni_fm.models.model import Model, Surroundings, probabilities_for
+from omni_fm.models.inference import Inference, Surroundings
 from omni_fm.processes import return_free_memory
 from omni_fm.progress import progress
 from omni_fm.shards import format
@@ -50,7 +50,9 @@ class Scan:
         self._map = np.full((len(self.channels), math.ceil(self.end / self._cell)), np.nan)
         self._found: list[pd.DataFrame] = []
 
-    def run(self, model: Model, around: Callable[[Windows], Surroundings], path: Path) -> None:
+    def run(
+        self, inference: Inference, around: Callable[[Windows], Surroundings], path: Path
+    ) -> None:
         """Write each window's probabilities to a Parquet file."""
         columns = [("channel", pa.string()), ("onset", pa.float64()), ("duration", pa.float64())]
         schema = pa.schema([*columns, *((f"p_{c}", pa.float32()) for c in self.config.classes)])
@@ -60,7 +62,7 @@ class Scan:
             temporary.open("wb") as file,
             pq.ParquetWriter(file, schema) as writer,
         ):
-            for values in self._chunks(model, around):
+            for values in self._chunks(inference, around):
                 waiting.append(pa.table(values, schema=schema))
                 if sum(map(len, waiting)) >= _ROW_GROUP:
                     writer.write_table(pa.concat_tables(waiting))
@@ -68,7 +70,7 @@ class Scan:
             writer.write_table(pa.concat_tables([schema.empty_table(), *waiting]))
 
     def _chunks(
-        self, model: Model, around: Callable[[Windows], Surroundings]
+        self, inference: Inference, around: Callable[[Windows], Surroundings]
     ) -> Iterator[list[np.ndarray]]:
         settings = self.prepared.settings
         names = np.array([*self.channels, None], object)
@@ -76,9 +78,7 @@ class Scan:
             for windows in cut(self.prepared, self.dropped, self.faulty):
                 # Rounded as in a shard, so that the model is given just what `evaluate` gives it.
                 signals = format.decode(*format.encode(windows.signals))
-                found = probabilities_for(
-                    model, signals, settings.sfreq, settings.modality, around(windows)
-                )
+                found = inference.probabilities(signals, around(windows))
                 self._note(windows, found)
                 lengths = np.full(len(found), settings.samples / settings.sfreq)
                 yield [names[windows.channels], windows.onsets, lengths, *found.T]

@@ -57,7 +57,6 @@ def shard(
         new = {name: size for name, size in sizes.items() if name not in tried}
         outcome.update(_run(inputs, parts.plan(new) + parts.plan(again), sizes, workers, out))
         _require_some(inputs, outcome)
-        inputs.tables.check_subjects(d.subject["subject"] for d in outcome.described.values())
 
         from omni_fm.shards.assembly import assemble
 
@@ -157,6 +156,7 @@ def _run(
 def _require_some(inputs: Inputs, outcome: parts.Outcome) -> None:
     if not outcome.stored:
         raise inputs.none_usable(outcome.skipped, outcome.left_out)
+    inputs.tables.check_subjects(d.subject["subject"] for d in outcome.described.values())
 
 
 def _warn(spec: ShardSpec, described: Mapping[str, Description]) -> None:

@@ -11,6 +11,7 @@ from pydantic import Field
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Event
+from omni_fm.logs import RESULTS
 from omni_fm.recipes.layers import Overrides, merge, nested
 from omni_fm.report.waveforms import Average, write_waveforms
 from omni_fm.shards.context import context_in_recording
@@ -27,8 +28,8 @@ _FIXED: dict[str, Any] = {"sfreq": 1000, "window": 1.0, "stride": None, "multich
 
 
 class _Rules(Options):
-    probability: float = Field(0.8, ge=0, le=1)
-    amplitude: float = Field(3, ge=0)  # SDs of the channel
+    min_probability: float = Field(0.8, ge=0, le=1)
+    min_amplitude: float = Field(3, ge=0)  # SDs of the channel
     min_width: float = Field(0.02, ge=0)  # seconds, at half of the amplitude
     max_width: float = Field(0.1, gt=0)
 
@@ -57,7 +58,7 @@ def waveforms(
     inputs = open_inputs(recording, spec, None, merge(given, {"tables": {"events": str(events)}}))
     source = inputs.read(name := inputs.only_name())
     listed = inputs.tables.events[name]
-    source.events = [event for event in listed if _probability(event) > rules.probability]
+    source.events = [event for event in listed if _probability(event) > rules.min_probability]
     with claim(out, ["waveforms.csv"], "folder of waveforms"):
         prepared = prepare_any(source, inputs.spec)
         averages, refused = _averages(prepared, rules)
@@ -83,7 +84,7 @@ def waveforms(
             "notes": [f"Events left out: {left_out}."] * bool(left_out) + prepared.warnings,
         }
         write_waveforms(out, results, averages, np.arange(-_REACH, _REACH) / 1000)
-        write_json(out / "results.json", results)
+        write_json(out / RESULTS, results)
     return results
 
 
@@ -105,7 +106,7 @@ def _averages(prepared: Prepared, rules: _Rules) -> tuple[list[Average], Counter
         ):
             mean, sd = channels[channel, :2]
             wave = _around_peak(signal[0] - mean, prepared.events[prepared.centres[number]])
-            if abs(wave[_REACH]) < rules.amplitude * sd or not wave[_REACH]:
+            if abs(wave[_REACH]) < rules.min_amplitude * sd or not wave[_REACH]:
                 refused["too small"] += 1
             elif not rules.min_width <= _width(wave) <= rules.max_width:
                 refused["too narrow or too wide"] += 1

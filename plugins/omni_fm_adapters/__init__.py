@@ -6,6 +6,8 @@ from pydantic import Field
 
 from omni_fm.extension import Names, Options, Registration, hookimpl
 
+OMNI_FM_API = 1
+
 
 class WeightOptions(Options):
     class_weights: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)

@@ -31,9 +31,9 @@ class Lora(Full):
 
     def fit(self, classifier: Classifier, fitting: Fitting) -> None:
         matrices = {
-            name: module
+            name: (module, key)
             for name, module in classifier.encoder.requires_grad_(False).named_modules()
-            if isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d)
+            if (key := _matrix_of(module))
             # A matrix under a constraint of its own could not take the change in at the end.
             and not parametrize.is_parametrized(module)
         }
@@ -46,10 +46,15 @@ class Lora(Full):
         chosen = [
             matrices[name] for name in matrices if any(name in own for own in matches.values())
         ]
-        for module in chosen:
-            parametrize.register_parametrization(
-                module, "weight", LowRank(module.weight, self.options)
-            )
+        for module, key in chosen:
+            change = LowRank(getattr(module, key), self.options)
+            parametrize.register_parametrization(module, key, change)
         super().fit(classifier, fitting)
-        for module in chosen:
-            parametrize.remove_parametrizations(module, "weight")
+        for module, key in chosen:
+            parametrize.remove_parametrizations(module, key)
+
+
+def _matrix_of(module: nn.Module) -> str | None:
+    if isinstance(module, nn.MultiheadAttention) and module.in_proj_weight is not None:
+        return "in_proj_weight"  # the queries, keys and values, which have no Linear of their own
+    return "weight" if isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d) else None

@@ -6,12 +6,14 @@ from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
 
 from omni_fm.extension import Options, Registration, hookimpl
 
+OMNI_FM_API = 1
+
 Weight = Annotated[float, Field(ge=0)]
 
 
 class InputOptions(Options):
     euclidean: bool = True
-    artefact: float | None = Field(1000.0, gt=1)  # times the power of a subject's median window
+    artifact: float | None = Field(1000.0, gt=1)  # times the power of a subject's median window
     channels: Literal["target", "fewest"] | Annotated[int, Field(ge=1, le=1024)] = "target"
 
     @field_validator("channels", mode="wrap")

@@ -1,7 +1,7 @@
 """Euclidean alignment (He and Wu, 2020), the paper's equations 1 and 2.
 
 Departures: a covariance is over a window's samples rather than their sum, and of channels without
-their means; a direction without signal is dropped; and huge artefacts are left out of the mean.
+their means; a direction without signal is dropped; and huge artifacts are left out of the mean.
 """
 
 from collections.abc import Callable, Iterable
@@ -20,16 +20,16 @@ def _powers(windows: np.ndarray) -> np.ndarray:
     return np.square(centred(windows)).mean(axis=(1, 2))
 
 
-def whitening(batches: Callable[[], Iterable[np.ndarray]], artefact: float | None) -> np.ndarray:
+def whitening(batches: Callable[[], Iterable[np.ndarray]], artifact: float | None) -> np.ndarray:
     """Return the inverse square root of the mean covariance, on its range.
 
-    A window with over ``artefact`` times the median's power does not count.
+    A window with over ``artifact`` times the median's power does not count.
     """
     limit = np.inf
-    if artefact:
+    if artifact:
         powers = np.concatenate([_powers(windows) for windows in batches()])
         if powers.any():
-            limit = artefact * np.quantile(powers[powers > 0], 0.5, method="lower")
+            limit = artifact * np.quantile(powers[powers > 0], 0.5, method="lower")
     total, count = np.zeros(()), 0
     for windows in batches():
         sound = np.hstack(

@@ -20,7 +20,7 @@ from omni_fm_align.euclidean import centred, whitening
 
 HEADS = LAYERS = 2
 MICROVOLTS = 30.0  # the SD of an aligned channel, since an encoder takes µV
-_LARGEST = 30  # times that. One huge artefact would otherwise spoil a batch norm's statistics.
+_LARGEST = 30  # times that. One huge artifact would otherwise spoil a batch norm's statistics.
 
 
 def selection(inputs: int, outputs: int) -> Tensor:
@@ -71,7 +71,7 @@ class Aligned(Encoder):
     def calibrate(
         self, reference: Callable[[], Iterable[np.ndarray]]
     ) -> Callable[[np.ndarray], np.ndarray]:
-        matrix = whitening(reference, self.options.artefact)
+        matrix = whitening(reference, self.options.artifact)
 
         def aligned(windows: np.ndarray) -> np.ndarray:
             white = (matrix @ centred(windows)).clip(-_LARGEST, _LARGEST)

@@ -4,6 +4,8 @@ from pydantic import Field
 
 from omni_fm.extension import Options, Registration, hookimpl
 
+OMNI_FM_API = 1
+
 
 class LightGBMOptions(Options):
     trees: int = Field(100, ge=1, le=5000)

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.class_weight import compute_sample_weight
 
 from omni_fm.extension import Baseline, Examples, Fitting
-from omni_fm.signals import FEATURE_SETS, classic_features
+from omni_fm.signals import classic_features
 from omni_fm_baselines import MlpOptions
 
 WELCH_SECONDS = 2.0
@@ -22,7 +22,7 @@ WELCH_SECONDS = 2.0
 
 def describe(signals: np.ndarray, sfreq: float) -> np.ndarray:
     """Give each feature's mean over a window's channels."""
-    features = classic_features(signals, sfreq, FEATURE_SETS["omni-ieeg"], segment=WELCH_SECONDS)
+    features = classic_features(signals, sfreq, "omni-ieeg", segment=WELCH_SECONDS)
     return np.stack(list(features.values()), axis=-1).mean(axis=1).astype(np.float32)
 
 

@@ -10,6 +10,8 @@ from omni_fm_corpora.options import (
     SegmentsOptions,
 )
 
+OMNI_FM_API = 1
+
 _SOURCES: list[tuple[str, str, str, type[Options]]] = [
     (
         "files",

@@ -12,7 +12,7 @@ from typing import Any
 
 from omni_fm.extension import Event, Facts, InputError, Recording, Segment, listing
 from omni_fm.signals import (
-    EVENT_COLUMNS,
+    EVENT_ALIASES,
     event_from_row,
     find_recordings,
     open_signal,
@@ -81,7 +81,7 @@ class Bids:
             recording.warnings.append(
                 f"It has no events.tsv, so its events ({listing(sorted(lost))}) are not known."
             )
-        rows = read_table(tables[-1], ["onset"], EVENT_COLUMNS) if tables else []
+        rows = read_table(tables[-1], ["onset"], EVENT_ALIASES) if tables else []
         timed = [row for row in rows if row.text("onset")]
         if len(timed) < len(rows):
             recording.warnings.append(f"{len(rows) - len(timed)} of its events have no onset.")

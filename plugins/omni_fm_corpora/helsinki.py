@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from omni_fm.extension import Event, Facts, InputError, Recording
-from omni_fm.signals import open_signal, read_table
+from omni_fm.signals import open_signal, read_table, runs_of
 from omni_fm_corpora.corpus import Corpus, end_of, near, no_marks, read_mat
 from omni_fm_corpora.options import HelsinkiOptions
 from omni_fm_corpora.parsed import parsed
@@ -79,5 +79,4 @@ def _read_csv(path: Path) -> dict[int, np.ndarray]:
 
 
 def _runs(marked: np.ndarray, label: str, facts: Facts) -> list[Event]:
-    edges = np.flatnonzero(np.diff(marked.astype(int), prepend=0, append=0)).reshape(-1, 2)
-    return [Event(float(a), float(b - a), label, facts=dict(facts)) for a, b in edges]
+    return [Event(float(a), float(b - a), label, facts=dict(facts)) for a, b in runs_of(marked)]

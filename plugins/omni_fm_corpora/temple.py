@@ -7,7 +7,7 @@ all of Temple's corpora.
 from pathlib import Path
 
 from omni_fm.extension import Event, InputError, Recording
-from omni_fm.signals import EVENT_COLUMNS, event_from_row, open_signal, read_table
+from omni_fm.signals import EVENT_ALIASES, event_from_row, open_signal, read_table
 from omni_fm_corpora.corpus import Corpus, absolute, is_blank, no_marks, report_overruns
 
 _SPLITS = {"train": "train", "dev": "validation", "eval": "test"}
@@ -58,7 +58,7 @@ def _seizures(table: Path) -> list[Event]:
     if is_blank(table):
         raise no_marks("seizures", table.name)
     events = []
-    for row in read_table(table, ["onset", "end", "label"], EVENT_COLUMNS):
+    for row in read_table(table, ["onset", "end", "label"], EVENT_ALIASES):
         event = event_from_row(row)
         if event.label.lower() not in ("seiz", "bckg") or row.text("end") is None:
             raise InputError(f"{row.where}: give a start, a stop, and the label seiz or bckg.")

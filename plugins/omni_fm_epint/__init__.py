@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from omni_fm.extension import EncoderOptions, Importer, Names, Options, Registration, hookimpl
 
+OMNI_FM_API = 1
+
 
 class EpiNTOptions(EncoderOptions):
     TINY = {"width": 96, "layers": 3, "heads": 4, "dropout": 0}

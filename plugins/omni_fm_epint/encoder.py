@@ -75,7 +75,7 @@ class Embedding(nn.Module):
 
     def sequence(self, tokens: Tensor) -> Tensor:
         """Put the class token first, and add the positions unless attention has them."""
-        first = repeat(self.class_token, "d -> b 1 d", b=len(tokens))
+        first = repeat(self.class_token, "d -> b 1 d", b=tokens.shape[0])
         tokens = torch.cat([first.to(tokens.dtype), tokens], dim=1)
         if self.positions == "rotary":
             return tokens

@@ -15,6 +15,12 @@ PRETRAINING = (
     *("ds003029", "ds003498", "ds003555", "ds003844", "ds003876", "ds004100", "ds004752"),
     *("ds005398", "tuep", "tusz", "siena", "zjnu", "aub", "temple", "omni-ieeg"),
 )
+_ALSO_CALLED = {
+    "tasmcucla": "sleep-ied",
+    "tasmc": "sleep-ied",
+    "huh": "helsinki",
+    "cuk": "cuk-imhans",
+}
 DOWNSTREAM = ("sleep-ied", "chbmit", "cuk-imhans", "fnusa", "mayo", "helsinki")  # Table 2
 RATES = {"scalp": 256.0, "ieeg": 1024.0}
 
@@ -73,7 +79,7 @@ def convert(options: ImportOptions, tensors: Mapping[str, Tensor], checkpoint: s
 
 def _corpus(name: str, notes: list[str]) -> str:
     """A misspelt name would match no dataset, and let the guard pass everyone."""
-    known = {re.sub(r"\W", "", own): own for own in DOWNSTREAM} | {"tasmcucla": "sleep-ied"}
+    known = {re.sub(r"\W", "", own): own for own in DOWNSTREAM} | _ALSO_CALLED
     spelt = re.sub(r"[\W_]", "", name).casefold()
     if spelt in known:
         return known[spelt]

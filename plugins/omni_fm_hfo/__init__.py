@@ -3,6 +3,8 @@
 from omni_fm.extension import Registration, hookimpl
 from omni_fm_hfo import options
 
+OMNI_FM_API = 1
+
 
 @hookimpl
 def omni_fm_detectors() -> list[Registration]:

@@ -7,7 +7,7 @@ et al. (Brain 133, 33, 2010).
 import numpy as np
 
 from omni_fm.extension import Detector, InputError
-from omni_fm.signals import in_band, joined_runs, runs_of
+from omni_fm.signals import band_pass, joined_runs, runs_of
 from omni_fm_hfo import options as o
 
 
@@ -49,7 +49,7 @@ class Ste(InBand):
 
     def detect(self, signal: np.ndarray, sfreq: float, sound: np.ndarray) -> np.ndarray:
         options = self.options
-        band = in_band(signal, sfreq, *options.filter_freq)
+        band = band_pass(signal, sfreq, *options.filter_freq)
         loud = _above(rms(band, options.rms_window * sfreq), sound, options.rms_thres)
         events = joined_runs(lasting(loud, options.min_window, sfreq), options.min_gap * sfreq)
 
@@ -68,5 +68,5 @@ class Hilbert(InBand):
 
     def detect(self, signal: np.ndarray, sfreq: float, sound: np.ndarray) -> np.ndarray:
         options = self.options
-        envelope = in_band(signal, sfreq, *options.filter_freq, envelope=True)
+        envelope = band_pass(signal, sfreq, *options.filter_freq, envelope=True)
         return lasting(_above(envelope, sound, options.sd_thres), options.min_window, sfreq)

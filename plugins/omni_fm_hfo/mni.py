@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
 
-from omni_fm.signals import in_band, joined_runs
+from omni_fm.signals import band_pass, joined_runs
 from omni_fm_hfo import options as o
 from omni_fm_hfo.detectors import InBand, lasting, rms
 
@@ -34,7 +34,7 @@ class Mni(InBand):
 
     def detect(self, signal: np.ndarray, sfreq: float, sound: np.ndarray) -> np.ndarray:
         options = self.options
-        band = in_band(signal, sfreq, *options.filter_freq)
+        band = band_pass(signal, sfreq, *options.filter_freq)
         energy = rms(band, options.rms_window * sfreq)
         sound = sound & (energy > 0)
         baseline = self.baseline(band, sfreq) & sound
@@ -52,7 +52,7 @@ class Mni(InBand):
             parts = _parts(len(band), options.epo_chf * sfreq)
             limits = [self._iterated(energy[part], sound[part].copy(), sfreq) for part in parts]
         loud = np.concatenate([energy[p] > limit for p, limit in zip(parts, limits, strict=True)])
-        return joined_runs(lasting(loud, options.min_win, sfreq), options.min_gap * sfreq)
+        return joined_runs(lasting(loud, options.min_window, sfreq), options.min_gap * sfreq)
 
     def baseline(self, band: np.ndarray, sfreq: float) -> np.ndarray:
         """Mark the samples that lie in no segment with a rhythm."""
@@ -72,7 +72,7 @@ class Mni(InBand):
             if not (count := quiet.sum()):
                 break
             limit = gamma_percentile(energy[quiet], self.options.per_chf)
-            for first, end in lasting(energy > limit, self.options.min_win, sfreq):
+            for first, end in lasting(energy > limit, self.options.min_window, sfreq):
                 quiet[first:end] = False
             if quiet.sum() == count:
                 break
@@ -111,5 +111,5 @@ def _wavelets(size: int, sfreq: float, low: float, high: float) -> tuple[np.ndar
     power = np.exp(-(((hertz / centres - 1) / _WAVELET_WIDTH) ** 2)) + 1e-12
     wavelets = (power / power.sum(axis=0)).astype(np.float32)
     noise = np.random.default_rng(0).standard_normal(200 * size, np.float32)
-    entropies = next(_entropies(in_band(noise, sfreq, low, high), size, size, wavelets))
+    entropies = next(_entropies(band_pass(noise, sfreq, low, high), size, size, wavelets))
     return wavelets, float(entropies.mean())

@@ -109,6 +109,6 @@ class Decoder(nn.Module):
 def hfo_encoder(encoder: Encoder, user: str) -> HfoEncoder:
     if not isinstance(encoder, HfoEncoder):
         raise InputError(
-            f"{user} needs the encoder hfo-vae. Pretrain it with the recipe vae-tiny or vae-base."
+            f"{user} needs the encoder hfo-vae. Pretrain it with hfo-vae-tiny or hfo-vae-base."
         )
     return encoder

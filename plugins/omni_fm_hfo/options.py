@@ -52,7 +52,7 @@ class Hilbert(Band):
 
 class Mni(Band):
     rms_window: Brief = 0.010
-    min_win: Brief = 0.010
+    min_window: Brief = 0.010
     min_gap: Brief = 0.010
     thrd_perc: Percent = 99.9999
     epoch_time: Epoch = 10

@@ -86,7 +86,7 @@ class Ss2ld(Adapter):
         if not isinstance(vae := fitting.pretrained, Vae):
             raise InputError(
                 "The adapter ss2ld starts from a pretrained VAE. Give its model with --from, or "
-                "set pretraining=vae-tiny or pretraining=vae-base."
+                "set pretraining=hfo-vae-tiny or pretraining=hfo-vae-base."
             )
         parts = [part for part in (fitting.train, fitting.unlabelled) if len(part)]
         resected = _resected(fitting, pd.concat([part.index for part in parts]))

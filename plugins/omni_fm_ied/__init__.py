@@ -4,6 +4,8 @@ from pydantic import Field
 
 from omni_fm.extension import EncoderOptions, Options, Registration, hookimpl
 
+OMNI_FM_API = 1
+
 
 class ThresholdOptions(Options):
     envelope: float = Field(5, gt=0)  # SDs

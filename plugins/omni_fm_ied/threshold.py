@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.extension import Baseline, Detector, Examples, Fitting, InputError
-from omni_fm.signals import in_band, joined_runs, runs_of
+from omni_fm.signals import band_pass, joined_runs, runs_of
 from omni_fm_ied import ThresholdOptions
 
 
@@ -36,7 +36,7 @@ class Threshold(Detector):
 
     def detect(self, signal: np.ndarray, sfreq: float, sound: np.ndarray) -> np.ndarray:
         options, longest = self.options, self.options.max_duration * sfreq
-        envelope = in_band(signal, sfreq, options.highpass_freq, None, envelope=True)
+        envelope = band_pass(signal, sfreq, options.highpass_freq, None, envelope=True)
         fast = runs_of(_scores(envelope, sound) > options.envelope)
         large = runs_of(abs(_scores(signal, sound)) > options.amplitude)
         steep = np.flatnonzero(abs(_scores(np.gradient(signal), sound)) > options.gradient)

@@ -3,6 +3,8 @@
 from omni_fm.extension import Options, Registration, hookimpl
 from omni_fm_models import options as o
 
+OMNI_FM_API = 1
+
 _Rows = list[tuple[str, str, str, type[Options]]]
 
 _ENCODERS: _Rows = [

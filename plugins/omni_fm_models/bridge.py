@@ -15,6 +15,7 @@ from omni_fm.extension import (
     InputNeeds,
     WindowShape,
     load_strictly,
+    missing_extra,
     read_weights,
     standardised,
     unknown,
@@ -96,10 +97,7 @@ def _class_of(name: str) -> Any:
         with warnings.catch_warnings(action="ignore"):
             from braindecode.models.util import models_dict
     except ImportError as error:
-        raise InputError(
-            f"This encoder needs braindecode, which cannot be imported ({error}). Install omni-fm "
-            'with that extra: pip install ".[braindecode]" in its clone.'
-        ) from None
+        raise missing_extra("This encoder", "braindecode", error) from None
     if name not in models_dict:
         raise InputError(f"model.network: {unknown('model of braindecode', name, models_dict)}")
     return models_dict[name]

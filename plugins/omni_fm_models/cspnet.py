@@ -51,7 +51,7 @@ class CspNet(Encoder):
         self.csp.load_state_dict({"weight": torch.tensor(filters).view_as(self.csp.weight)})
 
     def _covariance(self, train: Examples, positions: np.ndarray) -> np.ndarray:
-        """Each window counts alike, whatever its power, so that no artefact decides."""
+        """Each window counts alike, whatever its power, so that no artifact decides."""
         chosen = positions[:: -(-len(positions) // WINDOWS_PER_CLASS)]
         total = np.zeros((self.csp.weight[0].numel(),) * 2)
         for part in np.split(chosen, range(16, len(chosen), 16)):

@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from omni_fm.extension import EncoderOptions, Options, Registration, hookimpl
 
+OMNI_FM_API = 1
+
 
 class OmniOptions(EncoderOptions):
     TINY = {"width": 128, "layers": 2, "heads": 4}

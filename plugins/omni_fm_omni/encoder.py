@@ -65,13 +65,14 @@ class Omni(Encoder):
         super().__init__()
         self.dim, self.amplitude = options.width, options.amplitude
         self.needs = InputNeeds(any_sfreq=True, piece=_PIECE)
+        self.fixed_sfreq: float | None = None
         self.embedding = Embedding(options)
         self.transformer = nn.ModuleList(
             Layer(options, last=number == options.layers - 1) for number in range(options.layers)
         )
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        frames = frames_of(signals[:, 0], sfreq)
+        frames = frames_of(signals[:, 0], self.fixed_sfreq or sfreq)
         known = torch.full_like(sfreq, self.amplitude, dtype=torch.bool)
         return self.encode(self.embedding.values(frames, known), known, frames.present)
 
@@ -80,6 +81,9 @@ class Omni(Encoder):
         for layer in self.transformer:
             states = layer(states, present)
         return Encoded(states * present, mean_over(states, present))
+
+    def fix_sfreq(self, sfreq: float) -> None:
+        self.fixed_sfreq = sfreq
 
     def layers(self) -> list[nn.Module]:
         return [self.embedding, *self.transformer]

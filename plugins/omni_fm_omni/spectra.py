@@ -56,9 +56,17 @@ def _density(x: Tensor, sfreq: float, bands: int, seconds: float) -> tuple[Tenso
     """Return the pieces of (..., time), and each one's µV² per Hz in (..., pieces, bands)."""
     pieces = _cut(x, samples := max(2, round(seconds * sfreq)))
     taper = torch.hann_window(pieces.shape[-1] + 2, periodic=False, device=x.device)[1:-1]
-    found = torch.fft.rfft((pieces - pieces.mean(dim=-1, keepdim=True)) * taper, samples)
+    tapered = (pieces - pieces.mean(dim=-1, keepdim=True)) * taper
     bank = torch.tensor(_bank(samples, sfreq, bands, seconds), device=x.device)
-    power = (found.real.square() + found.imag.square()) @ bank
+    if torch.onnx.is_in_onnx_export() and samples & (samples - 1):
+        # ONNX Runtime's DFT loses the weak bands unless its length is a power of two.
+        bank = bank[: round(2 * HIGHEST * seconds) + 1]
+        angles = np.outer(np.arange(taper.shape[0]), np.arange(len(bank))) * (2 * np.pi / samples)
+        parts = [tapered @ tapered.new_tensor(wave(angles)) for wave in (np.cos, np.sin)]
+    else:
+        found = torch.fft.rfft(tapered, samples)
+        parts = [found.real, found.imag]
+    power = (parts[0].square() + parts[1].square()) @ bank
     return pieces, power * (2 / (taper.square().sum() * sfreq))
 
 
@@ -71,8 +79,10 @@ def _at_one_rate(signals: Tensor, sfreq: float) -> Frames:
     return Frames((spectrum / level + _FLOOR).log(), mean, bursts, level.log(), present)
 
 
-def frames_of(signals: Tensor, sfreq: Tensor) -> Frames:
-    """Take (batch, time) in µV, and each window's rate."""
+def frames_of(signals: Tensor, sfreq: Tensor | float) -> Frames:
+    """Take (batch, time) in µV, and each window's rate or the one of all."""
+    if not isinstance(sfreq, Tensor):
+        return _at_one_rate(signals.float(), sfreq)
     with torch.autocast(signals.device.type, enabled=False):
         rates = sfreq.unique().tolist()
         if len(rates) == 1:

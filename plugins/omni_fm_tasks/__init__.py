@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from omni_fm.extension import Names, Options, Registration, hookimpl
 
+OMNI_FM_API = 1
+
 
 class UnitOptions(Options):
     unit: Literal["window", "moment", "channel", "recording", "subject"] = "window"
@@ -89,7 +91,7 @@ _TASKS: list[tuple[str, str, str, type[Options]]] = [
     ),
     (
         "seizure-prediction",
-        "Pre-ictal against inter-ictal",
+        "Preictal against interictal",
         "prediction:Prediction",
         PredictionOptions,
     ),

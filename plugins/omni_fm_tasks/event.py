@@ -5,6 +5,7 @@ of a shorter one. A later label wins over an earlier one. A window that events o
 left out, and one that they do not touch is background.
 """
 
+import logging
 import re
 from collections.abc import Sequence
 from fnmatch import translate
@@ -26,11 +27,13 @@ from omni_fm.extension import (
 from omni_fm_tasks import EventOptions
 from omni_fm_tasks.facts import RECORDING, TOLERANCE, UNITS
 
+log = logging.getLogger("omni_fm.tasks")
+
 
 def _means_seizure(label: str) -> bool:
     words = re.sub(r"[\W_]+", " ", label.lower())
     unlike = re.search(r"\b(no|non|pre|post|inter) ?(seiz|sz)|\bfree\b", words)
-    return bool(re.search(r"seiz|\bsz", words)) and not unlike
+    return bool(re.search(r"seiz|\bsz|sz\b", words)) and not unlike
 
 
 class Events(Task):
@@ -113,11 +116,14 @@ class Marks:
         if others.empty:
             return []
         missed = self.known & self.overlap(others, 0)[1] & ~self.overlap(self.events, 0)[1]
-        note = (
-            f"{missed.sum():,} windows with events labelled {listing(others['label'].unique())} "
-            "do not count as seizures. If they are, add those labels to task.labels."
-        )
-        return [note] * bool(missed.any())
+        if not missed.any():
+            return []
+        # A label is free text, which may name a person, and notes go on the model card.
+        log.warning("task.labels does not have %s.", listing(others["label"].unique()))
+        return [
+            f"{missed.sum():,} windows have a seizure under another label, and do not count as "
+            "seizures. If they are, add those labels to task.labels."
+        ]
 
     def overlap(self, events: pd.DataFrame, share: float) -> tuple[np.ndarray, np.ndarray]:
         """Mark the windows that have these events' class, and those that they touch at all."""

@@ -22,21 +22,21 @@ class Prediction(EpiNTTask):
     def label(self, tables: Tables) -> Labels:
         options, marks = self.options, Marks(tables, self.options.labels, "skip", of_seizures=True)
         if self.released:
-            classes, targets = ["seizure", "pre-ictal"], _as_released(tables, marks)
+            classes, targets = ["seizure", "preictal"], _as_released(tables, marks)
             notes = [
                 "As in EpiNT's released code, the 8 minutes before a recording's first seizure "
                 "are told from that seizure itself. This is not prediction."
             ]
         else:
-            classes = ["inter-ictal", "pre-ictal"]
+            classes = ["interictal", "preictal"]
             targets, unplaced = self._by_distance(tables, marks.events)
             notes = [
-                f"Pre-ictal is from {options.horizon + options.preictal:g} s to "
+                f"Preictal is from {options.horizon + options.preictal:g} s to "
                 f"{options.horizon:g} s before a seizure, and {options.postictal:g} s or more "
-                f"after the last. Inter-ictal is {options.interictal_distance:g} s or more from "
+                f"after the last. Interictal is {options.interictal_distance:g} s or more from "
                 "both."
             ] + [
-                f"{unplaced:,} recording(s) have no fact `elapsed`, so their inter-ictal windows "
+                f"{unplaced:,} recording(s) have no fact `elapsed`, so their interictal windows "
                 "must also be that far from their ends."
             ] * bool(unplaced)
         targets = np.where(marks.known, targets, -1)

@@ -3,7 +3,7 @@ models:
   epint-tiny:
     pretrain: epint-tiny
   untrained:
-    set: {model: {name: epint, width: 96, layers: 3, heads: 4, dropout: 0}}
+    set: {model: {name: epint, preset: tiny}}
     adapters: [linear-probe]
 tasks: [bonn-5class]
 adapters: [linear-probe, svm, last-layer, lora, full, scratch]

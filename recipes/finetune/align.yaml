@@ -1,4 +1,4 @@
-# The same around an untrained EEGNet, as in the paper. It keeps the aligned windows' amplitude.
+# Multi-space alignment around an untrained EEGNet that keeps the aligned windows' amplitude.
 extends: align-pretrained
 model:
   name: eegnet

@@ -1,4 +1,4 @@
-# The same, with a small untrained EpiNT that has short patches and keeps the amplitude.
+# kaggle-seizure, with a small untrained EpiNT that has short patches and keeps the amplitude.
 extends: kaggle-seizure
 model:
   name: epint

@@ -1,13 +1,16 @@
 """A stranger's plugin, found through its entry point as an installed package would be."""
 
+import json
+import shutil
 import sys
+from importlib.metadata import entry_points
 
 import pytest
 
 import omni_fm
 from builders import SMALL_TRAIN
 from omni_fm import InputError
-from omni_fm.extension import registry
+from omni_fm.extension.discovery import installed
 
 PLUGIN = """
 import numpy as np
@@ -67,26 +70,115 @@ def omni_fm_detectors(): return [Registration("none", "", "stranger:Last")]
 
 
 @pytest.fixture
-def _stranger(tmp_path, monkeypatch):
-    info = tmp_path / "site" / "stranger-1.dist-info"
-    info.mkdir(parents=True)
-    (info / "METADATA").write_text("Name: stranger\nVersion: 1\n")
-    (info / "entry_points.txt").write_text("[omni_fm]\nstranger = stranger\nbroken = not_there\n")
-    (info.parent / "stranger.py").write_text(PLUGIN)
-    monkeypatch.syspath_prepend(info.parent)
-    registry._entries.cache_clear()
-    yield
-    registry._entries.cache_clear()
-    sys.modules.pop("stranger", None)
+def _stranger(install):
+    install("stranger", PLUGIN, "eeg-stranger")
+
+
+@pytest.mark.parametrize(
+    ("source", "reason"),
+    [
+        ("import not_there", "fails to load (ModuleNotFoundError: No module named 'not_there')"),
+        ("def broken(:", "fails to load (SyntaxError"),
+        ("import sys; print('loading'); sys.exit(4)", "fails to load (SystemExit: 4)"),
+        (PLUGIN + "OMNI_FM_API = 2", "version 2 of the plugin API, and this omni-fm has version 1"),
+        (PLUGIN.replace("omni_fm_baselines", "omni_fm_baseline"), "unknown hook"),
+        (PLUGIN.replace('Registration("last", "", "stranger:Last")', '"last"'), "of Registration"),
+    ],
+)
+def test_a_plugin_that_cannot_be_used_is_told_and_the_rest_work(install, cli, source, reason):
+    before = json.loads(cli("plugins", "list", "--json")[1])
+    install("stranger", source)
+    status, out, errors = cli("plugins", "list", "--json")
+    assert (status, json.loads(out)) == (0, before)
+    assert "The plugin stranger is left out" in errors
+    assert reason in errors
+    assert reason in cli("pretrain", "omni-tiny", "--shards", "S", "--out", "P", "model=linear")[2]
+    status, out, _ = cli("plugins", "check", "stranger")
+    assert (status, reason in out) == (2, True)
 
 
 @pytest.mark.usefixtures("_stranger")
-def test_a_broken_plugin_is_told_and_a_clash_matters_only_when_used(tmp_path, shards, caplog):
-    kinds = {entry["kind"] for entry in omni_fm.list_plugins()}
-    assert kinds == {"source", "encoder", "objective", "task", "adapter", "baseline", "detector"}
-    assert "The plugin not_there is left out" in caplog.text
-    with pytest.raises(InputError, match=r"several plugins \(omni_fm_epint, stranger\)"):
+def test_a_clash_names_both_and_matters_only_when_used(tmp_path, shards):
+    with pytest.raises(InputError, match="by omni_fm_epint of omni-fm and by stranger of eeg-s"):
         omni_fm.pretrain("epint-tiny", shards, tmp_path / "P")
+    assert (
+        omni_fm.pretrain("omni-tiny", shards, tmp_path / "P", overrides=SMALL_TRAIN)["steps"] == 8
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "gone"),
+    [
+        ("stranger", {"stranger"}),
+        ("EEG_Stranger", {"stranger"}),
+        ("third-party", {"stranger"}),
+        ("hfo, omni_fm_ied", {"omni_fm_hfo", "omni_fm_ied"}),
+        ("1", set()),
+    ],
+)
+@pytest.mark.usefixtures("_stranger")
+def test_a_variable_turns_plugins_off_before_they_are_imported(monkeypatch, caplog, value, gone):
+    monkeypatch.setenv("OMNI_FM_DISABLE_PLUGINS", value)
+    everyone = {point.value for point in entry_points(group="omni_fm")}
+    assert everyone - {own["plugin"] for own in omni_fm.list_plugins()} == gone
+    assert ("stranger" in sys.modules) != ("stranger" in gone)
+    assert ("unknown plugin '1'" in caplog.text) == (not gone)
+
+
+def test_a_factory_that_cannot_be_imported_gets_one_message(install, shards, tmp_path, cli):
+    install("stranger", PLUGIN.replace("stranger:Linear", "stranger.absent:Linear"))
+    status, _, errors = cli(
+        "finetune", "simulated-state", "--shards", shards, "--out", tmp_path / "F", "model=linear"
+    )
+    assert (status, len(errors.splitlines())) == (2, 1)
+    assert "No module named 'stranger.absent'" in errors
+
+
+def test_a_plugins_recipes_and_specs_resolve_by_name(install, cohort, tmp_path):
+    files = {
+        "shards/short.yml": "window: 2\nmodality: scalp",
+        "recipes/pretrain/brief.yaml": "extends: omni-tiny\ntrain: {steps: 2}",
+        "recipes/pretrain/epint-tiny.yaml": "extends: omni-tiny",
+    }
+    install("stranger", "", files=files)
+    omni_fm.shard(cohort, tmp_path / "S", spec="short")
+    assert omni_fm.open_shards(tmp_path / "S").read([0]).shape == (1, 512)
+    assert omni_fm.pretrain("brief", tmp_path / "S", tmp_path / "P")["steps"] == 2
+    with pytest.raises(InputError, match="'epint-tiny' is offered by omni-fm and by stranger"):
+        omni_fm.pretrain("epint-tiny", tmp_path / "S", tmp_path / "Q")
+
+
+def test_a_model_names_the_package_that_it_lacks(install, shards, tmp_path, monkeypatch, cli):
+    info = install("stranger", PLUGIN.replace('"linear", "epint"', '"linear",'), "eeg-stranger")
+    for run, own in {"E": {"model": "linear"}, "B": {"model": "omni", "baselines": "last"}}.items():
+        own |= {"data.modality": "scalp"} | ({"model.preset": "tiny"} if run == "B" else {})
+        omni_fm.finetune("simulated-state", shards, tmp_path / run, overrides=own)
+    assert "install `eeg-stranger`" in (tmp_path / "E/model/README.md").read_text("utf-8")
+
+    monkeypatch.setenv("OMNI_FM_DISABLE_PLUGINS", "stranger")
+    installed.cache_clear()
+    with pytest.raises(InputError, match="eeg-stranger, which is left out, as OMNI_FM_DISABLE"):
+        omni_fm.load_model(tmp_path / "E")
+
+    monkeypatch.delenv("OMNI_FM_DISABLE_PLUGINS")
+    shutil.rmtree(info)
+    installed.cache_clear()
+    given = ["--shards", shards, "--out", tmp_path / "X"]
+    for command in (
+        ["embed", tmp_path / "E", shards, "--out", tmp_path / "x.npz"],
+        ["finetune", "simulated-state", "--from", tmp_path / "E", *given],
+        ["explain", tmp_path / "E", *given],
+        ["evaluate", tmp_path / "B", *given],
+    ):
+        status, _, errors = cli(*command)
+        assert (status, errors.endswith("run: pip install eeg-stranger\n")) == (2, True), errors
+    assert omni_fm.inspect(tmp_path / "E/model")["encoder"]["name"] == "linear"
+    assert omni_fm.load_model(tmp_path / "B").classes  # which needs no baseline
+
+    config = tmp_path / "E/model/config.json"
+    config.write_text(config.read_text().replace("eeg-stranger", "x; echo y"))
+    with pytest.raises(InputError, match="should match pattern"):
+        omni_fm.load_model(tmp_path / "E")
 
 
 @pytest.mark.usefixtures("_stranger")

@@ -64,7 +64,7 @@ def test_the_released_definitions_are_the_released_codes():
     events = [("r0", 540, 120), ("r0", 720, 60), ("r1", 50, 80)]
     found = tables([{"duration": 780}, {"duration": 180}], events)
     labels = task("seizure-prediction", definition="released").label(found)
-    assert (labels.classes, spelt(labels)) == (["seizure", "pre-ictal"], ".1111111100.." + ".0.")
+    assert (labels.classes, spelt(labels)) == (["seizure", "preictal"], ".1111111100.." + ".0.")
     clinical, released = (
         task("seizure-detection", definition=name).label(found) for name in ("clinical", "released")
     )

@@ -1,20 +1,23 @@
-"""What holds for every encoder and every objective in the registry."""
+"""What holds for every plugin in the registry."""
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import SkipTest
 
 import numpy as np
 import pytest
 import torch
-from torch.nn import functional
 
 import omni_fm
 from builders import logged, sharded
-from omni_fm.extension import Batch, Classifier, WindowShape, registry
+from omni_fm.authoring.network_checks import require_gradients
+from omni_fm.extension import Batch, WindowShape, registry
 from omni_fm.extension.options import Choice
 from omni_fm.models.config import ModelConfig
-from omni_fm.models.model import build_encoder, build_network, save_model
+from omni_fm.models.folder import save_model
+from omni_fm.models.network import build_encoder, build_network
 from omni_fm.recipes import layers
 
 
@@ -26,6 +29,13 @@ TINY_RECIPES = [name for name in layers.shipped("recipes/pretrain") if name.ends
 SAMPLES, SFREQ = 1024, 256.0
 # `ied-features` has no weights to train, and test_ied.py checks it.
 NETWORKS = [name for name in names("encoder") if name != "ied-features"]
+NOT_RUN = {
+    "adapter within": "target's labels",
+    "adapter ss2ld": "needs the encoder hfo-vae",
+    "baseline ied-threshold": "needs 550 Hz",
+    "encoder ied-features: trains": "no weights",
+    "encoder ied-features: overfits": "no weights",
+}
 every_encoder = pytest.mark.parametrize("name", NETWORKS)
 every_recipe = pytest.mark.parametrize("recipe", TINY_RECIPES)
 
@@ -35,83 +45,39 @@ def _seeded():
     torch.manual_seed(0)
 
 
-def config_for(name, channels=1, **options):
-    preset = "paper" if name == "braindecode" else "tiny"
+def config_for(name, **options):
+    preset = "base" if name == "braindecode" else "tiny"
     return ModelConfig(
         encoder=registry.resolve("encoder", Choice(name=name, preset=preset, **options), "test"),
-        shape={"channels": channels, "samples": SAMPLES, "sfreq": SFREQ},
+        shape={"channels": 1, "samples": SAMPLES, "sfreq": SFREQ},
         preprocessing=[{"modality": "scalp", "sfreq": SFREQ, "window": 4, "stride": 4}],
         adapter="full",
         classes=["a", "b"],
     )
 
 
-def windows(count, channels=1):
-    signals = torch.randn(count, channels, SAMPLES)
+def windows(count):
+    signals = torch.randn(count, 1, SAMPLES)
     return 20 * signals + 2 * signals.cumsum(-1), torch.full([count], SFREQ)
 
 
-def without_gradient(network):
-    trained = ((key, p) for key, p in network.named_parameters() if p.requires_grad)
-    return [key for key, p in trained if p.grad is None or not p.grad.isfinite().all()]
+def contract_checks():
+    """A source that knows one corpus cannot read the simulated one, and has tests of its own."""
+    kinds = ("package", "encoder", "objective", "adapter", "baseline", "detector")
+    checks = [own for own in omni_fm.plugin_checks("omni-fm") if str(own).startswith(kinds)]
+    checks += [*omni_fm.plugin_checks("bids"), *omni_fm.plugin_checks("files")]
+    checks += omni_fm.plugin_checks("event", overrides={"labels": "sleep"})
+    checks += omni_fm.plugin_checks("column", overrides={"column": "soz"})
+    for name in ("seizure-detection", "discharge-detection", "onset-zone"):
+        checks += omni_fm.plugin_checks(name)
+    return list({str(check): check for check in checks}.values())
 
 
-@every_encoder
-@pytest.mark.parametrize("channels", [1, 3])
-def test_shapes_layers_and_gradients(name, channels):
-    encoder = build_encoder(config_for(name, channels))
-    encoder.needs.check(channels, SAMPLES, SFREQ)
-    tokens, embedding = encoder(*windows(2, encoder.needs.channels))
-    assert (tokens.ndim, len(tokens)) == (3, 2)
-    assert encoder.dim in (tokens.shape[2], tokens[0].numel())
-    assert embedding.shape == (2, encoder.dim)
-    listed = [id(p) for layer in encoder.layers() for p in layer.parameters()]
-    assert sorted(listed) == sorted(map(id, encoder.parameters()))
-    assert all(list(layer.parameters()) for layer in encoder.layers())
-
-    Classifier(encoder, 2)(*windows(4, channels))[:, 0].sum().backward()
-    assert without_gradient(encoder) == []
-    for layer in encoder.layers():
-        assert any(p.grad.abs().sum() > 0 for p in layer.parameters() if p.requires_grad)
-
-
-@every_encoder
-def test_a_windows_embedding_depends_on_that_window_alone_and_not_on_its_offset(name):
-    encoder, (signals, sfreq) = build_encoder(config_for(name)).eval(), windows(5)
-    with torch.inference_mode():
-        together = encoder.embed(signals, sfreq)
-        alone = torch.cat([encoder.embed(one[None] + 500, sfreq[:1]) for one in signals])
-    assert (together - alone).abs().max() < 0.02 * (together - together.mean(dim=0)).abs().max()
-
-
-@every_encoder
-def test_it_overfits_a_small_batch(name):
-    classifier, (signals, sfreq) = (
-        Classifier(build_encoder(config_for(name, dropout=0)), 2),
-        windows(8),
-    )
-    optimizer, targets = torch.optim.Adam(classifier.parameters(), 2e-3), torch.arange(8) % 2
-    for _ in range(500):
-        loss = functional.cross_entropy(classifier(signals, sfreq), targets)
-        if loss < 0.15:
-            break
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-    assert loss < 0.15
-
-
-@every_encoder
-def test_bf16_is_near_fp32_and_flat_windows_stay_finite(name):
-    encoder, (signals, sfreq) = build_encoder(config_for(name)).eval(), windows(3)
-    signals[1], signals[2] = 0, 250
-    exact = encoder.embed(signals, sfreq)
-    with torch.autocast("cpu", torch.bfloat16):
-        rounded = encoder.embed(signals, sfreq).float()
-        encoder.train().embed(signals[1:], sfreq[1:]).float().square().mean().backward()
-    assert torch.stack([exact, rounded]).isfinite().all()
-    assert (rounded[0] - exact[0]).norm() < 0.05 * exact[0].norm()
-    assert without_gradient(encoder) == []
+@pytest.mark.parametrize("check", contract_checks(), ids=str)
+def test_every_first_party_plugin_keeps_its_contract(check):
+    reason = next((why for start, why in NOT_RUN.items() if str(check).startswith(start)), None)
+    with pytest.raises(SkipTest, match=reason) if reason else nullcontext():
+        check()
 
 
 @pytest.mark.parametrize(
@@ -138,7 +104,7 @@ def test_a_fitted_model_is_loaded_as_it_was_saved(name, adapter, tmp_path):
         objective.train()(
             Batch(signals, sfreq, torch.arange(4), torch.arange(4) % 2)
         ).value.backward()
-        assert without_gradient(objective) == []
+        require_gradients(objective)
         torch.optim.SGD(objective.parameters(), 0.01).step()
 
     fitting = SimpleNamespace(classes=config.classes, balanced=True, optimise=optimise)
@@ -151,12 +117,6 @@ def test_a_fitted_model_is_loaded_as_it_was_saved(name, adapter, tmp_path):
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
-def objective_of(recipe):
-    values = layers.load("recipes/pretrain", recipe)
-    encoder = registry.build("encoder", Choice(**values["model"]), WindowShape(1, SAMPLES, SFREQ))
-    return registry.build("objective", Choice(**values["objective"]), encoder)
-
-
 def test_every_objective_has_a_tiny_recipe_and_each_of_those_a_full_one():
     used = {layers.load("recipes/pretrain", name)["objective"]["name"] for name in TINY_RECIPES}
     assert used == set(names("objective"))
@@ -165,24 +125,6 @@ def test_every_objective_has_a_tiny_recipe_and_each_of_those_a_full_one():
         assert [tiny[key]["name"] for key in ("model", "objective")] == [
             base[key]["name"] for key in ("model", "objective")
         ]
-
-
-@every_recipe
-def test_an_objective_reaches_every_parameter_in_bf16_and_with_flat_windows(recipe):
-    objective, (signals, sfreq) = objective_of(recipe), windows(3)
-    signals[1], signals[2, :, :-10] = 0, 0
-    with torch.autocast("cpu", torch.bfloat16):
-        loss = objective(Batch(signals, sfreq, torch.arange(3))).value
-    loss.backward()
-    assert loss.isfinite()
-    assert without_gradient(objective) == []
-
-
-@every_recipe
-def test_a_batchs_loss_is_the_mean_of_its_parts(recipe):
-    objective, batch = objective_of(recipe).eval(), Batch(*windows(4), torch.arange(4) << 32)
-    halves = [objective(batch.part(number, 2)).value for number in range(2)]
-    torch.testing.assert_close(objective(batch).value, sum(halves) / 2)
 
 
 @pytest.fixture(scope="module")
@@ -196,7 +138,7 @@ def bonn(data, tmp_path_factory):
 @every_recipe
 def test_an_objective_lowers_its_validation_loss_on_real_data(recipe, bonn, tmp_path):
     overrides = {"model.patch": 16, "model.width": 32, "model.feedforward": 64}
-    if recipe == "vae-tiny":  # it has no patches
+    if recipe == "hfo-vae-tiny":  # it has no patches
         overrides = {"model.width": 4}
     if recipe == "omni-tiny":
         del overrides["model.patch"]
@@ -215,7 +157,7 @@ def test_the_docs_table_gives_every_encoders_size():
     assert {row[0] for row in rows} == set(NETWORKS) - {"braindecode"}
     for name, *numbers in rows:
         samples, sfreq, *sizes = (int(number.replace(",", "")) for number in numbers)
-        for preset, size in zip(("paper", "tiny"), sizes, strict=True):
+        for preset, size in zip(("base", "tiny"), sizes, strict=True):
             with torch.device("meta" if size > 10**7 else "cpu"):
                 shape = WindowShape(1, samples, sfreq)
                 encoder = registry.build("encoder", Choice(name=name, preset=preset), shape)

@@ -94,7 +94,7 @@ def hfos(tmp_path_factory):
 def test_without_vgg16_it_stops_and_names_the_pixel_loss(weights, hfos, cli, tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "cache"))
-    command = ["pretrain", "vae-base", "--shards", hfos / "S", "--out", tmp_path / "P"]
+    command = ["pretrain", "hfo-vae-base", "--shards", hfos / "S", "--out", tmp_path / "P"]
     status, _, errors = cli(*command, f"objective.weights={weights}")
     assert (status, "objective.loss=pixels" in errors) == (2, True)
     assert not (tmp_path / "P").exists()
@@ -104,7 +104,7 @@ def test_vgg16_stays_as_it_was_and_the_model_opens_without_its_file(vgg16, hfos,
     copy = shutil.copy(vgg16[1], tmp_path / "vgg.safetensors")
     given = BRIEF | {"train.steps": 2, "train.batch_size": 2, "train.validation_windows": 2}
     given |= {"model.preset": "tiny", "objective.weights": copy, "objective.beta": 0.5}
-    omni_fm.pretrain("vae-base", hfos / "S", tmp_path / "P", overrides=given)
+    omni_fm.pretrain("hfo-vae-base", hfos / "S", tmp_path / "P", overrides=given)
     copy.unlink()
     kept = omni_fm.load_model(tmp_path / "P").network.distance.features
     torch.testing.assert_close(kept.state_dict(), vgg16[0][:23].state_dict(), atol=0, rtol=0)
@@ -113,7 +113,7 @@ def test_vgg16_stays_as_it_was_and_the_model_opens_without_its_file(vgg16, hfos,
 @pytest.mark.slow
 def test_beta_follows_the_global_batch_on_any_ranks_and_through_a_resume(hfos, tmp_path):
     given = BRIEF | {"data.per_subject": 5}
-    omni_fm.pretrain("vae-tiny", hfos / "S", tmp_path / "one", overrides=given)
+    omni_fm.pretrain("hfo-vae-tiny", hfos / "S", tmp_path / "one", overrides=given)
     beta, kl, error = (
         logged(tmp_path / "one", key=key) for key in ("beta", "kl", "reconstruction")
     )
@@ -126,7 +126,7 @@ def test_beta_follows_the_global_batch_on_any_ranks_and_through_a_resume(hfos, t
         out = shutil.copytree(tmp_path / "one", tmp_path / name)
         (out / "results.json").unlink()
         max((out / "checkpoints").glob("step-*")).unlink()
-        command = ["pretrain", "vae-tiny", "--shards", hfos / "S", "--out", out, "--nproc", 2]
+        command = ["pretrain", "hfo-vae-tiny", "--shards", hfos / "S", "--out", out, "--nproc", 2]
         assert "Resuming after step 6" in finish(
             start("-m", "omni_fm", *command, *pairs(given), *more)
         )
@@ -142,7 +142,10 @@ def test_on_real_events_the_latents_stay_in_use_and_the_images_are_rebuilt(data,
     omni_fm.detect("ste,hilbert", data / "hfo", table)
     omni_fm.shard(data / "hfo", shards, spec="hfo", overrides={"tables.events": table})
     omni_fm.pretrain(
-        "vae-tiny", shards, tmp_path / "P", overrides={"train.steps": 300, "train.batch_size": 16}
+        "hfo-vae-tiny",
+        shards,
+        tmp_path / "P",
+        overrides={"train.steps": 300, "train.batch_size": 16},
     )
     network, shards = omni_fm.load_model(tmp_path / "P").network, omni_fm.open_shards(shards)
     with torch.no_grad():
@@ -184,7 +187,7 @@ def test_noise_goes_by_its_loss_and_pathology_by_resection():
 @pytest.fixture(scope="module")
 def fitted(hfos):
     omni_fm.pretrain(
-        "vae-tiny",
+        "hfo-vae-tiny",
         hfos / "S",
         hfos / "P",
         overrides={"train.steps": 400, "train.precision": "fp32"},
@@ -248,7 +251,7 @@ def test_each_fold_pretrains_without_its_own_test_subjects(hfos, tmp_path, cli):
     command = ["finetune", "ss2ld-folds", "--shards", hfos / "S", "--out", tmp_path / "F"]
     given = {f"pretraining.set.{key}": value for key, value in BRIEF.items()}
     given |= {
-        "pretraining.recipe": "vae-tiny",
+        "pretraining.recipe": "hfo-vae-tiny",
         "data.folds": 2,
         "adapter.distil": False,
         "baselines": "every-event",

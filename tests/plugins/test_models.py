@@ -32,7 +32,7 @@ def braindecode():
 
 
 def encoder_of(name, shape=SHAPE, preset="tiny", **options):
-    preset = "paper" if name == "braindecode" else preset
+    preset = "base" if name == "braindecode" else preset
     return registry.build("encoder", Choice(name=name, preset=preset, **options), shape).eval()
 
 
@@ -43,7 +43,7 @@ def centred(count, shape=SHAPE):
 
 def test_eegnet_equals_braindecodes_with_the_same_weights(braindecode):
     shape = WindowShape(3, 500, 256.0)
-    ours = encoder_of("eegnet", shape, "paper", microvolts=1)
+    ours = encoder_of("eegnet", shape, "base", microvolts=1)
     with warnings.catch_warnings(action="ignore"):
         theirs = braindecode.EEGNet(n_chans=3, n_times=500, n_outputs=2).eval()
     theirs.final_layer = nn.Flatten()
@@ -199,7 +199,7 @@ def test_the_resnets_are_resnet_18_on_the_papers_images():
         ("timeconv-cnn", 60_000, 32, (224, 240)),
     ]:
         shape, seen = WindowShape(1, samples, 1000.0), []
-        encoder = encoder_of(name, shape, "paper")
+        encoder = encoder_of(name, shape, "base")
         resnet = nn.Sequential(*encoder.layers()[-5:])
         resnet[0].register_forward_pre_hook(lambda _, inputs, seen=seen: seen.append(inputs[0]))
         with torch.inference_mode():

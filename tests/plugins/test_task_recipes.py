@@ -9,6 +9,8 @@ from sklearn.metrics import balanced_accuracy_score, roc_curve
 
 import omni_fm
 from builders import QUICK_LEARNER, pairs
+from omni_fm.extension.options import Choice
+from omni_fm.recipes import layers
 from simulated_corpora import shard_set
 
 pytestmark = pytest.mark.slow
@@ -49,6 +51,19 @@ def run(root, cli):
         return json.loads((out / "results.json").read_text()), out
 
     return finetune
+
+
+@pytest.mark.parametrize(("recipe", "specs", "unit"), RECIPES)
+def test_a_corpus_and_its_task_keep_their_contracts(root, recipe, specs, unit):
+    shards, task = shard_set(root, specs[-1]), layers.load("recipes/finetune", recipe)["task"]
+    source = Choice.model_validate(layers.load("shards", specs[-1])["source"])
+    corpus = root / ("omni-ieeg" if specs[0].startswith("omni-ieeg") else specs[0])
+    task = Choice.model_validate(
+        task if len(specs) == 1 else {"name": recipe, "learn_from": "channels"}
+    )
+    for choice, input in ((source, corpus), (task, shards)):
+        rows = omni_fm.check_plugin(choice.name, input=input, overrides=choice.options)
+        assert [row for row in rows if row["result"] != "passed"] == []
 
 
 def beats_the_constant(results):

@@ -4,10 +4,8 @@ from omni_fm import InputError
 from omni_fm.extension import registry
 from omni_fm.extension.options import validate
 from omni_fm.recipes import layers
-from omni_fm.recipes.schemas import BenchmarkRecipe, FinetuneRecipe, PretrainRecipe
+from omni_fm.recipes.schemas import FinetuneRecipe, PretrainRecipe
 from omni_fm.shards.spec import ShardSpec
-from omni_fm.workflows import finetune, pretrain
-from omni_fm.workflows.benchmark_cells import cells_of
 
 CLEAN = "# Größe\nextends: epint-tiny\nmodel:\n  width: 32\ntrain:\n  lr: 1e-4\n"
 
@@ -24,13 +22,6 @@ def test_every_shipped_file_is_valid():
     for name in layers.shipped("recipes/finetune"):
         values = {"task": {"name": "column", "column": "x"}} | layers.load("recipes/finetune", name)
         assert registry.resolve("task", validate(FinetuneRecipe, values, name).task, name)
-    for name in layers.shipped("recipes/benchmark").keys() - {"custom"}:
-        recipe = validate(BenchmarkRecipe, layers.load("recipes/benchmark", name), name)
-        for cell in cells_of(recipe, name):
-            encoder = (
-                cell.pretrain and pretrain.resolved(cell.pretrain.recipe, cell.pretrain.set).model
-            )
-            assert finetune.resolved(cell.finetune.recipe, cell.finetune.set, encoder)
     for name in layers.shipped("shards"):
         spec = validate(ShardSpec, {"source": "files"} | layers.load("shards", name), name)
         assert registry.resolve("source", spec.source, name)

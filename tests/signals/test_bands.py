@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from omni_fm.signals import in_band, joined_runs, runs_of
+from omni_fm.signals import band_pass, joined_runs, runs_of
 
 
 @pytest.mark.parametrize(
@@ -21,13 +21,13 @@ def test_the_band_pass_is_scipys_chebyshev_forward_and_backward(sfreq, low, high
     expected, inner = np.fft.irfft(np.fft.rfft(x) * gain), slice(10 * sfreq, -10 * sfreq)
     given = (x + 3000 + 500 * np.sin(np.arange(len(x)) / sfreq)).astype(np.float32)
     for envelope, values in ((False, expected), (True, abs(signal.hilbert(expected)))):
-        error = (in_band(given, sfreq, low, high, envelope) - values)[inner]
+        error = (band_pass(given, sfreq, low, high, envelope) - values)[inner]
         assert error.std() < 0.02 * expected.std()
 
 
 def test_a_drifting_signal_does_not_ring_at_its_ends():
     drift = np.linspace(-2000, 2000, 3000, dtype=np.float32)
-    assert abs(in_band(drift, 1000, 80, 300)).max() < 0.01
+    assert abs(band_pass(drift, 1000, 80, 300)).max() < 0.01
 
 
 @given(st.lists(st.booleans(), max_size=40), st.integers(1, 4))

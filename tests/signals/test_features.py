@@ -7,7 +7,7 @@ from scipy import signal, stats
 
 from builders import noise, tone
 from omni_fm import InputError
-from omni_fm.signals import FEATURE_SETS, classic_features
+from omni_fm.signals.features import FEATURE_SETS, classic_features
 
 EVERY = sorted(set().union(*FEATURE_SETS.values()))
 EDGES = {"delta": (0.5, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 80)}

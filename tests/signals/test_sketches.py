@@ -30,7 +30,7 @@ def test_a_signal_is_known_after_another_export(tmp_path):
 
 
 @pytest.mark.parametrize("shared", ["spike", "test signal", "hum"])
-def test_strangers_with_the_same_artefact_are_not_copies(tmp_path, shared):
+def test_strangers_with_the_same_artifact_are_not_copies(tmp_path, shared):
     for seed, name in enumerate("ab"):
         x = eeg(seed, 4)
         if shared == "spike":

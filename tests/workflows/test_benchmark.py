@@ -162,7 +162,7 @@ def test_every_cell_of_a_shipped_benchmark_has_valid_recipes(name):
 
 
 def test_a_model_that_names_its_tasks_is_fitted_to_those_alone():
-    values = layers.load("recipes/benchmark", "omni-table-5", {"seeds": [0]})
+    values = layers.load("recipes/benchmark", "omni-ieeg-table-5", {"seeds": [0]})
     cells = cells_of(BenchmarkRecipe(**values), "here")
     assert [cell.model for cell in cells if cell.task == "rates"] == ["pyhfo-resnet"]
     assert len(cells) == 4

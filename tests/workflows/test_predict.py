@@ -239,7 +239,7 @@ def test_what_may_hide_a_seizure_is_told(tmp_path, model):
     )
     assert results["events"] == {"seizure": 0}
     for words in (
-        "--events each",
+        "--events-on each",
         "on Fp2",
         "keep=saturated",
         "X1: not",
@@ -247,7 +247,7 @@ def test_what_may_hide_a_seizure_is_told(tmp_path, model):
     ):
         assert words in " ".join(results["notes"])
     for _ in range(2):  # a deleted file is made again
-        omni_fm.predict(model, path, tmp_path / "B", events="each", min_duration=24)
+        omni_fm.predict(model, path, tmp_path / "B", events_on="each", min_duration=24)
         assert read(tmp_path / "B" / "events.tsv")[["onset", "channel"]].to_numpy().tolist() == [
             [48, "Fp1"]
         ]

@@ -43,5 +43,5 @@ def test_spikes_are_centred_on_their_peaks_and_averaged_by_sign(recording, tmp_p
 
 
 def test_with_nothing_to_average_it_says_why(recording, tmp_path, cli):
-    status, _, errors = cli("waveforms", *recording, "--out", tmp_path / "W", "amplitude=500")
+    status, _, errors = cli("waveforms", *recording, "--out", tmp_path / "W", "min_amplitude=500")
     assert (status, "7 too small" in errors, (tmp_path / "W").exists()) == (2, True, False)

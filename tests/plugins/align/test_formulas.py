@@ -230,7 +230,7 @@ def test_the_mean_covariance_becomes_the_identity_on_its_range(channels, lacking
     np.testing.assert_allclose(covariance(matrix @ windows), projection, atol=1e-4)
 
 
-def test_a_huge_artefact_does_not_count_unless_asked():
+def test_a_huge_artifact_does_not_count_unless_asked():
     windows, _ = mixed(5, 5)
     spoilt = windows[:30].copy()
     spoilt[:, 2, 10] = 1e7

@@ -154,7 +154,7 @@ def test_every_way_to_run_the_model_agrees_with_its_test(tmp_path, species, tria
     for own in [*found, loaded.predict_proba(x, 128)[:, 1]]:
         np.testing.assert_allclose(own, expected.p_seizure, atol=2e-5)
     embeddings = omni_fm.embed(model, trials)["embeddings"][expected.row]
-    np.testing.assert_allclose(loaded.embed(x[:3], 128, reference=x), embeddings[:3], atol=1e-4)
+    np.testing.assert_allclose(loaded.embed(x[:3], 128, calibrate_on=x), embeddings[:3], atol=1e-4)
     np.testing.assert_allclose(omni_fm.embed(model, path)["embeddings"], embeddings, atol=1e-3)
     quick = {"windows": 20, "examples": 2, "attributed": 2, "data.split": "all"}
     assert omni_fm.explain(model, trials, tmp_path / "X", overrides=quick)["windows"] == 20
@@ -165,9 +165,9 @@ def test_a_short_recording_needs_a_reference(tmp_path, species, aligned):
     edf = edfio.read_edf(path)
     edf.slice_between_seconds(0, 20)
     edf.write(clip)
-    with pytest.raises(omni_fm.InputError, match=r"20 window.* too few .* --reference"):
+    with pytest.raises(omni_fm.InputError, match=r"20 window.* too few .* --calibrate-on"):
         omni_fm.predict(model, clip, tmp_path / "C")
-    omni_fm.predict(model, clip, tmp_path / "C", reference=path, overrides={"notch": 50})
+    omni_fm.predict(model, clip, tmp_path / "C", calibrate_on=path, overrides={"notch": 50})
     found, expected = (
         pd.read_parquet(own / "windows.parquet") for own in (tmp_path / "C", aligned)
     )
@@ -175,10 +175,10 @@ def test_a_short_recording_needs_a_reference(tmp_path, species, aligned):
     with pytest.raises(omni_fm.InputError, match="another prediction: the reference"):
         omni_fm.predict(model, clip, tmp_path / "C", overrides={"notch": 50})
     with pytest.raises(omni_fm.InputError, match=r"20 window.* too few"):
-        omni_fm.predict(model, path, tmp_path / "D", reference=clip)
+        omni_fm.predict(model, path, tmp_path / "D", calibrate_on=clip)
     with pytest.raises(omni_fm.InputError, match="same channels"):
-        omni_fm.predict(model, clip, tmp_path / "D", reference=species / "sub-dog01")
-    with pytest.raises(omni_fm.InputError, match="reference=X"):
+        omni_fm.predict(model, clip, tmp_path / "D", calibrate_on=species / "sub-dog01")
+    with pytest.raises(omni_fm.InputError, match="calibrate_on=X"):
         omni_fm.load_model(model).predict_proba(
             np.random.default_rng(0).normal(size=(3, 23, 128)), 128
         )
@@ -192,11 +192,11 @@ def test_a_reference_at_another_gain_is_noted_and_a_flat_one_refused(tmp_path, s
 
     shutil.copy(path := species / f"{PATIENT}_ieeg.edf", small := tmp_path / "small.edf")
     rewritten(small, scaled)
-    notes = omni_fm.predict(aligned, path, tmp_path / "P", reference=small)["notes"]
+    notes = omni_fm.predict(aligned, path, tmp_path / "P", calibrate_on=small)["notes"]
     assert any("10 times as large as its reference" in note for note in notes)
     x = np.random.default_rng(0).normal(size=(40, 23, 128))
     with pytest.raises(omni_fm.InputError, match=r" 0 window\(s\) without a fault"):
-        omni_fm.load_model(aligned).predict_proba(x, 128, reference=0 * x)
+        omni_fm.load_model(aligned).predict_proba(x, 128, calibrate_on=0 * x)
 
 
 def test_test_windows_never_calibrate_a_subject_unless_transductive(tmp_path, species):

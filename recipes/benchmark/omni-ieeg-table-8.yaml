@@ -1,5 +1,5 @@
 # Omni-iEEG's Table 8: anatomy, ictal time and sleep. Give --shards --spec omni-ieeg-segments.
-extends: omni-table-12
+extends: omni-ieeg-table-12
 tasks:
   channels: null
   anatomy-5: omni-anatomy-5

@@ -1,6 +1,6 @@
 # Omni-iEEG's Table 5: pathological channels and outcome, from segments and from event rates.
 # Give --shards --spec omni-ieeg-segments. The events' two shard sets are named after their specs.
-extends: omni-table-12
+extends: omni-ieeg-table-12
 models:
   timeconv-cnn: {tasks: channels}
   seeg-net: {tasks: channels}

@@ -1,6 +1,6 @@
 # Omni-iEEG's Table 11: the length of a segment. Give --shards --spec omni-ieeg-segments, and make
 # the other two shard sets with window=30 and window=120 as well.
-extends: omni-table-12
+extends: omni-ieeg-table-12
 models: {seeg-net: null, clap: null}
 tasks:
   channels: null

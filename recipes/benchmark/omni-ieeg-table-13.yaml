@@ -1,6 +1,6 @@
 # Omni-iEEG's Table 13: EEGNet and handcrafted features beside the models of segments.
 # Give --shards --spec omni-ieeg-segments.
-extends: omni-table-12
+extends: omni-ieeg-table-12
 models:
   eegnet: {set: {model.name: eegnet}}
 set:

@@ -1,5 +1,5 @@
 # A small VAE that trains in minutes on a CPU. It uses the pixel loss, and so needs no VGG16.
-extends: vae-base
+extends: hfo-vae-base
 model:
   preset: tiny
 objective:

@@ -1,0 +1,91 @@
+"""Model folders on the Hugging Face Hub."""
+
+import fnmatch
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from omni_fm.extension.discovery import one_line
+from omni_fm.extension.errors import InputError
+from omni_fm.models.config import CARD, CONFIG, WEIGHTS, read_config
+
+PREFIXES = ("hf://", "https://huggingface.co/")
+REPOSITORY = re.compile(r"(?P<owner>\w[\w.-]*)/(?P<name>\w[\w.-]*)(@(?P<revision>[\w./-]+))?", re.A)
+_BASELINES = "baseline-*.txt"
+
+
+def parse(text: str) -> tuple[str, str | None]:
+    """Return the repository, and the revision if one is named."""
+    bare = next((text.removeprefix(own) for own in PREFIXES if text.startswith(own)), text)
+    if not (named := REPOSITORY.fullmatch(bare.rstrip("/"))):
+        raise InputError(f"'{text}' does not name a model on the Hub. Write OWNER/NAME.")
+    return f"{named['owner']}/{named['name']}", named["revision"]
+
+
+def download(text: str) -> Path:
+    """Fetch a model's own files into the Hub's cache, and nothing else of its repository."""
+    from huggingface_hub import snapshot_download
+
+    repository, revision = parse(text)
+    with _talking_to(repository):
+        # The config comes first, so that another library's weights are not fetched in vain.
+        folder = Path(snapshot_download(repository, revision=revision, allow_patterns=CONFIG))
+        if not (folder / CONFIG).is_file():
+            raise InputError(f"{repository} on the Hub has no {CONFIG}, so it is not a model.")
+        read_config(folder)
+        wanted = [CONFIG, WEIGHTS, CARD, _BASELINES]
+        return Path(snapshot_download(repository, revision=revision, allow_patterns=wanted))
+
+
+def upload(folder: Path, files: Sequence[str], repository: str, public: bool) -> tuple[str, bool]:
+    """Write the files in one commit. Return the model's address, and whether it is public."""
+    from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
+
+    api = HfApi(library_name="omni-fm")
+    with _talking_to(repository):
+        address = api.create_repo(repository, private=not public, exist_ok=True)
+        is_public = not api.model_info(repository).private
+        if is_public and not public:
+            raise InputError(
+                f"{repository} is public already, so nothing was uploaded. Pass --public, or "
+                "choose another name."
+            )
+        stale = set(fnmatch.filter(api.list_repo_files(repository), _BASELINES)) - set(files)
+        changes = [
+            *(CommitOperationDelete(name) for name in sorted(stale)),
+            *(CommitOperationAdd(name, folder / name) for name in files),
+        ]
+        api.create_commit(repository, changes, commit_message="Upload an omni-fm model")
+    return str(address), is_public
+
+
+@contextmanager
+def _talking_to(repository: str) -> Iterator[None]:
+    """Turn failures into messages, and keep the client's progress bars to terminals."""
+    from huggingface_hub import errors, utils
+
+    hidden = not (sys.stderr.isatty() or utils.are_progress_bars_disabled())
+    if hidden:
+        utils.disable_progress_bars()
+    try:
+        yield
+    except InputError:
+        raise
+    except errors.RevisionNotFoundError:
+        raise InputError(f"{repository} on the Hub has no such revision. Check it.") from None
+    except Exception as error:  # each version of the client has its own HTTP library's errors
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        if status in (401, 403, 404):
+            raise InputError(
+                f"The Hub has no {repository}, or does not allow this to you. Check the name, "
+                "and log in with `hf auth login`."
+            ) from None
+        raise InputError(
+            f"The Hub cannot be reached for {repository} ({one_line(error)[:120]}). Check the "
+            "name, the connection and HF_HUB_OFFLINE."
+        ) from None
+    finally:
+        if hidden:
+            utils.enable_progress_bars()
