@@ -2,7 +2,7 @@
 
     python benchmarks/encoder.py DATA --out DIR [--test] ["KEY=VALUE ..." ...]
 
-DATA is the folder of docs/testing.md. Each quoted set of overrides is a row, and without any the
+DATA is the folder of CONTRIBUTING.md. Each quoted set of overrides is a row, and without any the
 rows are those of docs/omni.md. Only --test reads the test records, the dog's last two seizures and
 Bern-Barcelona. A repeated command takes up the finished pretrainings.
 """

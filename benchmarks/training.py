@@ -5,7 +5,7 @@
 The recipes run through omni-fm's stream and training step, on shards of simulated EEG. The
 baseline gets a batch ready in memory, a linear patch embedding and head, and torch's default
 AdamW. The contenders take turns, and each ratio is the median of the rounds' own ratios, because
-a shared machine changes speed from one minute to the next.
+a machine changes speed from one minute to the next.
 """
 
 import argparse

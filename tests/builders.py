@@ -137,8 +137,11 @@ def pairs(overrides):
     return [f"{key}={value}" for key, value in overrides.items()]
 
 
-def shell_commands(page):
-    """Return the commands in a Markdown page's ``sh`` blocks, each as a list of words."""
-    blocks = re.findall(r"^```sh\n(.*?)^```", Path(page).read_text("utf-8"), re.M | re.S)
-    lines = (line for block in blocks for line in block.replace("\\\n", " ").splitlines())
+def code_blocks(page):
+    """Return a Markdown page's blocks of ``sh`` and ``python``, each with its language."""
+    return re.findall(r"^```(sh|python)\n(.*?)^```", Path(page).read_text("utf-8"), re.M | re.S)
+
+
+def commands_in(block):
+    lines = block.replace("\\\n", " ").splitlines()
     return [words for line in lines if (words := shlex.split(line, comments=True))]

@@ -38,7 +38,7 @@ def pytest_runtest_makereport():
 def data():
     folder = os.environ.get("OMNI_FM_TEST_DATA")
     if not folder:
-        pytest.skip("needs real recordings: set OMNI_FM_TEST_DATA (see docs/testing.md)")
+        pytest.skip("needs real recordings: set OMNI_FM_TEST_DATA (see CONTRIBUTING.md)")
     return Path(folder).resolve()
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import omni_fm
-from builders import shell_commands
+from builders import code_blocks, commands_in
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +45,7 @@ def run(root, *command, cwd=None):
 @pytest.mark.parametrize("kind", NAMES)
 def test_its_readme_runs(root, kind):
     folder, name = root / kind, NAMES[kind]
-    for command in shell_commands(folder / "README.md"):
+    for command in commands_in("".join(text for _, text in code_blocks(folder / "README.md"))):
         if command[0] != "pip":
             out = run(root, *command, cwd=folder)
             assert "not run" not in out

@@ -30,9 +30,10 @@ SAMPLES, SFREQ = 1024, 256.0
 # `ied-features` has no weights to train, and test_ied.py checks it.
 NETWORKS = [name for name in names("encoder") if name != "ied-features"]
 NOT_RUN = {
-    "adapter within": "target's labels",
-    "adapter ss2ld": "needs the encoder hfo-vae",
-    "baseline ied-threshold": "needs 550 Hz",
+    "adapter within: fits": "target's labels",
+    "adapter ss2ld: fits": "needs the encoder hfo-vae",
+    "baseline ied-threshold: gives": "needs 550 Hz",
+    "baseline ied-threshold: is saved": "needs 550 Hz",
     "encoder ied-features: trains": "no weights",
     "encoder ied-features: overfits": "no weights",
 }

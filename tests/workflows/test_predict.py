@@ -222,7 +222,7 @@ def test_every_class_of_seizure_is_a_seizure(tmp_path):
     task = {"task.name": "event", "task.labels": "*seiz*,focal sz", "data.subjects": "*[0-5]*"}
     results = omni_fm.finetune("custom", shards, tmp_path / "F", overrides=QUICK_LEARNER | task)
     assert results["by_subject"][0]["metrics"]["detected"] == 2
-    assert "72 windows with events labelled SZ? do not count" in " ".join(results["notes"])
+    assert "72 windows have a seizure under another label" in " ".join(results["notes"])
     found = omni_fm.predict(tmp_path / "F", tmp_path / "in" / "6.edf", tmp_path / "O")
     assert min(found["events"].values()) > 0
     assert read(tmp_path / "O" / "seizures.tsv")["onset"].tolist()[:2] == [48, 240]

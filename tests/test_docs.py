@@ -1,0 +1,141 @@
+"""Each page's commands and Python run in its order, on stand-ins and for a few steps."""
+
+import functools
+import re
+import subprocess
+import sys
+import warnings
+from glob import glob
+from pathlib import Path
+
+import pytest
+import typer.main
+
+import omni_fm
+from builders import code_blocks, commands_in
+from docs_inputs import Inputs
+from local_hub import local_hub
+from omni_fm.cli.main import app
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+# These install a plugin or reach the Hub, so each command has a process of its own.
+APART = ("new-plugin.md", "publishing.md")
+
+BRIEF = "train.steps=2 train.batch_size=16 train.validation_windows=16 train.precision=fp32"
+SHORTER = {
+    "^(pretrain|finetune) ": BRIEF,
+    r"^pretrain \S+-base|model\.name=(clap|eegnet)": "model.preset=tiny",
+    r"model\.name=clap": "model.weights=null",
+    r"pretraining\.": "pretraining.set.train.steps=2",
+    "^benchmark ": "seeds=0 " + BRIEF.replace("train.", "set.train."),
+    "^benchmark bonn ": "set.pretrain.train.steps=2",
+    "^benchmark omni": "set.model.preset=tiny set.model.weights=null",
+    "^explain ": "windows=40 attributed=2 permutations=10 examples=1",
+}
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory, data):
+    return Inputs(tmp_path_factory.mktemp("inputs"), data)
+
+
+def provide(inputs, page, words):
+    """Link whatever the words name and no earlier command has made."""
+    for before, word in zip(["", *words], words, strict=False):
+        for path in word.rpartition("=")[2].split(","):
+            name = path.partition("/")[0]
+            wanted = (
+                name and before not in ("--out", "--spec", "benchmark") and not Path(name).exists()
+            )
+            if wanted and (found := inputs.find(page, name)):
+                Path(name).symlink_to(found)
+
+
+def arguments_of(words):
+    """Take off a launcher, which has tests of its own, and make the command brief."""
+    start = next(at for at, word in enumerate(words) if word in ("omni-fm", "omni_fm"))
+    arguments = [
+        own for word in words[start + 1 :] for own in ("/*" in word and glob(word)) or [word]
+    ]
+    if "--nproc" in arguments:
+        arguments[arguments.index("--nproc") + 1] = "2"
+    more = (
+        own.split() for pattern, own in SHORTER.items() if re.search(pattern, " ".join(arguments))
+    )
+    return [*arguments, *(word for own in more for word in own)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [own for own in PAGES if code_blocks(own)], ids=lambda own: own.name
+)
+def test_a_page_runs(page, inputs, tmp_path, monkeypatch, cli):
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
+    monkeypatch.setattr(omni_fm, "benchmark", functools.partial(omni_fm.benchmark, isolate=False))
+    names = {}
+    with local_hub(tmp_path / "hub") as hub:
+
+        def apart(*words):
+            environment = hub.environment | {"PYTHONPATH": str(tmp_path / "site")}
+            done = subprocess.run(
+                [sys.executable, *words], env=environment, capture_output=True, text=True
+            )
+            return done.returncode, done.stdout, done.stderr
+
+        for language, text in code_blocks(page):
+            if language == "python":
+                provide(inputs, page.name, re.findall(r'"([\w.]+)[^"]*"', text))
+                with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+                    exec(text, names)
+                continue
+            for words in commands_in(text):
+                if words[0] == "make" or words[1].startswith("benchmarks/"):
+                    continue  # the first runs this test, and the second takes an hour
+                if words[0] == "pip":
+                    place = ["--no-deps", "--target", tmp_path / "site"] * (words[1] == "install")
+                    given = (word for word in words if word != "-e")
+                    found = apart("-m", *given, "--no-index", "--no-build-isolation", *place)
+                elif words[0] == "python":
+                    found = apart(*words[1:])
+                else:
+                    provide(
+                        inputs,
+                        page.name,
+                        arguments_of(words)[1:] if words[1] != "benchmark" else words,
+                    )
+                    run = functools.partial(apart, "-m", "omni_fm") if page.name in APART else cli
+                    found = run(*arguments_of(words))
+                assert found[0] == 0, f"{' '.join(words)}\n{found[2]}"
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda own: own.name)
+def test_a_pages_links_lead_somewhere_and_the_readme_leads_to_it(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.is_file(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+    assert page == PAGES[0] or page.name in PAGES[0].read_text("utf-8")
+
+
+def test_the_references_have_every_command_flag_function_and_variable():
+    reference, python = (
+        (ROOT / "docs" / own).read_text("utf-8") for own in ("commands.md", "python.md")
+    )
+    commands = typer.main.get_command(app).commands
+    commands = commands | {f"plugins {k}": own for k, own in commands["plugins"].commands.items()}
+    rows = {row[1]: row[0] for row in re.finditer(r"^\| \[?`([a-z ]+)`.*", reference, re.M)}
+    assert set(rows) == set(commands) - {"plugins"}
+    for name, row in rows.items():
+        flags = {own.opts[0] for own in commands[name].params if own.opts[0].startswith("--")}
+        assert set(re.findall(r"--[a-z-]+", row)) == flags, name
+    assert [name for name in omni_fm.__all__ if name not in python] == []
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "omni_fm").rglob("*.py"))
+    variables = set(re.findall(r'"(OMNI_FM_[A-Z_]+)"', source)) - {"OMNI_FM_API"}
+    assert [name for name in variables if name not in reference] == []
