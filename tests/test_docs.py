@@ -30,7 +30,7 @@ SHORTER = {
     r"pretraining\.": "pretraining.set.train.steps=2",
     "^benchmark ": "seeds=0 " + BRIEF.replace("train.", "set.train."),
     "^benchmark bonn ": "set.pretrain.train.steps=2",
-    "^benchmark omni": "set.model.preset=tiny set.model.weights=null",
+    "^benchmark omni": "set.model.preset=tiny models.clap=null",
     "^explain ": "windows=40 attributed=2 permutations=10 examples=1",
 }
 
@@ -108,6 +108,10 @@ def test_a_page_runs(page, inputs, tmp_path, monkeypatch, cli):
                     run = functools.partial(apart, "-m", "omni_fm") if page.name in APART else cli
                     found = run(*arguments_of(words))
                 assert found[0] == 0, f"{' '.join(words)}\n{found[2]}"
+
+
+def test_the_readmes_picture_is_there():
+    assert (ROOT / re.search(r'<img src="(.*?)"', PAGES[0].read_text("utf-8"))[1]).is_file()
 
 
 def anchors(page):

@@ -12,7 +12,11 @@ import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN, files, noise, write_edf
 from local_hub import local_hub
 from omni_fm import InputError
+from omni_fm.extension.options import Choice
 from omni_fm.models import hub as client
+from omni_fm.models.config import ModelConfig
+from omni_fm.models.folder import save_model
+from omni_fm.models.network import build_encoder, load_outside_weights
 
 
 @pytest.fixture
@@ -126,3 +130,18 @@ def test_no_file_of_a_model_names_a_subject(tmp_path):
     )
     assert [name for name in [*names, str(tmp_path)] if name.encode() in published] == []
     assert b"windows of ward" in published
+
+
+def test_the_path_of_outside_weights_is_not_kept(tmp_path):
+    encoder = Choice(name="braindecode", network="EEGNet", weights=str(tmp_path / "jane" / "w.pt"))
+    config = ModelConfig(
+        encoder=encoder,
+        shape={"channels": 1, "samples": 512, "sfreq": 256},
+        preprocessing=[{"modality": "scalp", "sfreq": 256, "window": 2, "stride": 2}],
+    )
+    network = build_encoder(config)
+    network.load_pretrained = lambda: encoder.weights
+    config = config.model_copy(update={"history": load_outside_weights(network)})
+    save_model(tmp_path / "M", config, network, {"notes": config.cautions()})
+    published = b"".join(files(tmp_path / "M").values())
+    assert (b"w.pt" in published, b"jane" in published) == (True, False)

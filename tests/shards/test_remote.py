@@ -140,3 +140,16 @@ def test_no_path_reaches_a_shell(tmp_path, shards, monkeypatch):
     odd = shutil.copytree(shards, "pipe:touch made; $(touch made) {0..1} *")
     np.testing.assert_array_equal(streamed(odd), streamed(shards))
     assert not (tmp_path / "made").exists()
+
+
+def test_a_token_is_used_by_each_folds_pretraining_and_shown_in_no_message(server, tmp_path, cli):
+    url, asked, handle = f"{server.url}?token=secret", [], Handler.do_GET
+    server.RequestHandlerClass = type(
+        "Noting", (Handler,), {"do_GET": lambda self: (asked.append(self.path), handle(self))}
+    )
+    overrides = {"pretraining": {"recipe": "omni-tiny", "set": SMALL_MODEL | SMALL_TRAIN}}
+    omni_fm.finetune("simulated-state", url, tmp_path / "F", overrides=overrides)
+    assert {path.partition("?")[2] for path in asked} == {"token=secret"}
+    del server.files[next(name for name in server.files if name.endswith(".tar"))]
+    status, _, errors = cli("inspect", url, "--verify")
+    assert (status, "secret" in errors) == (2, False)

@@ -1,5 +1,6 @@
 import pytest
 
+import omni_fm
 from builders import noise, sharded, write_edf
 from omni_fm import InputError
 
@@ -95,3 +96,17 @@ def test_a_duration_in_milliseconds_is_warned_of(tmp_path, caplog):
     (tmp_path / "e.csv").write_text("onset,duration,label\n2,8000,seizure")
     sharded(tmp_path / "in", tables__events=tmp_path / "e.csv")
     assert "'seizure' of 8000 s. Durations are seconds." in caplog.text
+
+
+def test_a_dry_run_refuses_the_tables_that_a_real_one_would(folder, tmp_path):
+    (folder / "people.csv").write_text("subject,age\nnobody,3\n")
+    overrides = {"source.subject": "folder", "tables.subjects": "people.csv"}
+    with pytest.raises(InputError, match="nobody"):
+        omni_fm.shard(folder, tmp_path / "S", overrides=overrides, dry_run=True)
+
+
+def test_a_column_that_merely_has_dur_in_it_is_a_fact_and_no_path_is_stored(folder, tmp_path):
+    (table := tmp_path / "marks.csv").write_text("recording,onset,procedure\n01/night,1,flash\n")
+    shards = sharded(folder, tables__events=table)
+    assert shards.events["procedure"].tolist() == ["flash"]
+    assert shards.manifests[0]["spec"]["tables"]["events"] == "marks.csv"

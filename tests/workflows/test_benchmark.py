@@ -169,3 +169,25 @@ def test_a_model_that_names_its_tasks_is_fitted_to_those_alone():
     values["models"]["clap"]["tasks"] = "chanels"
     with pytest.raises(omni_fm.InputError, match="Did you mean channels"):
         cells_of(BenchmarkRecipe(**values), "here")
+
+
+def test_it_resumes_with_another_interval_of_logging_but_not_another_rate(
+    tmp_path, shards, pretrained
+):
+    values = {
+        "models": str(pretrained),
+        "tasks": "simulated-state",
+        "seeds": 0,
+        "set.baselines": [],
+    }
+
+    def run(**more):
+        return omni_fm.benchmark("custom", shards, tmp_path, overrides=values | more, isolate=False)
+
+    assert run()["tasks"] == run(**{"set.train.log_every": 3})["tasks"]
+    for key, message in {
+        "set.train.lr": "holds another run",
+        "set.pretrain": "should hold keys",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            run(**{key: 0.5})

@@ -138,3 +138,9 @@ def test_audio_plays_a_channel_ten_times_as_fast_at_full_scale(tmp_path, cli):
     assert "above 80 Hz is left out" in cli(*command, "--channel", "a1", "--speed", 100)[1]
     assert "Did you mean A" in cli(*command, "--channel", "A12")[2]
     assert "does not take sfreq" in cli(*command, "--channel", "A1", "sfreq=500")[2]
+
+
+@pytest.mark.parametrize("speed", [19, 21, 90])
+def test_audio_takes_speeds_whose_rate_is_no_round_number(tmp_path, speed):
+    path = write_edf(tmp_path / "a.edf", noise(30))
+    assert omni_fm.audio(path, tmp_path / "a.wav", channel="Cz", speed=speed)["channel"] == "Cz"

@@ -171,11 +171,14 @@ def test_an_imported_head_is_scored_on_the_subjects_that_it_held_out(published, 
     assert omni_fm.predict(model, tmp_path / "raw" / "1" / "night.edf", tmp_path / "P")["channels"]
 
 
-@pytest.mark.parametrize("spelling", ["chbmit", "CHB-MIT", "chb_mit"])
-def test_a_corpus_is_known_however_it_is_spelt(published, imported, tmp_path, spelling):
+@pytest.mark.parametrize(
+    ("spelling", "folder"),
+    [*((own, "chb-mit-1.0.0") for own in ("chbmit", "CHB-MIT", "chb_mit")), ("HUH", "helsinki")],
+)
+def test_a_corpus_is_known_however_it_is_spelt(published, imported, tmp_path, spelling, folder):
     model = imported(published[0], "classes=a,b", f"finetuned_on={spelling}")
     with pytest.raises(InputError, match="seen in fine-tuning"):
-        omni_fm.evaluate(model, corpus(tmp_path, "chb-mit-1.0.0"), tmp_path / "E", overrides=TASK)
+        omni_fm.evaluate(model, corpus(tmp_path, folder), tmp_path / "E", overrides=TASK)
     with pytest.raises(InputError, match="Did you mean helsinki"):
         imported(published[0], "finetuned_on=helsinky")
 
