@@ -16,7 +16,7 @@ from omni_fm.authoring.candidate import Candidate, require
 from omni_fm.extension import registry
 from omni_fm.extension.discovery import Plugin, installed, one_line, plain
 from omni_fm.extension.errors import InputError, unknown
-from omni_fm.extension.hooks import API_VERSION
+from omni_fm.extension.hooks import API_VERSION, Hooks
 from omni_fm.extension.options import validate
 from omni_fm.progress import progress, quiet
 from omni_fm.recipes import layers
@@ -144,6 +144,11 @@ def _of_package(plugin: Plugin) -> Iterator[Check]:
 def _loads_and_declares_its_api(plugin: Plugin) -> None:
     require(not plugin.left_out, f"It is left out, as {plugin.left_out}.")
     require(plugin.api, f"Write OMNI_FM_API = {API_VERSION} in the module {plugin.module}.")
+    for name, function in vars(sys.modules[plugin.module]).items():
+        require(
+            not hasattr(Hooks, name) or name.startswith("_") or hasattr(function, "omni_fm_impl"),
+            f"Put @hookimpl above {name}, or omni-fm does not call it.",
+        )
     require(
         plugin.offers or (plugin.folder and any(plugin.folder.rglob("*.y*ml"))),
         "It offers nothing. Mark a function such as omni_fm_encoders with @hookimpl.",

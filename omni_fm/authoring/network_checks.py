@@ -126,23 +126,23 @@ def require_same_when_loaded(first: nn.Module, second: nn.Module, *inputs: Any) 
 
 def _gives_tokens_and_an_embedding(candidate: Candidate) -> None:
     # With one length alone, the number of tokens could equal the width by chance.
-    for encoder, times in zip(_for_one_and_three_channels(candidate), (1, 2), strict=False):
-        signals, sfreq = _windows(encoder, 2)
+    for encoder, count in zip(_for_one_and_three_channels(candidate), (1, 2), strict=False):
+        signals, sfreq = _windows(encoder, count)
         free = not (encoder.needs.samples or encoder.needs.piece)
-        encoded = encoder(signals.repeat(1, 1, times if free else 1), sfreq)
+        encoded = encoder.eval()(signals.repeat(1, 1, count if free else 1), sfreq)
         require(isinstance(encoded, Encoded), "forward should return Encoded(tokens, embedding).")
         tokens, embedding = encoded
         require(
-            embedding.shape == (2, encoder.dim),
-            f"Two windows give an embedding of shape {tuple(embedding.shape)}. It should be "
-            f"(2, {encoder.dim}), as self.dim says.",
+            embedding.shape == (count, encoder.dim),
+            f"A batch of {count} gives an embedding of shape {tuple(embedding.shape)}. It should "
+            f"be ({count}, {encoder.dim}), as self.dim says.",
         )
         require(
             tokens.ndim == 3
-            and len(tokens) == 2
+            and len(tokens) == count
             and encoder.dim in (tokens.shape[2], tokens[0].numel()),
-            f"Two windows give tokens of shape {tuple(tokens.shape)}. They should be "
-            f"(2, tokens, {encoder.dim}).",
+            f"A batch of {count} gives tokens of shape {tuple(tokens.shape)}. They should be "
+            f"({count}, tokens, {encoder.dim}).",
         )
 
 
@@ -164,7 +164,12 @@ def _lists_each_parameter_in_one_layer(candidate: Candidate) -> None:
         listed = [id(own) for layer in encoder.layers() for own in layer.parameters()]
         wrong = [key for key, own in encoder.named_parameters() if listed.count(id(own)) != 1]
         require(
-            not wrong and len(listed) == len(list(encoder.parameters())),
+            set(listed) <= set(map(id, encoder.parameters())),
+            "layers() has modules that are not part of the encoder, and so would be neither "
+            "trained nor saved. Keep a list of modules in an nn.ModuleList.",
+        )
+        require(
+            not wrong,
             f"layers() should hold each parameter once, and does not for {listing(wrong)}. "
             "Freezing and layer-wise rates go by that list. Put a lone parameter into a module.",
         )
@@ -173,6 +178,20 @@ def _lists_each_parameter_in_one_layer(candidate: Candidate) -> None:
             "One of layers() has no parameter, so freezing by layer would count wrongly. Join it "
             "to its neighbour.",
         )
+
+
+def _lists_its_layers_from_input_to_output(candidate: Candidate) -> None:
+    encoder, called = _trainable(candidate), []
+    for number, layer in enumerate(encoder.layers()):
+        for module in (own for own in layer.modules() if list(own.parameters())):
+            module.register_forward_pre_hook(lambda *_, number=number: called.append(number))
+    encoder(*_windows(encoder, 2))
+    order = list(dict.fromkeys(called))
+    require(
+        order == sorted(order),
+        f"Its layers() are run in the order {listing(order, 30)}. List them as they are run: "
+        "adapters take the last for the one nearest the head.",
+    )
 
 
 def _trains_every_layer(candidate: Candidate) -> None:
@@ -188,34 +207,37 @@ def _trains_every_layer(candidate: Candidate) -> None:
 
 
 def _embeds_each_window_alone(candidate: Candidate) -> None:
-    _require_unmoved(
-        candidate,
-        0,
+    encoder = _encoder(candidate).eval()
+    signals, sfreq = _windows(encoder, 5)
+    if not encoder.needs.sfreq:
+        sfreq[3:] *= 4  # scalp and intracranial windows share a batch
+    with torch.inference_mode():
+        together = encoder.embed(signals, sfreq)
+        alone = torch.cat([*map(encoder.embed, signals.split(1), sfreq.split(1))])
+    require(
+        _near(together, alone),
         "In evaluation mode, a window's embedding depends on the rest of its batch, or on chance. "
-        "Normalise over each window's own time, and pass self.training to dropout.",
+        "Use each window's own statistics and sfreq, and pass self.training to dropout.",
     )
 
 
 def _ignores_an_offset(candidate: Candidate) -> None:
-    _require_unmoved(
-        candidate,
-        500,
+    encoder = _encoder(candidate).eval()
+    with torch.inference_mode():
+        first, again, moved = (encoder.embed(*_windows(encoder, 5, own)) for own in (0, 0, 500))
+    if not _near(first, again):
+        raise SkipTest("Its embeddings depend on chance.")
+    require(
+        _near(first, moved),
         "Adding 500 µV to a window changes its embedding, and amplifiers differ by that much. "
         "Centre each window, as omni_fm.extension.standardised does.",
     )
 
 
-def _require_unmoved(candidate: Candidate, offset: float, advice: str) -> None:
-    """Without an offset, compare a batch with its windows one by one."""
-    encoder = _encoder(candidate).eval()
-    with torch.inference_mode():
-        together = encoder.embed(*_windows(encoder, 5))
-        signals, sfreq = _windows(encoder, 5, offset=offset)
-        size = 5 if offset else 1
-        other = torch.cat([encoder.embed(own, sfreq[:size]) for own in signals.split(size)])
-    spread = (together - together.mean(dim=0)).abs().max()
+def _near(embeddings: Tensor, others: Tensor) -> bool:
+    spread = (embeddings - embeddings.mean(dim=0)).abs().max()
     require(spread > 0, "All windows have one embedding. Let it depend on the signal.")
-    require((together - other).abs().max() < 0.02 * spread, advice)
+    return bool((embeddings - others).abs().max() < 0.02 * spread)
 
 
 def _takes_flat_windows_and_bf16(candidate: Candidate) -> None:
@@ -331,6 +353,7 @@ CHECKS: Checks = {
     "encoder": [
         _gives_tokens_and_an_embedding,
         _lists_each_parameter_in_one_layer,
+        _lists_its_layers_from_input_to_output,
         _trains_every_layer,
         _embeds_each_window_alone,
         _ignores_an_offset,

@@ -139,17 +139,22 @@ def imported(found: Found, out: Path) -> Iterator[str]:
     yield f"Model: {out}"
 
 
+def _words(found: Found) -> Iterator[str]:
+    names = {key: ", ".join(own) for key, own in found["names"].items()}
+    yield from _reasons("The model holds these words. See that none identifies a person", names)
+
+
 def exported(found: Found, out: Path) -> Iterator[str]:
     shape = ", ".join(map(str, found["shape"] if found["format"] == "onnx" else ["time"]))
     yield f"Wrote {out}, for windows of shape (batch, {shape}) in µV at {found['sfreq']:g} Hz"
     yield f"On simulated windows, it differs from the model by up to {found['difference']:.1e}."
+    yield from _words(found)
     yield from (f"Note: {note}" for note in found["notes"])
 
 
 def uploaded(found: Found) -> Iterator[str]:
     yield f"Files: {', '.join(found['files'])}"
-    names = {key: ", ".join(own) for key, own in found["names"].items()}
-    yield from _reasons("They hold these words. See that none identifies a person", names)
+    yield from _words(found)
     who = "public" if found["public"] else "private"
     yield f"Uploaded as {who}: {found['url']}" if found["url"] else "Nothing was sent."
 
@@ -160,9 +165,12 @@ def scaffolded(files: Sequence[str], name: str, out: Path) -> Iterator[str]:
 
 
 def checked(rows: Sequence[Found]) -> Iterator[str]:
+    told = {""}
     for row in rows:
-        yield f"{row['result']:<8} {row['check']}"
-        yield from [f"{'':<9}{row['message']}"] * bool(row["message"])
+        again = " (as above)" * (row["message"] in told - {""})
+        yield f"{row['result']:<8} {row['check']}{again}"
+        yield from [f"{'':<9}{row['message']}"] * (row["message"] not in told)
+        told.add(row["message"])
     counts = Counter(row["result"] for row in rows)
     yield ", ".join(f"{count} {result}" for result, count in counts.most_common())
 

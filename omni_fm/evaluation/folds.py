@@ -170,7 +170,7 @@ def _by_people(labelled: Labelled, data: FinetuneData) -> Iterator[Fold]:
     elif scheme == "k-fold":
         tests = [(None, people.testing(chosen)) for chosen in people.folds(data.folds)]
     elif scheme != "official":
-        groups = who["name"].groupby(who["person"]).transform("min")
+        groups = who["called"]
         if scheme == "leave-corpus-out":
             groups = _corpora(labelled, data.corpus)
         names = sorted(groups[used].unique())

@@ -8,13 +8,15 @@ from typing import Any
 import torch
 from einops import rearrange
 from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
 from transformers import AutoModel, PreTrainedModel
 from transformers.utils import ModelOutput
 
 from omni_fm.exporting.auto_config import OmniFMConfig
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.models.config import CONFIG, WEIGHTS, ModelConfig, parse_config
-from omni_fm.models.network import build_encoder, build_network, encoder_of
+from omni_fm.models.given import checked, require_time_last
+from omni_fm.models.network import build_encoder, build_network, device_of, encoder_of
 from omni_fm.models.packages import require_plugins
 from omni_fm.models.weights import write_tensors
 from omni_fm.signals.resampling import same_rate
@@ -23,6 +25,7 @@ from omni_fm.storage import write_text
 
 @dataclass
 class OmniFMOutput(ModelOutput):
+    loss: Tensor | None = None  # the cross-entropy, if labels are given
     last_hidden_state: Tensor | None = None  # the tokens of all channels and pieces, in order
     pooler_output: Tensor | None = None  # what Model.embed returns
     logits: Tensor | None = None  # of a fine-tuned model
@@ -60,10 +63,18 @@ class OmniFMModel(PreTrainedModel):
             model.get_buffer(key).copy_(value)
         return (model, info) if asked else model
 
-    def forward(self, input_values: Tensor, sfreq: float | None = None) -> OmniFMOutput:
+    def forward(
+        self, input_values: Tensor, sfreq: float | None = None, labels: Tensor | None = None
+    ) -> OmniFMOutput:
         """Take (batch, time) or (batch, channels, time) in µV, by default at ``config.sfreq``."""
         encoder, rate = encoder_of(self.network), float(sfreq or self.config.sfreq)
-        signals = input_values[:, None] if input_values.ndim == 2 else input_values
+        signals = torch.as_tensor(input_values, device=device_of(self))
+        if not torch.compiler.is_compiling():  # a few windows show volts, or swapped axes
+            checked(signals[:8].detach().float().cpu().numpy(), rate, None)
+            require_time_last(tuple(signals.shape), self._own)
+        if labels is not None and not self._own.classes:
+            raise InputError("This model has no classes. Put a head on its pooler_output.")
+        signals = signals[:, None] if signals.ndim == 2 else signals
         known = sorted({own.sfreq for own in self._own.preprocessing})
         if not (encoder.needs.any_sfreq or any(same_rate(rate, own) for own in known)):
             raise InputError(
@@ -74,10 +85,12 @@ class OmniFMModel(PreTrainedModel):
         signals = signals.float()
         rates = signals.new_full([len(signals)], rate)
         tokens, embeddings = encoder.in_groups(signals, rates)
+        logits = self.network(signals, rates) if self._own.classes else None
         return OmniFMOutput(
+            loss=None if labels is None or logits is None else cross_entropy(logits, labels),
             last_hidden_state=rearrange(tokens, "b g n d -> b (g n) d"),
             pooler_output=embeddings.mean(dim=1),
-            logits=self.network(signals, rates) if self._own.classes else None,
+            logits=logits,
         )
 
 

@@ -58,6 +58,7 @@ def installed() -> list[Plugin]:
         module = point.value.partition(":")[0].strip()
         package = about.get("Name") or module
         names = frozenset(map(plain, (point.name, module, package)))
+        names |= {name.removeprefix(f"{OWN_PACKAGE}-") for name in names}
         if names & off or (_THIRD_PARTY in off and plain(package) != OWN_PACKAGE):
             found = {"left_out": f"{DISABLE} turns it off"}
         elif reason := (found := _load(point)).get("left_out"):

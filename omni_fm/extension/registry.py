@@ -66,7 +66,7 @@ def imported(factory: str, entry: Entry) -> Callable[..., Any]:
     except Exception as error:
         raise InputError(
             f"The {entry.kind} '{entry.registration.name}' cannot be imported from {factory} "
-            f"({one_line(error)}). Install what it needs, or reinstall {entry.plugin.package}."
+            f"({one_line(error)}). Install what it needs, or mend {entry.plugin.package}."
         ) from error
 
 

@@ -32,13 +32,17 @@ def model_card(config: ModelConfig, parameters: int, results: Mapping[str, Any])
     purpose = (
         f"tells apart {markdown(', '.join(config.classes))}" if config.classes else "embeds EEG"
     )
-    packages = [f"`{name}`" for name in outside_packages(config)]
+    needed = outside_packages(config)
+    uses = {
+        "To load it": needed,
+        "To score it": outside_packages(config, "task", "baseline") - needed,
+    }
     lines = [
         *_FOR_THE_HUB,
         f"# {markdown(config.encoder.name)}",
         "",
         f"An omni-fm model that {purpose}. Its encoder has {parameters:,} parameters.",
-        *[f"Beside omni-fm, install {' and '.join(packages)}."] * bool(packages),
+        *(f"{use}, also install `{name}`." for use, own in uses.items() for name in sorted(own)),
         "",
         "```python",
         "import omni_fm",
@@ -101,3 +105,22 @@ def _bridged(config: ModelConfig) -> str:
         "the channels in the order of fine-tuning. If it is calibrated on each subject, give it "
         "much of that subject's usual signal, as the windows themselves or as `calibrate_on=`."
     )
+
+
+def users_words(config: ModelConfig) -> dict[str, list[str]]:
+    """Only their owner can tell whether one of these words identifies a person."""
+    chosen = [config.encoder, config.objective, config.adapter, config.task]
+    values = [value for own in chosen if own for value in own.options.values()]
+    found = {
+        "datasets": [name for lesson in config.history for name in lesson.datasets],
+        "weights": [lesson.source for lesson in config.history if lesson.source],
+        "classes": config.classes,
+        "channels": [*config.channels, *(c for own in config.preprocessing for c in own.channels)],
+        "options": [
+            word
+            for value in values
+            for word in (value if isinstance(value, list | dict) else [value])
+            if isinstance(word, str)
+        ],
+    }
+    return {key: list(dict.fromkeys(own)) for key, own in found.items() if own}

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
@@ -172,7 +173,13 @@ class ModelConfig(Thresholds):
 
 
 def read_config(folder: Path) -> ModelConfig:
-    return parse_config(read_text(folder / CONFIG, 2**26), folder / CONFIG)
+    text = read_text(folder / CONFIG, 2**26)
+    if re.search(r'^ *"model_type": "omni-fm"', text, re.M):
+        raise InputError(
+            f"{folder} is an export for transformers. Give the model that it was made from, or "
+            "use transformers' own from_pretrained and push_to_hub."
+        )
+    return parse_config(text, folder / CONFIG)
 
 
 def parse_config(text: str, where: object) -> ModelConfig:

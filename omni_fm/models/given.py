@@ -13,10 +13,11 @@ from omni_fm.extension.recordings import Modality
 from omni_fm.models.channels import UNKNOWN_LAYOUT, layout_of
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.inference import Inference, Surroundings
+from omni_fm.models.preparation import missing_bands
 from omni_fm.models.surroundings import in_recording
 from omni_fm.signals.channel_names import Matcher
 from omni_fm.signals.faults import Fault
-from omni_fm.signals.held import EpochsSignal, Held
+from omni_fm.signals.held import EpochsSignal, Held, is_epochs
 from omni_fm.signals.prepared import Prepared
 from omni_fm.signals.preprocessing import Preprocessing
 from omni_fm.signals.selection import Input, select
@@ -61,9 +62,38 @@ def of_epochs(
     if not (used := [channel for channel in inputs if not channel.left_out]):
         reasons = listing(sorted({str(channel.left_out) for channel in inputs}))
         raise InputError(f"The Epochs have no good EEG or iEEG channel ({reasons}). Set the types.")
+    if modality is None and len({channel.type == "EEG" for channel in used}) > 1:
+        raise InputError(
+            "The Epochs hold scalp and intracranial channels. Choose with modality='scalp' or "
+            "'ieeg'."
+        )
     used = _in_the_models_order(used, config, modality)
     scale = np.array([[channel.to_microvolts] for channel in used])
     return source.signal.values[:, [channel.position for channel in used]] * scale, modality
+
+
+def require_time_last(shape: tuple[int, ...], config: ModelConfig) -> None:
+    """An encoder that takes any length would take a few channels for a very short window."""
+    *_, others, time = shape
+    if time < min(others, config.shape.samples / 4) and (len(shape) == 3 or time < 32):
+        raise InputError(
+            f"The windows have the shape {shape}, so only {time} samples each. Time should be the "
+            "last axis: swap the last two."
+        )
+
+
+def cautions(config: ModelConfig, x: Any, sfreq: float, modality: Modality | None) -> Iterator[str]:
+    """Say where windows that are taken as they are may be unlike the model's own."""
+    known = sorted(config.preprocessing, key=lambda own: own.sfreq)
+    own = next((own for own in known if own.modality == modality), known[0])
+    yield from missing_bands(own, sfreq, float(x.info["lowpass"]) if is_epochs(x) else None)
+    steps = {key: getattr(own, key) for key in ("montage", "highpass", "lowpass")}
+    steps = {key: value for key, value in steps.items() if value not in (None, "recorded")}
+    if steps and is_epochs(x):
+        yield (
+            f"The model learnt from {listing(f'{k}={v}' for k, v in steps.items())}, and takes "
+            "Epochs as they are. Prepare them alike, or use omni_fm.embed or omni_fm.predict."
+        )
 
 
 def _in_the_models_order(

@@ -13,7 +13,7 @@ from omni_fm.extension.options import validate
 from omni_fm.extension.recordings import Modality
 from omni_fm.models.channels import UNKNOWN_LAYOUT
 from omni_fm.models.config import ModelConfig
-from omni_fm.models.given import checked, of_epochs, over_recording
+from omni_fm.models.given import cautions, checked, of_epochs, over_recording, require_time_last
 from omni_fm.models.inference import Inference, Surroundings
 from omni_fm.models.network import encoder_of
 from omni_fm.models.preparation import prepare_for
@@ -39,6 +39,7 @@ class Model:
 
     def __init__(self, config: ModelConfig, network: nn.Module) -> None:
         self._config = config
+        self._told: set[str] = set()
         self.network = network.eval()
         self.classes = list(config.classes)
 
@@ -105,8 +106,13 @@ class Model:
             reference = self._windows(reference, sfreq, modality)[0]
         inference = Inference(self._config, self.network, sfreq, modality)
         around = in_arrays(inference, windows, reference)
+        notes = list(cautions(self._config, x, sfreq, modality))
         if self._config.layouts and windows.shape[1] not in self._config.channel_counts:
-            log.warning("%s", UNKNOWN_LAYOUT)
+            notes.append(UNKNOWN_LAYOUT)
+        for note in notes:
+            if note not in self._told:  # a program may call this for each of many batches
+                self._told.add(note)
+                log.warning("%s", note)
         return output(inference, windows, around)
 
     def _windows(
@@ -118,7 +124,9 @@ class Model:
             needs, short = encoder_of(self.network).needs, x.shape[2] - 1
             step = needs.samples or needs.samples_multiple
             x = x[..., :short] if short and step > 1 and short % step == 0 else x
-        return checked(x, sfreq, modality), modality
+        windows = checked(x, sfreq, modality)
+        require_time_last(np.shape(x), self._config)
+        return windows, modality
 
     def _on_raw(self, output: _Output, raw: Any, modality: Modality | None) -> np.ndarray:
         source = Held(raw)

@@ -36,14 +36,25 @@ def usable_config(folder: Path, *also: Kind) -> ModelConfig:
 
 
 def require_plugins(config: ModelConfig, where: str, *also: Kind) -> None:
-    kinds = {"encoder", "adapter" if config.adapter else "objective", *also}
-    for origin in (own for own in config.plugins if own.kind in kinds):
-        offered = [plain(own.plugin.package) for own in registry.entries(origin.kind, origin.name)]
+    for origin in _needed(config, *also):
+        offered = [own.plugin for own in registry.entries(origin.kind, origin.name)]
         what = f"{where} needs the {origin.kind} '{origin.name}' of the package {origin.package}"
         if not offered:
             raise InputError(f"{what}{_remedy(origin)}")
-        if plain(origin.package) not in offered:
-            log.warning("%s, and gets that of %s, which may differ.", what, offered[0])
+        # omni-fm's own plugins keep their answers from release to release. Another's may not.
+        found = offered[0]
+        if plain(found.package) != plain(origin.package) or (
+            found.version != origin.version and plain(found.package) != OWN_PACKAGE
+        ):
+            log.warning(
+                "%s %s, and gets that of %s %s. Its answers may differ.",
+                *(what, origin.version, found.package, found.version),
+            )
+
+
+def _needed(config: ModelConfig, *also: Kind) -> list[Origin]:
+    kinds = {"encoder", "adapter" if config.adapter else "objective", *also}
+    return [origin for origin in config.plugins if origin.kind in kinds]
 
 
 def _remedy(origin: Origin) -> str:
@@ -61,5 +72,5 @@ def _remedy(origin: Origin) -> str:
     )
 
 
-def outside_packages(config: ModelConfig) -> list[str]:
-    return sorted({own.package for own in config.plugins if plain(own.package) != OWN_PACKAGE})
+def outside_packages(config: ModelConfig, *also: Kind) -> set[str]:
+    return {own.package for own in _needed(config, *also) if plain(own.package) != OWN_PACKAGE}

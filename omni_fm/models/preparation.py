@@ -8,7 +8,7 @@ from omni_fm.extension.recordings import Recording
 from omni_fm.models.channels import UNKNOWN_LAYOUT, layout_of
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.channel_names import place
-from omni_fm.signals.held import EpochsSignal
+from omni_fm.signals.held import LOWPASS, EpochsSignal
 from omni_fm.signals.prepared import Prepared, prepare
 from omni_fm.signals.preprocessing import Preprocessing, Resolved
 from omni_fm.signals.selection import select
@@ -65,6 +65,21 @@ def _in_a_known_order(config: ModelConfig, prepared: Prepared) -> Prepared:
     return prepared
 
 
+def missing_bands(own: Resolved, sfreq: float, lowpass: object = None) -> Iterator[str]:
+    """Say what a signal lacks of the frequencies that the model's windows could hold."""
+    highest = min(own.lowpass or own.sfreq, own.sfreq / 2)
+    if sfreq <= own.sfreq / 2 and sfreq / 2 < highest:
+        yield (
+            f"It is sampled at {sfreq:g} Hz, and the model's windows at {own.sfreq:g} Hz. Anything "
+            f"that the model learnt above {sfreq / 2:g} Hz is not there."
+        )
+    elif isinstance(lowpass, float) and lowpass < 0.9 * min(highest, sfreq / 2):
+        yield (
+            f"It is low-passed at {lowpass:g} Hz. Unless the model's own recordings were too, its "
+            "answers may be far off. Give it the signal unfiltered."
+        )
+
+
 def _departures(prepared: Prepared, own: Resolved) -> Iterator[str]:
     """Say where the windows are unlike those that the model learnt from."""
     settings = prepared.settings
@@ -76,11 +91,19 @@ def _departures(prepared: Prepared, own: Resolved) -> Iterator[str]:
                 f"These windows have {key}={getattr(settings, key)}, and the model learnt from "
                 f"{key}={getattr(own, key)}. It may do far worse."
             )
-    if (rate := min(channel.header.sfreq for channel in prepared.needed)) < own.sfreq / 2:
+    recording = prepared.recording
+    rate = min(channel.header.sfreq for channel in prepared.needed)
+    yield from missing_bands(own, rate, recording.facts.get(LOWPASS))
+    if others := [own.name for own in prepared.inputs if own.of_the_other_modality]:
         yield (
-            f"It is sampled at {rate:g} Hz, and the model's windows at {own.sfreq:g} Hz. Anything "
-            f"that the model learnt above {rate / 2:g} Hz is not there."
+            f"{listing(others)}: left out, as it is taken as {settings.modality}. Give the other "
+            "modality to use those."
         )
+    if isinstance(recording.signal, EpochsSignal):
+        first = recording.signal.segments[0]
+        reach = (prepared.places(first)["start"].max(initial=0) + settings.samples) / settings.sfreq
+        if reach < 0.95 * first.duration:
+            yield f"The last {first.duration - reach:g} s of each epoch are in no window."
     strange = [channel.name for channel in prepared.needed if not place(channel.name)]
     if settings.modality == "scalp" and 0 < len(strange) < len(prepared.needed):
         yield (

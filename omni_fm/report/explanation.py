@@ -17,6 +17,8 @@ from omni_fm.report.pages import Titled, drawn, write_page
 from omni_fm.signals.morlet import Morlet
 from omni_fm.writing import write_sheet
 
+ALIKE = 0.5  # the correlation from which a dimension counts as following a feature
+
 _MOST_LAYERS, _MOST_NAMES, _PIXELS = 8, 10, 400
 
 
@@ -113,7 +115,7 @@ def _similarity(similarity: pd.DataFrame, summary: Sequence[Mapping[str, Any]]) 
         shown, "magma_r", vmin=0, vmax=1, aspect="auto", interpolation="none", extent=extent
     )
     axes.set_yticks(range(len(ordered)), [name.replace("_", " ") for name in similarity.index])
-    shares = [f"{own['share_alike']:.0%} above 0.5" for own in summary]
+    shares = [f"{own['share_alike']:.0%} above {ALIKE}" for own in summary]
     axes.secondary_yaxis("right").set_yticks(range(len(ordered)), shares, fontsize=8)
     figure.colorbar(image, label="similarity", pad=0.01)
     return figure

@@ -57,7 +57,7 @@ def describe(name: str, checksum: str | None, prepared: Prepared) -> Description
         "modality": settings.modality,
         "sfreq": settings.sfreq,
         "window": settings.samples / settings.sfreq,
-        "duration": sum(segment.duration for segment in segments),
+        "duration": prepared.duration,
         "segments": len(segments),
         "notch": prepared.notch,
         "checksum": checksum,

@@ -6,6 +6,7 @@ import numpy as np
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+PARTS = "parts"  # the folder of the writer's journals
 BLOCK_WINDOWS = 64
 # Long or multi-channel windows go into smaller blocks, so that shuffling stays cheap.
 BLOCK_BYTES = 2**19

@@ -145,6 +145,8 @@ def open_given(
 def open_inputs(
     path: StrPath, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
 ) -> Inputs:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The input is a {type(path).__name__}. Save it, and give its path.")
     path, values = Path(path).expanduser(), _values(spec, modality, overrides)
     require_content(path)
     source = values.get("source") or {}

@@ -16,6 +16,7 @@ import numpy as np
 from omni_fm.extension.errors import InputError
 from omni_fm.shards import format
 from omni_fm.shards.description import Description, describe
+from omni_fm.shards.format import PARTS
 from omni_fm.shards.inputs import Inputs, LeftOut
 from omni_fm.shards.tar_writer import TarWriter, WriteError
 from omni_fm.signals.faults import Fault
@@ -23,7 +24,6 @@ from omni_fm.signals.prepared import Prepared, prepare
 from omni_fm.signals.windows import cut
 from omni_fm.storage import atomic, digest, write_json
 
-FOLDER = "parts"
 PART_BYTES = 2**26
 PART_RECORDINGS = 256
 
@@ -61,7 +61,7 @@ def plan(sizes: Mapping[str, int]) -> list[list[str]]:
 def journals(out: Path) -> list[dict[str, Any]]:
     """Return the journals of the parts whose files are all there, in order of their recordings."""
     whole = []
-    for path in (out / FOLDER).glob("part-*.json"):
+    for path in (out / PARTS).glob("part-*.json"):
         try:
             journal = json.loads(path.read_bytes())
             sizes = [((out / s["file"]).stat().st_size, s["bytes"]) for s in journal["shards"]]
@@ -78,7 +78,7 @@ def journals(out: Path) -> list[dict[str, Any]]:
 
 
 def index_path(out: Path, journal: Mapping[str, Any]) -> Path:
-    return out / FOLDER / f"part-{journal['part']}.npy"
+    return out / PARTS / f"part-{journal['part']}.npy"
 
 
 def survey(inputs: Inputs) -> Outcome:
@@ -95,7 +95,7 @@ def survey(inputs: Inputs) -> Outcome:
 
 def write(inputs: Inputs, out: Path, tick: Callable[[str, float], None] | None = None) -> Outcome:
     """Write one part. ``tick`` is told the recording at hand, and the share of it that is done."""
-    taken = [journal.name for journal in (out / FOLDER).glob("part-*.json")]
+    taken = [journal.name for journal in (out / PARTS).glob("part-*.json")]
     part = digest(list(inputs.files))[:12]
     while f"part-{part}.json" in taken:  # its recordings were tried before, and some were skipped
         part = digest(part)[:12]
@@ -122,7 +122,7 @@ def write(inputs: Inputs, out: Path, tick: Callable[[str, float], None] | None =
         }
         with atomic(index_path(out, journal)) as temporary, temporary.open("wb") as file:
             np.save(file, np.concatenate(index))
-        write_json(out / FOLDER / f"part-{part}.json", journal)
+        write_json(out / PARTS / f"part-{part}.json", journal)
     return outcome
 
 

@@ -20,6 +20,7 @@ def identities(recordings: pd.DataFrame, subjects: pd.DataFrame) -> pd.DataFrame
     the subject's fact ``person`` if it has one, and ``plain`` otherwise. ``recording`` stays the
     same if the subjects are renamed, and ``keys``, a list, if everything is. ``signal`` is equal
     for copies of a signal, and ``person`` for all that a stated name or such a copy links.
+    ``called`` is the first ``name`` of that person.
     """
     keys = ["dataset", "subject"]
     facts = subjects.reindex(columns=[*keys, "person", "identified", "simulated"])
@@ -35,15 +36,17 @@ def identities(recordings: pd.DataFrame, subjects: pd.DataFrame) -> pd.DataFrame
     digests = recordings.reindex(columns=["checksum", "sketch"]).astype(object).fillna("")
     known_by = (digests["checksum"] + " " + digests["sketch"]).str.split()
     signal = _linked(recording, known_by)
+    name, person = table["dataset"] + "/" + table["subject"], _linked(pd.Series(stated), signal)
     return pd.DataFrame(
         {
-            "name": table["dataset"] + "/" + table["subject"],
+            "name": name,
             "plain": plain,
             "recording": recording,
             "keys": known_by,
             "signal": signal,
             "stated": stated,
-            "person": _linked(pd.Series(stated), signal),
+            "person": person,
+            "called": name.groupby(person).transform("min"),
             "identified": table["identified"].eq(True) | table["person"].notna(),
             "simulated": table["simulated"].eq(True),
         }

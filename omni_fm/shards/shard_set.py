@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.shards.blocks import BLOCK, Blocks, Shard, damaged
-from omni_fm.shards.format import FORMAT_VERSION, MANIFEST
+from omni_fm.shards.format import FORMAT_VERSION, MANIFEST, PARTS
 from omni_fm.shards.locations import Location, Paths, as_texts
 from omni_fm.shards.stream import StreamBatch, slots_of, stream
 from omni_fm.storage import parse_versioned
@@ -87,6 +87,8 @@ class ShardSet:
         return WindowDataset(self.read, numbers, sfreq)
 
     def _numbers(self, rows: npt.ArrayLike | slice) -> np.ndarray:
+        if isinstance(rows, pd.Series) and pd.api.types.is_bool_dtype(rows):
+            rows = rows.index[rows]  # as in pandas, a mask of a sorted table goes by its index
         numbers = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else np.ravel(rows)
         if numbers.dtype == bool and len(numbers) == len(self):
             numbers = np.flatnonzero(numbers)
@@ -167,7 +169,7 @@ def _read_manifest(folder: Location) -> dict[str, Any]:
         content = path.read()
     except (FileNotFoundError, NotADirectoryError):
         local = Path(folder.address)
-        if (local / "parts").is_dir():
+        if (local / PARTS).is_dir():
             message = f"{folder} is unfinished. Repeat the `omni-fm shard` that began it."
             raise InputError(message) from None
         there = folder.is_remote or local.exists()

@@ -1,6 +1,7 @@
 """Recordings that a program holds in memory: MNE's ``Raw`` and ``Epochs``."""
 
 import hashlib
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
 
 MneData: TypeAlias = "mne.io.BaseRaw | mne.BaseEpochs"
 
+LOWPASS = "low_pass_of_mne"  # the fact that holds info["lowpass"]
+
+_BAD = re.compile("bad(?![ _](boundary|acq_skip))", re.I)
 _LARGEST_VOLTS = 0.5  # no brain signal typically spans this much
 _CHUNK_VALUES = 2**22
 
@@ -31,13 +35,10 @@ def is_epochs(given: object) -> bool:
 
 
 class EpochsSignal:
-    """Lays the epochs end to end, each a segment. ``values`` are (epochs, channels, time)."""
+    """Lays the epochs end to end, with a gap for each dropped one. ``values`` are MNE's data."""
 
     def __init__(self, epochs: Any, channels: list[Channel]) -> None:
-        # Reading drops the epochs that its rejection rules catch, in place unless it is a copy.
-        self.values = (epochs if epochs.preload else epochs.copy()).get_data(
-            copy=False, verbose="error"
-        )
+        self.values = epochs.get_data(copy=False, verbose="error")
         if not len(self.values):
             raise InputError("The Epochs hold no epoch. See their drop_log.")
         samples, sfreq = self.values.shape[2], channels[0].sfreq
@@ -45,9 +46,15 @@ class EpochsSignal:
         # From tmin to tmax, MNE counts both ends, so an epoch of 4 s has one sample more.
         self.window = (samples - 1) / sfreq if (samples - 1) % sfreq == 0 else length
         self.channels = channels
-        self.segments = [Segment(k * length, length, k * length) for k in range(len(self.values))]
+        in_order = (np.diff(epochs.selection) > 0).all()
+        places = epochs.selection.tolist() if in_order else range(len(self.values))
+        self.segments = [Segment(at * length, length, k * length) for k, at in enumerate(places)]
         self.annotations: list[Event] = []
-        self.warnings = [f"Its epochs are laid end to end, so epoch k begins at k × {length:g} s."]
+        counted = "as in epochs.selection" if in_order else "in their present order"
+        self.warnings = [
+            f"Its epochs are laid end to end: epoch k, counted {counted}, begins at "
+            f"k × {length:g} s."
+        ]
 
     def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
         samples = self.values.shape[2]
@@ -75,7 +82,7 @@ class Held:
             if is_raw(given)
             else EpochsSignal(given, channels_of(given, typed))
         )
-        self._line_frequency = given.info["line_freq"]
+        self._info = given.info
         self._require_volts()
 
     def find(self) -> Iterable[Path]:
@@ -83,15 +90,20 @@ class Held:
 
     def read(self, path: Path) -> Recording:
         signal = self.signal
-        return Recording(signal, line_frequency=self._line_frequency, events=[*signal.annotations])
+        recording = Recording(signal, events=[*signal.annotations])
+        recording.line_frequency = self._info["line_freq"]
+        recording.facts[LOWPASS] = float(self._info["lowpass"])
+        if bad := sum(bool(_BAD.match(own.label)) for own in signal.annotations):
+            recording.warnings.append(
+                f"It has {bad:,} BAD annotation(s), whose stretches are used like any other."
+            )
+        return recording
 
     def _chunks(self) -> Iterable[np.ndarray]:
         signal = self.signal
-        count = len(signal.channels)
-        total, step = (
-            round(signal.segments[-1].end * signal.channels[0].sfreq),
-            _CHUNK_VALUES // count,
-        )
+        count, last = len(signal.channels), signal.segments[-1]
+        total = round((last.stored_at + last.duration) * signal.channels[0].sfreq)
+        step = _CHUNK_VALUES // count
         return (
             signal.read(range(count), at, min(at + step, total)) for at in range(0, total, step)
         )

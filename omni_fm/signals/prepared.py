@@ -40,6 +40,11 @@ class Prepared:
     def needed(self) -> list[Input]:
         return [channel for channel in self.inputs if not channel.left_out]
 
+    @property
+    def duration(self) -> float:
+        """The seconds of signal, without the gaps."""
+        return sum(segment.duration for segment in self.recording.signal.segments)
+
     @cached_property
     def centres(self) -> list[int]:
         """The positions of the events that the spec centres windows on."""

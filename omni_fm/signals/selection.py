@@ -29,6 +29,7 @@ class Input:
     facts: Facts = field(default_factory=dict)
     left_out: str | None = None
     unit: str | None = None  # None if nothing states it, and values are taken as stored
+    of_the_other_modality: bool = False
 
     @property
     def type(self) -> str:
@@ -64,6 +65,7 @@ def select(
         for channel in usable:
             if _MODALITY_OF_TYPE.get(channel.type, modality) != modality:
                 channel.left_out = f"type {channel.type} among {modality} channels"
+                channel.of_the_other_modality = True
     return inputs, modality
 
 

@@ -29,7 +29,7 @@ from omni_fm.models.places import model_folder
 from omni_fm.progress import progress
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import ExplainRecipe
-from omni_fm.report.explanation import Example, write_explanation
+from omni_fm.report.explanation import ALIKE, Example, write_explanation
 from omni_fm.shards.locations import Paths
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.signals.features import FEATURE_SETS, classic_features
@@ -38,8 +38,6 @@ from omni_fm.training.ranks import Ranks
 from omni_fm.workflows.examples import ShardExamples, as_given_to
 from omni_fm.workflows.explained_windows import Sample, draw
 from omni_fm.workflows.run_folder import fingerprint, open_run
-
-ALIKE = 0.5  # EpiNT's line between a dimension that follows a feature and one that does not
 
 
 def explain(

@@ -61,10 +61,7 @@ def draw(cohort: Cohort, recipe: ExplainRecipe, config: ModelConfig) -> Sample:
             .fillna("unknown")
             .astype(str)
             .to_numpy()[recording[rows]],
-            "person": cohort.who["name"]
-            .groupby(cohort.who["person"])
-            .transform("min")
-            .to_numpy()[recording[rows]],
+            "person": cohort.who["called"].to_numpy()[recording[rows]],
         }
     )
     if classes is not None:

@@ -12,6 +12,7 @@ from pydantic import Field
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
+from omni_fm.models.card import for_transformers, users_words
 from omni_fm.models.config import CARD, ModelConfig
 from omni_fm.models.folder import load_model
 from omni_fm.models.model import Model, config_of
@@ -22,6 +23,12 @@ from omni_fm.simulation.windows import some_windows
 from omni_fm.storage import StrPath, atomic, write_text
 
 TOLERANCE = 1e-3  # of an output's largest value. A wrong graph is far beyond it.
+
+# What each format holds of the words that a user chose.
+_KEPT = {
+    "onnx": ("classes", "channels", "weights"),
+    "transformers": ("datasets", "weights", "classes", "channels", "options"),
+}
 
 _Run = Callable[[np.ndarray], list[np.ndarray]]
 
@@ -46,7 +53,8 @@ def export(
 
     It is for the rate that the model has for ``modality``. An ONNX file also has a fixed ``window``
     in seconds and number of ``channels``, by default the model's. Returns the input's ``sfreq`` and
-    ``shape``, the largest ``difference`` from the model's own outputs, and ``notes``.
+    ``shape``, the largest ``difference`` from the model's own outputs, the ``names`` from your
+    data that the export holds, and ``notes``.
     """
     given = {"format": format, "modality": modality, "window": window, "channels": channels}
     request, out = validate(_Request, given, "export"), Path(out).expanduser()
@@ -77,6 +85,7 @@ def export(
         "sfreq": sfreq,
         "shape": list(windows.shape[1:]),
         "difference": difference,
+        "names": {k: v for k, v in users_words(config).items() if k in _KEPT[request.format]},
         "notes": notes + config.cautions(),
     }
 
@@ -104,12 +113,11 @@ def _onnx(path: Path, model: Model, folder: Path, settings: Resolved, example: n
     from omni_fm.exporting.onnx_file import write_file
 
     filters = {"modality", "sfreq", "montage", "notch", "highpass", "lowpass"}
-    about = {key: str(value) for key, value in settings.model_dump(include=filters).items()}
-    about |= {"unit": "uV", "use": "research, not diagnosis"}
-    about |= {
-        key: json.dumps(getattr(config_of(model), key))
-        for key in ("classes", "threshold", "channels")
-    }
+    config = config_of(model)
+    values = settings.model_dump(include=filters) | {"unit": "uV"}
+    values |= config.model_dump(include={"classes", "channels", "threshold", "event_threshold"})
+    values["notes"] = ["It is for research, not diagnosis.", *config.cautions()]
+    about = {key: json.dumps(value) for key, value in values.items()}
     return write_file(path, model.network, example, settings.sfreq, about)
 
 
@@ -120,7 +128,6 @@ def _transformers(
     from transformers.utils import logging
 
     from omni_fm.exporting.auto_model import write_folder
-    from omni_fm.models.card import for_transformers
 
     write_folder(path, config_of(model), model.network, settings.sfreq)
     if (folder / CARD).is_file():

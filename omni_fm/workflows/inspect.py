@@ -12,7 +12,7 @@ from omni_fm.models.config import CONFIG, read_config
 from omni_fm.models.places import model_folder
 from omni_fm.recipes.layers import Overrides
 from omni_fm.recipes.yaml_text import read_yaml
-from omni_fm.shards.format import MANIFEST
+from omni_fm.shards.format import MANIFEST, PARTS
 from omni_fm.shards.inputs import open_inputs
 from omni_fm.shards.locations import is_url
 from omni_fm.signals.selection import select
@@ -31,7 +31,7 @@ def inspect(
     given, path = path, Path(path).expanduser()
     if isinstance(given, str) and given.startswith(hub.PREFIXES):
         return _model(model_folder(given))
-    if is_url(given) or (path / MANIFEST).exists() or (path / "parts").is_dir():
+    if is_url(given) or (path / MANIFEST).exists() or (path / PARTS).is_dir():
         from omni_fm.workflows.inspect_shards import describe_shards
 
         return describe_shards(given, verify, None if plot is None else Path(plot).expanduser())

@@ -252,9 +252,14 @@ def _notes(scan: Scan, seen: list[str]) -> Iterator[str]:
             f"At {scan.outvoted:,} moment(s) outside the events, a channel has a probability of "
             f"{SURE} or more. A focal event can be lost in that mean; try --events-on each."
         )
-    settings = scan.prepared.settings
+    settings, windows = scan.prepared.settings, scan.windows.sum()
+    if scan.config.findings.seizures and windows >= 20 and scan.positives.sum() > 0.9 * windows:
+        yield (
+            "Nearly every window is called a seizure. That is more often from a filter, gain or "
+            "montage that the model has not met than from the brain."
+        )
     if settings.centre_on:
-        minutes = sum(own.duration for own in scan.prepared.recording.signal.segments) / 60
+        minutes = scan.prepared.duration / 60
         pairs = zip(scan.channels, scan.minutes, strict=True)
         if faulty := [name for name, own in pairs if not own > 0.9 * minutes]:
             yield f"{listing(faulty)}: partly flat, missing or saturated. Rates are over the rest."

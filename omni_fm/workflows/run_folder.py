@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import platform
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -28,6 +29,8 @@ from omni_fm.version import __version__
 
 if TYPE_CHECKING:
     from omni_fm.report.pages import Titled
+
+log = logging.getLogger(__name__)
 
 PREDICTIONS = "predictions.parquet"
 WINDOWS = "windows.parquet"
@@ -106,6 +109,8 @@ def open_run(
                 _require_same(out, read_yaml(out / RECIPE), parse_yaml(text, RECIPE))
             if (out / RESULTS).exists():
                 finished = json.loads((out / RESULTS).read_bytes())
+                if not finished.get("failed"):
+                    log.info("%s has finished before. To run it anew, choose another --out.", out)
             else:
                 write_text(out / RECIPE, text)
                 stack.callback(_forget_if_nothing_was_made, out)

@@ -167,7 +167,7 @@ class Scan:
         for windows in cut(grid, Counter()):
             np.add.at(sound, windows.channels.clip(min=0), 1)
         share = sound / sum(len(grid.places(segment)) for segment in segments)
-        return np.where(sound, share, np.nan) * sum(own.duration for own in segments) / 60
+        return np.where(sound, share, np.nan) * self.prepared.duration / 60
 
     def cells(self) -> pd.DataFrame:
         """Return the map: channels, by the seconds at which its cells end."""

@@ -14,7 +14,7 @@ from omni_fm.progress import progress
 from omni_fm.recipes.layers import Overrides
 from omni_fm.shards import parts
 from omni_fm.shards.description import Description, warnings_of
-from omni_fm.shards.format import FORMAT_VERSION, MANIFEST
+from omni_fm.shards.format import FORMAT_VERSION, MANIFEST, PARTS
 from omni_fm.shards.inputs import Inputs, open_inputs, warn_of
 from omni_fm.shards.spec import ShardSpec, binding
 from omni_fm.signals.channel_names import is_named
@@ -48,7 +48,7 @@ def shard(
         _require_some(inputs, outcome)
         return _summary(out, inputs.spec, outcome) | {"dry_run": True}
 
-    with claim(out, [parts.FOLDER, "blocks.parquet"], "shard set"), _recorded(out, inputs.spec):
+    with claim(out, [PARTS, "blocks.parquet"], "shard set"), _recorded(out, inputs.spec):
         done = parts.journals(out)
         outcome = _recheck(inputs, done, sizes, workers, out)
         # Recordings that failed before get parts of their own, so that the rest group as they did.
@@ -65,7 +65,7 @@ def shard(
 
 
 def _require_same_spec(out: Path, spec: ShardSpec) -> None:
-    path = out / parts.FOLDER / "spec.json"
+    path = out / PARTS / "spec.json"
     now = spec.model_dump(mode="json")
     for earlier in (out / MANIFEST, path):
         if earlier.exists():
@@ -79,7 +79,7 @@ def _require_same_spec(out: Path, spec: ShardSpec) -> None:
                 )
     if (out / MANIFEST).exists() and not path.exists():
         raise InputError(
-            f"{out} has lost its folder {parts.FOLDER}, so it cannot be checked against the "
+            f"{out} has lost its folder {PARTS}, so it cannot be checked against the "
             "input or added to. It can still be read. To shard again, choose a new --out."
         )
 
@@ -88,7 +88,7 @@ def _require_same_spec(out: Path, spec: ShardSpec) -> None:
 def _recorded(out: Path, spec: ShardSpec) -> Iterator[None]:
     """Bind the folder to its spec. A run that stores nothing leaves no trace."""
     _require_same_spec(out, spec)
-    path, now = out / parts.FOLDER / "spec.json", spec.model_dump(mode="json")
+    path, now = out / PARTS / "spec.json", spec.model_dump(mode="json")
     if not path.exists():
         write_json(path, {"format_version": FORMAT_VERSION, "spec": now})
     try:

@@ -5,7 +5,8 @@ from typing import Any
 from omni_fm.extension.errors import InputError
 from omni_fm.models import hub
 from omni_fm.models.baselines import baseline_path
-from omni_fm.models.config import CARD, CONFIG, WEIGHTS, ModelConfig
+from omni_fm.models.card import users_words
+from omni_fm.models.config import CARD, CONFIG, WEIGHTS
 from omni_fm.models.folder import load_model
 from omni_fm.models.model import config_of
 from omni_fm.models.places import model_folder
@@ -33,23 +34,4 @@ def upload(
     url = None
     if not dry_run:
         url, public = hub.upload(folder, files, repository, public)
-    return {"files": files, "names": _names(config), "url": url, "public": public}
-
-
-def _names(config: ModelConfig) -> dict[str, list[str]]:
-    """Only their owner can tell whether one of these words identifies a person."""
-    chosen = [config.encoder, config.objective, config.adapter, config.task]
-    values = [value for own in chosen if own for value in own.options.values()]
-    found = {
-        "datasets": [name for lesson in config.history for name in lesson.datasets],
-        "weights": [lesson.source for lesson in config.history if lesson.source],
-        "classes": config.classes,
-        "channels": [*config.channels, *(c for own in config.preprocessing for c in own.channels)],
-        "options": [
-            word
-            for value in values
-            for word in (value if isinstance(value, list | dict) else [value])
-            if isinstance(word, str)
-        ],
-    }
-    return {key: list(dict.fromkeys(own)) for key, own in found.items() if own}
+    return {"files": files, "names": users_words(config), "url": url, "public": public}

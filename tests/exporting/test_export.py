@@ -67,6 +67,7 @@ def test_a_fine_tuned_model_gives_its_probabilities_at_the_chosen_shape(finetune
     np.testing.assert_allclose(from_onnx(tmp_path / "m.onnx", windows)[1], expected, atol=1e-4)
     about = onnxruntime.InferenceSession(tmp_path / "m.onnx").get_modelmeta().custom_metadata_map
     assert (about["sfreq"], about["classes"]) == ("1024.0", '["wake", "sleep", "seizure"]')
+    assert "simulated" in about["notes"]
 
     assert (
         "also knows 1024 Hz"
@@ -77,6 +78,12 @@ def test_a_fine_tuned_model_gives_its_probabilities_at_the_chosen_shape(finetune
     auto = AutoModel.from_pretrained(tmp_path / "again")
     logits = auto(torch.from_numpy(windows), sfreq=1024).logits
     np.testing.assert_allclose(logits.softmax(dim=-1).detach(), expected, atol=1e-4)
+    loss = auto(windows, sfreq=1024, labels=torch.zeros(5, dtype=torch.long)).loss
+    assert loss.item() == pytest.approx(-np.log(expected[:, 0]).mean(), rel=1e-3)
+    with pytest.raises(InputError, match="looks like volts"):
+        auto(windows * 1e-6)
+    with pytest.raises(InputError, match="is an export for transformers"):
+        omni_fm.load_model(tmp_path / "T")
     assert auto.config.id2label[2] == "seizure"
     with pytest.raises(InputError, match=r"at 500 Hz\. Resample"):
         auto(torch.from_numpy(windows), sfreq=500)

@@ -155,6 +155,14 @@ def test_a_model_names_the_package_that_it_lacks(install, shards, tmp_path, monk
         omni_fm.finetune("simulated-state", shards, tmp_path / run, overrides=own)
     assert "install `eeg-stranger`" in (tmp_path / "E/model/README.md").read_text("utf-8")
 
+    assert "To score it, also install" in (tmp_path / "B/model/README.md").read_text("utf-8")
+    (info / "METADATA").write_text("Name: eeg-stranger\nVersion: 2.0\n")
+    installed.cache_clear()
+    errors = cli(
+        "embed", tmp_path / "E", shards, "--modality", "scalp", "--out", tmp_path / "x.npz"
+    )[2]
+    assert "eeg-stranger 1.2, and gets that of eeg-stranger 2.0" in errors
+
     monkeypatch.setenv("OMNI_FM_DISABLE_PLUGINS", "stranger")
     installed.cache_clear()
     with pytest.raises(InputError, match="eeg-stranger, which is left out, as OMNI_FM_DISABLE"):

@@ -95,7 +95,7 @@ def test_predict_takes_epochs(finetuned, tmp_path):
     np.testing.assert_allclose(
         pd.read_parquet(tmp_path / "windows.parquet").filter(like="p_"), expected, atol=5e-3
     )
-    assert any("epoch k begins at k × 12 s" in note for note in results["notes"])
+    assert any("begins at k × 12 s" in note for note in results["notes"])
 
 
 def test_an_encoder_of_all_channels_gets_them_by_name(cohort, tmp_path):
@@ -117,11 +117,68 @@ def test_what_would_be_misread_is_refused(pretrained):
         ((epochs_of(values), 200), "is at 256 Hz"),
         ((epochs_of(values, types="misc"),), r"no good EEG or iEEG channel \(type MISC\)"),
         ((values,), "does not tell its rate"),
+        ((values.swapaxes(1, 2), 256), "Time should be the last axis"),
+        ((values[0].T, 256), "Time should be the last axis"),
+        ((epochs_of(values, types=["eeg", "seeg", "seeg"]),), "scalp and intracranial"),
     ]:
         with pytest.raises(InputError, match=message):
             model.embed(*arguments)
     with pytest.raises(InputError, match="is a ndarray"):
         omni_fm.embed(model, values)
+    with pytest.raises(InputError, match="Save it, and give its path"):
+        omni_fm.detect("ste", epochs_of(values))
+
+
+def test_a_dropped_epoch_keeps_the_others_in_their_places(edf, finetuned, caplog):
+    raw, model = mne.io.read_raw(edf), omni_fm.load_model(finetuned)
+    raw.set_annotations(mne.Annotations(13, 1, "BAD_artifact"))
+    epochs = mne.make_fixed_length_epochs(raw, duration=12)
+    assert len(model.embed(epochs)) == len(epochs.events) == 4
+    found, whole = (omni_fm.embed(model, own, overrides={"notch": "off"}) for own in (epochs, raw))
+    assert sorted(set(found["onset"])) == [0, 24, 36, 48]
+    np.testing.assert_allclose(
+        found["embeddings"], whole["embeddings"][whole["onset"] != 12], atol=1e-4
+    )
+    assert "1 BAD annotation(s)" in caplog.text
+
+
+def test_input_that_is_unlike_the_models_own_is_told(edf, cohort, tmp_path, caplog):
+    shards = sharded(cohort, tmp_path / "S", modality="scalp", montage="average", highpass=1)
+    omni_fm.pretrain("omni-tiny", shards.paths, tmp_path / "P", overrides={"train.steps": 0})
+    model, raw = omni_fm.load_model(tmp_path / "P"), mne.io.read_raw(edf, preload=True)
+    mixed = raw.copy().set_channel_types({"Cz": "seeg"})
+    for arguments, note in [
+        ((raw.copy().filter(None, 70),), "low-passed at 70 Hz"),
+        ((raw.copy().resample(128),), "above 64 Hz is not there"),
+        ((noise(12, 128), 128), "above 64 Hz is not there"),
+        (
+            (epochs_of(noise(12)[None]),),
+            "montage=average, highpass=1.0, and takes Epochs as they are",
+        ),
+        ((mixed,), "Cz: left out, as it is taken as scalp"),
+        ((raw,), ""),
+    ]:
+        caplog.clear()
+        model.embed(*arguments)
+        assert (note in caplog.text, bool(caplog.text)) == (True, bool(note)), caplog.text
+    omni_fm.embed(model, mne.make_fixed_length_epochs(raw, duration=20))
+    assert "The last 8 s of each epoch" in caplog.text
+
+
+def test_a_recording_that_is_all_seizure_is_doubted(edf, shards, pretrained, tmp_path):
+    omni_fm.finetune("seizure-detection", shards, tmp_path / "F", model=pretrained)
+    for threshold in (0, 1):
+        out, often = tmp_path / str(threshold), {"stride": 4}
+        notes = omni_fm.predict(tmp_path / "F", edf, out, threshold=threshold, overrides=often)[
+            "notes"
+        ]
+        assert any("Nearly every window" in note for note in notes) == (threshold == 0)
+
+
+def test_a_mask_of_a_sorted_index_chooses_by_its_rows(shards):
+    shards = omni_fm.open_shards(shards)
+    early = shards.index.sort_values("onset")["onset"] < 1
+    assert set(shards.index["onset"][[item["row"] for item in shards.dataset(early)]]) == {0}
 
 
 def test_the_embedder_works_in_a_cross_validated_pipeline(pretrained):

@@ -193,7 +193,7 @@ def test_the_svm_answers_as_one_on_the_exact_kernel_does(tmp_path, shards, pretr
 
 def test_lora_reaches_the_queries_keys_and_values_of_torchs_attention(tmp_path, shards):
     omni_fm.pretrain("mae-eeg-tiny", shards, tmp_path / "P", overrides={"train.steps": 0})
-    after = tuned(tmp_path, shards, tmp_path / "P/model", adapter="lora", adapter__rank=2)[1]
+    after = tuned(tmp_path / "F", shards, tmp_path / "P/model", adapter="lora", adapter__rank=2)[1]
     before = load_file(tmp_path / "P/model/model.safetensors")
     changes = [after[key] - before[key] for key in after if key.endswith("in_proj_weight")]
     assert [np.linalg.matrix_rank(np.asarray(own), 1e-6) for own in changes] == [2, 2, 2]

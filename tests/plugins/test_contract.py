@@ -34,6 +34,7 @@ NOT_RUN = {
     "adapter ss2ld: fits": "needs the encoder hfo-vae",
     "baseline ied-threshold: gives": "needs 550 Hz",
     "baseline ied-threshold: is saved": "needs 550 Hz",
+    "encoder ied-features: lists its layers": "no weights",
     "encoder ied-features: trains": "no weights",
     "encoder ied-features: overfits": "no weights",
 }
@@ -116,6 +117,17 @@ def test_a_fitted_model_is_loaded_as_it_was_saved(name, adapter, tmp_path):
     expected = classifier.eval()(signals, sfreq).softmax(dim=-1).detach()
     found = omni_fm.load_model(tmp_path).predict_proba(signals.numpy(), SFREQ)
     np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+@every_encoder
+def test_it_is_exported_as_the_docs_say(name, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "publishing.md").read_text(encoding="utf-8")
+    refused = f"`{name}`" in re.search(r"^\|.*\| No \| Yes \|$", page, re.M)[0]
+    save_model(tmp_path, config_for(name), build_network(config_for(name)), {})
+    assert omni_fm.export(tmp_path, tmp_path / "T", format="transformers")["difference"] < 1e-4
+    with pytest.raises(omni_fm.InputError, match="Use --format") if refused else nullcontext():
+        assert omni_fm.export(tmp_path, tmp_path / "m.onnx", format="onnx")["difference"] < 1e-4
 
 
 def test_every_objective_has_a_tiny_recipe_and_each_of_those_a_full_one():

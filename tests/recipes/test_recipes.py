@@ -104,9 +104,7 @@ def test_harmful_or_ambiguous_yaml_is_refused(tmp_path, text, message):
 
 
 def test_a_subjects_code_stays_as_typed_and_null_is_an_empty_list():
-    recipe = load(
-        "epint-tiny", ["data.subjects=12E4", "data.exclude_subjects=null", "train.lr=1E-4"]
-    )
+    recipe = load("epint-tiny", "data.subjects=12E4", "data.exclude_subjects=null", "train.lr=1E-4")
     assert (recipe.data.subjects, recipe.data.exclude_subjects, recipe.train.lr) == (
         ["12E4"],
         [],
