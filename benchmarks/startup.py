@@ -7,7 +7,7 @@ import statistics
 
 from commands import measure
 
-ROUNDS = 15
+ROUNDS = 25
 COMMANDS = {
     "python": ("-c", "pass"),
     "import torch": ("-c", "import torch"),

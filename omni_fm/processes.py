@@ -1,6 +1,5 @@
 """Work that runs side by side: in other processes, or a step ahead in a thread."""
 
-import gc
 import multiprocessing
 import os
 import re
@@ -13,21 +12,15 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolEx
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from omni_fm.extension.errors import InputError
+from omni_fm.extension.errors import InputError, ProcessFailed
+from omni_fm.memory import collect_rarely
 
 T = TypeVar("T")
-
-# Imports make many lasting objects. Searching them for cycles takes a tenth of a short command.
-RARE_COLLECTIONS = 100_000
 
 # Below this, starting workers takes longer than the work.
 _BYTES_WORTH_WORKERS = 2**25
 
 _WORKER = threading.Event()
-
-
-class ProcessFailed(RuntimeError):
-    """A rank or a worker ended for another reason than wrong input."""
 
 
 def cores() -> int:
@@ -45,14 +38,6 @@ def workers_for(size: int) -> int:
 def require_workers(workers: int | None) -> None:
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}, but it should be 1 or more.")
-
-
-def return_free_memory() -> None:
-    """glibc keeps what threads have freed, and over a long job that share creeps up."""
-    import ctypes
-
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 def positive_setting(variable: str, default: float) -> float:
@@ -103,7 +88,7 @@ def in_workers(
 
 def _become_worker(parent: int) -> None:
     _WORKER.set()
-    gc.set_threshold(RARE_COLLECTIONS)
+    collect_rarely()
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback
     end_with_parent(parent)
 

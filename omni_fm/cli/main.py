@@ -11,8 +11,8 @@ from pathlib import Path
 
 from omni_fm.cli import plugins
 from omni_fm.cli.commands import app
-from omni_fm.extension.errors import InputError
-from omni_fm.processes import RARE_COLLECTIONS, ProcessFailed
+from omni_fm.extension.errors import InputError, ProcessFailed
+from omni_fm.memory import collect_rarely
 from omni_fm.progress import log_to_stderr, printable
 
 app.add_typer(plugins.app, name="plugins")
@@ -40,7 +40,7 @@ def _spread_shards(arguments: Sequence[str]) -> list[str]:
 def main(arguments: Sequence[str] | None = None) -> None:
     log_to_stderr(logging.INFO)
     if arguments is None:
-        gc.set_threshold(RARE_COLLECTIONS)
+        collect_rarely()
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has µ

@@ -1,4 +1,4 @@
-"""The one exception that means "the input is wrong", and the wording that its messages share."""
+"""The exceptions that end a command with one message, and the wording that those share."""
 
 import difflib
 from collections.abc import Iterable
@@ -9,6 +9,10 @@ class InputError(ValueError):
 
     The command line prints it without a traceback, and exits with status 2.
     """
+
+
+class ProcessFailed(RuntimeError):
+    """A rank or a worker ended for another reason than wrong input."""
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

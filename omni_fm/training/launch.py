@@ -19,8 +19,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from omni_fm.extension.errors import InputError
-from omni_fm.processes import ProcessFailed, cores, end_with_parent
+from omni_fm.extension.errors import InputError, ProcessFailed
+from omni_fm.processes import cores, end_with_parent
 from omni_fm.progress import log_to_stderr
 from omni_fm.storage import write_json
 from omni_fm.training import stopping

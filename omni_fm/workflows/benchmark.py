@@ -11,13 +11,12 @@ from typing import Any
 import torch
 
 from omni_fm.evaluation.scoring import COMMON
-from omni_fm.extension.errors import InputError, unknown
+from omni_fm.extension.errors import InputError, ProcessFailed, unknown
 from omni_fm.extension.options import Options, validate
 from omni_fm.logs import RESULTS
 from omni_fm.models.config import WEIGHTS
 from omni_fm.models.packages import usable_config
 from omni_fm.models.places import model_folder
-from omni_fm.processes import ProcessFailed
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import BenchmarkRecipe, FinetuneRecipe, NamedRecipe, PretrainRecipe
 from omni_fm.report.benchmark import write_benchmark

@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 
 from omni_fm.evaluation import events
 from omni_fm.evaluation.thresholds import decide
+from omni_fm.memory import return_free_memory
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.inference import Inference, Surroundings
-from omni_fm.processes import return_free_memory
 from omni_fm.progress import progress
 from omni_fm.shards import format
 from omni_fm.signals.faults import Fault
