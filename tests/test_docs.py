@@ -141,5 +141,7 @@ def test_the_references_have_every_command_flag_function_and_variable():
         assert set(re.findall(r"--[a-z-]+", row)) == flags, name
     assert [name for name in omni_fm.__all__ if name not in python] == []
     source = "".join(path.read_text("utf-8") for path in (ROOT / "omni_fm").rglob("*.py"))
-    variables = set(re.findall(r'"(OMNI_FM_[A-Z_]+)"', source)) - {"OMNI_FM_API"}
+    variables = set(re.findall(r'"(OMNI_FM_[A-Z_]+)"', source))
+    # The first is a plugin's constant, and the second is how --nproc tells its ranks where to meet.
+    variables -= {"OMNI_FM_API", "OMNI_FM_MEETING"}
     assert [name for name in variables if name not in reference] == []

@@ -56,7 +56,7 @@ class VqMtm(Encoder):
         return self.encode(self.embedding(patches_of(signals, self.options)[:, 0]))
 
     def encode(self, tokens: Tensor) -> Encoded:
-        first = repeat(self.embedding.class_token, "d -> b 1 d", b=len(tokens))
+        first = repeat(self.embedding.class_token, "d -> b 1 d", b=tokens.shape[0])
         tokens = torch.cat([first.to(tokens.dtype), tokens], dim=1)
         states = self.blocks(tokens + sinusoids(tokens))
         return Encoded(states[:, 1:], states[:, 0])

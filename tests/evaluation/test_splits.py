@@ -29,7 +29,7 @@ def labelled(recordings, stride=1.0, window=1.0, **facts):
     subjects = table[["dataset", "subject"]].drop_duplicates()
     cohort = SimpleNamespace(
         recordings=table,
-        who=pd.DataFrame({"name": names, "person": names}),
+        who=pd.DataFrame({"name": names, "person": names, "called": names}),
         shards=SimpleNamespace(index=pd.DataFrame({"onset": onsets}), subjects=subjects),
     )
     cohort.fact = partial(Cohort.fact, cohort)
