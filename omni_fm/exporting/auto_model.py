@@ -14,9 +14,10 @@ from transformers.utils import ModelOutput
 
 from omni_fm.exporting.auto_config import OmniFMConfig
 from omni_fm.extension.errors import InputError, listing
+from omni_fm.extension.networks import Classifier
 from omni_fm.models.config import CONFIG, WEIGHTS, ModelConfig, parse_config
 from omni_fm.models.given import checked, require_time_last
-from omni_fm.models.network import build_encoder, build_network, device_of, encoder_of
+from omni_fm.models.network import build_encoder, build_network, device_of, encoder_of, logits_of
 from omni_fm.models.packages import require_plugins
 from omni_fm.models.weights import write_tensors
 from omni_fm.signals.resampling import same_rate
@@ -85,11 +86,13 @@ class OmniFMModel(PreTrainedModel):
         signals = signals.float()
         rates = signals.new_full([len(signals)], rate)
         tokens, embeddings = encoder.in_groups(signals, rates)
-        logits = self.network(signals, rates) if self._own.classes else None
+        pooled, logits = embeddings.mean(dim=1), None
+        if isinstance(self.network, Classifier):
+            logits = logits_of(self.network, pooled, signals, rates)
         return OmniFMOutput(
             loss=None if labels is None or logits is None else cross_entropy(logits, labels),
             last_hidden_state=rearrange(tokens, "b g n d -> b (g n) d"),
-            pooler_output=embeddings.mean(dim=1),
+            pooler_output=pooled,
             logits=logits,
         )
 

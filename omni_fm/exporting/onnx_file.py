@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from omni_fm.extension.discovery import one_line
 from omni_fm.extension.errors import InputError, missing_extra
 from omni_fm.extension.networks import Classifier
-from omni_fm.models.network import encoder_of
+from omni_fm.models.network import encoder_of, logits_of
 
 INPUT = "windows"
 MAX_BYTES = 2**31 - 2**26  # protobuf holds 2 GiB, and the graph needs some of that
@@ -34,9 +34,7 @@ class _Graph(nn.Module):
         embedding = encoder_of(network).embed(signals, sfreq)
         if not isinstance(network, Classifier):
             return (embedding,)
-        plain = type(network).forward is Classifier.forward
-        logits = network.classify(embedding) if plain else network(signals, sfreq)
-        return embedding, logits.softmax(dim=-1)
+        return embedding, logits_of(network, embedding, signals, sfreq).softmax(dim=-1)
 
 
 def write_file(

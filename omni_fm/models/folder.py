@@ -33,8 +33,8 @@ def load_model(path_or_hub_id: StrPath, device: str | torch.device | None = None
     return Model(config, network.to(device or ("cuda" if torch.cuda.is_available() else "cpu")))
 
 
-def loaded(model: StrPath | Model, device: str | None = None) -> Model:
-    return model if isinstance(model, Model) else load_model(model, device)
+def loaded(model: StrPath | Model) -> Model:
+    return model if isinstance(model, Model) else load_model(model)
 
 
 def save_model(

@@ -106,7 +106,8 @@ def _in_the_models_order(
         if len(names) in config.channel_counts:  # with another number, the caller warns
             log.warning("%s", UNKNOWN_LAYOUT)
         return used
-    places = {name: Matcher(names, modality == "scalp").find(name) for name in config.channels}
+    matcher = Matcher(names, modality == "scalp")
+    places = {name: matcher.find(name) for name in config.channels}
     if missing := [name for name, at in places.items() if at is None]:
         raise InputError(
             f"The Epochs have no good channel {listing(missing)}. The model takes "

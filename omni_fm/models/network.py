@@ -63,5 +63,17 @@ def probabilities_of(classifier: nn.Module) -> Callable[[Tensor, Tensor], Tensor
     return lambda signals, sfreq: classifier(signals, sfreq).softmax(dim=-1)
 
 
+def needs_only_embeddings(classifier: Classifier) -> bool:
+    """Whether ``classify`` on the encoder's embeddings is all that its ``forward`` does."""
+    return type(classifier).forward is Classifier.forward
+
+
+def logits_of(classifier: Classifier, embeddings: Tensor, signals: Tensor, sfreq: Tensor) -> Tensor:
+    """Take windows that are embedded already, and run the encoder again only if it must be."""
+    if needs_only_embeddings(classifier):
+        return classifier.classify(embeddings)
+    return classifier(signals, sfreq)
+
+
 def encoder_of(network: nn.Module) -> Encoder:
     return next(module for module in network.modules() if isinstance(module, Encoder))

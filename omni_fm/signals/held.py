@@ -12,6 +12,7 @@ import numpy as np
 
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Channel, Event, Recording, Segment, Signal
+from omni_fm.signals.selection import MODALITY_OF_TYPE
 
 if TYPE_CHECKING:
     import mne
@@ -117,7 +118,7 @@ class Held:
         return content.hexdigest()[:32]
 
     def _require_volts(self) -> None:
-        brain = [own.type in ("", "EEG", "ECOG", "SEEG", "DBS") for own in self.signal.channels]
+        brain = [own.type in ("", *MODALITY_OF_TYPE) for own in self.signal.channels]
         spans = np.ptp(next(iter(self._chunks()))[brain], axis=1)
         if (spans > 0).any() and (typical := np.median(spans[spans > 0])) > _LARGEST_VOLTS:
             raise InputError(

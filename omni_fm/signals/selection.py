@@ -10,7 +10,7 @@ from omni_fm.signals.units import is_other_quantity, microvolts
 
 MIN_SFREQ = 10.0
 
-_MODALITY_OF_TYPE: dict[str, Modality] = {
+MODALITY_OF_TYPE: dict[str, Modality] = {
     "EEG": "scalp",
     "ECOG": "ieeg",
     "SEEG": "ieeg",
@@ -59,11 +59,11 @@ def select(
             f"Its channel table has the status {listing(unclear)}. Only bad leaves a channel out."
         )
     usable = [channel for channel in inputs if not channel.left_out]
-    typed = {_MODALITY_OF_TYPE[channel.type] for channel in usable if channel.type}
+    typed = {MODALITY_OF_TYPE[channel.type] for channel in usable if channel.type}
     modality = recording.modality or settings.modality or _infer_modality(inputs, typed)
     if modality and len(typed) > 1:
         for channel in usable:
-            if _MODALITY_OF_TYPE.get(channel.type, modality) != modality:
+            if MODALITY_OF_TYPE.get(channel.type, modality) != modality:
                 channel.left_out = f"type {channel.type} among {modality} channels"
                 channel.of_the_other_modality = True
     return inputs, modality
@@ -94,7 +94,7 @@ def _reason_to_leave_out(channel: Input, settings: Preprocessing) -> str | None:
         return "excluded by the spec"
     if channel.header.bad or str(channel.facts.get("status")).lower() == "bad":
         return "marked bad"
-    if channel.type and channel.type not in _MODALITY_OF_TYPE:
+    if channel.type and channel.type not in MODALITY_OF_TYPE:
         return f"type {channel.type}"
     kind = channel_names.other_signal(channel.header.name)
     # Converters often give every channel one type, so a plain ECG name outweighs it. DC1 or

@@ -12,7 +12,7 @@ from omni_fm.extension.errors import InputError
 from omni_fm.extension.fitting import Examples
 from omni_fm.extension.networks import Classifier, Encoder, Objective
 from omni_fm.extension.tasks import Tables
-from omni_fm.models.network import INFERENCE_VALUES, probabilities_of
+from omni_fm.models.network import INFERENCE_VALUES, needs_only_embeddings, probabilities_of
 from omni_fm.recipes.schemas import FinetuneTrain
 from omni_fm.training.batches import kept_back_examples, sampled
 from omni_fm.training.loop import Loop
@@ -40,7 +40,7 @@ class Embeddings:
 
     def probabilities(self, classifier: Classifier, examples: ShardExamples) -> np.ndarray:
         """Skip the encoder where its embeddings are kept, and are all that the head needs."""
-        plain = type(classifier).forward is Classifier.forward
+        plain = needs_only_embeddings(classifier)
         if not (plain and weights_fingerprint(classifier.encoder) in self._memos):
             return examples.apply(classifier, probabilities_of(classifier), "scoring")
         embeddings = torch.from_numpy(self.of(classifier.encoder, examples))
