@@ -51,7 +51,7 @@ def check_durations(rows: Sequence[Row]) -> None:
     if len(instants) == len(rows):
         for column, value in rows[0].facts().items():
             if value is not None and re.search(
-                r"duration|length|offset|stop|(\b|_)(dur|end)", column
+                r"duration|dur(\b|_)|length|offset|stop|(\b|_)(dur|end)", column
             ):
                 raise InputError(
                     f"{rows[0].where}: the column {column} is not read as the events' length. "

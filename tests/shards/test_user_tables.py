@@ -59,6 +59,7 @@ def test_a_table_of_recordings_can_say_whose_each_is(folder):
         ({"subjects": "subject,split\n1,maybe\n2,maybe\n"}, "Write train, validation or test"),
         ({"channels": "channel,soz\nLA1,1\n"}, r"No name in its channel table \(LA1\)"),
         ({"subjects": "subject,age\n"}, "has no rows"),
+        ({"events": "recording,onset,szdur\n01/night,1,5\n"}, "szdur is not read"),
     ],
 )
 def test_a_table_that_does_not_fit_the_recordings_is_refused(folder, tables, message):
