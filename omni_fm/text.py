@@ -1,8 +1,11 @@
 """Decodes text files as people save them."""
 
 import codecs
+import gzip
+import io
 import os
 import re
+import zlib
 from pathlib import Path
 
 from omni_fm.extension.errors import InputError
@@ -14,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY = re.compile("[\udc80-\udcff]")
+_GZIP_MARK = b"\x1f\x8b"
 _POINTERS = (b"version https://git-lfs", b"/annex/objects/")
 
 
@@ -55,8 +59,29 @@ def _is_another_code_page(data: bytes) -> bool:
     return any(_STRAY.search(run.decode("utf-8", "surrogateescape")) for run in runs)
 
 
+def _unpack(path: Path, packed: bytes, limit: int) -> bytes:
+    """Unpack gzip, and stop as soon as there are more than ``limit`` bytes."""
+    try:
+        with gzip.open(io.BytesIO(packed)) as file:
+            data = file.read(limit + 1)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        cause = "is cut short" if isinstance(error, EOFError) else "is damaged"
+        raise InputError(
+            f"{path} is a gzip file that {cause}. Download or copy it again."
+        ) from None
+    if len(data) > limit:
+        raise InputError(
+            f"{path} unpacks to more than the {limit / 2**20:g} MiB allowed for a file of its "
+            "kind. Check that it is the right file."
+        )
+    return data
+
+
 def read_text(path: Path, limit: int) -> str:
-    """Return a file's text with plain newlines. Refuse one of more than ``limit`` bytes."""
+    """Return a file's text with plain newlines. Refuse one of more than ``limit`` bytes.
+
+    Gzip is known by its content, since a browser may unpack a download and keep its name.
+    """
     require_content(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the path of a file.")
@@ -67,6 +92,8 @@ def read_text(path: Path, limit: int) -> str:
             f"{path} is larger than the {limit / 2**20:g} MiB allowed for a file of its kind. "
             "Check that it is the right file."
         )
+    if data.startswith(_GZIP_MARK):
+        data = _unpack(path, data, limit)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -30,6 +30,7 @@ from .recordings import Event as Event
 from .recordings import Facts as Facts
 from .recordings import Modality as Modality
 from .recordings import Recording as Recording
+from .recordings import RecordingFiles as RecordingFiles
 from .recordings import Segment as Segment
 from .recordings import Signal as Signal
 from .recordings import Source as Source

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 if TYPE_CHECKING:
     import numpy as np
@@ -96,6 +96,18 @@ class Recording:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class RecordingFiles:
+    """A recording that has no file of its own, because it spans files or shares one with others.
+
+    ``name`` must be unique within the input, and must stay the same from run to run. ``files``
+    are the files that hold its signal.
+    """
+
+    name: str
+    files: tuple[Path, ...]
+
+
 class Source(Protocol):
     """Yields the recordings of one input, which is a file or a folder.
 
@@ -103,11 +115,11 @@ class Source(Protocol):
     one fails alone. A source must be picklable.
     """
 
-    def find(self) -> Iterable[Path]:
-        """List one file per recording, without opening them."""
+    def find(self) -> Iterable[Path | RecordingFiles]:
+        """List the recordings without reading their signals. Usually each is one file."""
 
-    def read(self, path: Path) -> Recording:
-        """Open one of those files. An ``InputError`` skips that recording, with its message."""
+    def read(self, path: Any) -> Recording:
+        """Open one item of ``find``. An ``InputError`` skips that recording, with its message."""
 
 
 class Detector(ABC):

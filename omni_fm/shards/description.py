@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from omni_fm.extension.errors import InputError
-from omni_fm.extension.recordings import Facts
+from omni_fm.extension.recordings import Facts, Signal
 from omni_fm.shards.columns import REAL, TEXT, table
 from omni_fm.signals.formats import stored_files
 from omni_fm.signals.prepared import Prepared
@@ -33,7 +33,7 @@ _OWN_COLUMNS = {
     *("checksum", "sketch", "window", "stored_sfreq", "unit_known", "contacts"),
     *("missing", "saturated", "flat"),
 }
-_PIECES, _PIECE_BYTES = 64, 2**16
+_PIECES, _PIECE_BYTES, _PIECE_SAMPLES = 64, 2**16, 2**14
 
 
 @dataclass(frozen=True)
@@ -146,6 +146,18 @@ def file_checksum(path: Path) -> str | None:
                 file.seek(start)
                 content.update(file.read(_PIECE_BYTES))
     return content.hexdigest()[:32] if files else None
+
+
+def signal_checksum(signal: Signal) -> str:
+    """Digest a recording whose files may hold others too. Samples stand for a long one."""
+    content = hashlib.sha256()
+    seconds = max((segment.stored_at + segment.duration for segment in signal.segments), default=0)
+    for position, channel in enumerate(signal.channels):
+        total = round(seconds * channel.sfreq)
+        for start in range(0, total, max(_PIECE_SAMPLES, total // _PIECES)):
+            piece = signal.read([position], start, min(start + _PIECE_SAMPLES, total))
+            content.update(piece.astype("<f4").tobytes())
+    return content.hexdigest()[:32]
 
 
 def _identity(checksum: str | None, prepared: Prepared) -> dict[str, str]:

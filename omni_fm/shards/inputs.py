@@ -6,15 +6,16 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import validate
-from omni_fm.extension.recordings import Modality, Recording, Source
+from omni_fm.extension.recordings import Modality, Recording, RecordingFiles, Source
 from omni_fm.recipes import layers
-from omni_fm.shards.description import file_checksum
+from omni_fm.shards.description import file_checksum, signal_checksum
 from omni_fm.shards.spec import ShardSpec
 from omni_fm.shards.user_tables import UserTables, subject_key
 from omni_fm.signals.formats import find_recordings, stored_files, suffix
@@ -44,18 +45,28 @@ class Inputs:
     root: Path  # the folder that names are relative to
     spec: ShardSpec
     source: Source
-    files: dict[str, Path]
+    found: Mapping[str, Path | RecordingFiles]  # what the source found, by the recording's name
     tables: UserTables
 
+    @cached_property
+    def files(self) -> dict[str, Path]:
+        """The path by which messages and users' tables know each recording."""
+        return _paths(self.found, self.root)
+
     def only(self, names: Iterable[str]) -> Self:
-        files = {name: self.files[name] for name in names}
-        return replace(self, files=files, tables=self.tables.for_recordings(files))
+        found = {name: self.found[name] for name in names}
+        return replace(self, found=found, tables=self.tables.for_recordings(found))
 
     def sizes(self) -> dict[str, int]:
-        """Return each recording's bytes."""
+        """Return each recording's bytes. Recordings that share a file get equal parts of it."""
+        stored = {
+            name: item.files if isinstance(item, RecordingFiles) else stored_files(item)
+            for name, item in self.found.items()
+        }
+        sharers = Counter(file for files in stored.values() for file in files)
         return {
-            name: sum(file.stat().st_size for file in stored_files(path))
-            for name, path in self.files.items()
+            name: sum(file.stat().st_size // sharers[file] for file in files)
+            for name, files in stored.items()
         }
 
     def only_name(self) -> str:
@@ -67,7 +78,7 @@ class Inputs:
         return next(iter(self.files))
 
     def read(self, name: str) -> Recording:
-        recording = self.source.read(self.files[name])
+        recording = self.source.read(self.found[name])
         self.tables.apply(name, recording)
         stated = {e.facts.get("detected_in") for e in self.tables.events.get(name, [])} - {None}
         if stated and stated != {self.mark_of(name)}:
@@ -84,7 +95,11 @@ class Inputs:
         return recording
 
     def checksum(self, name: str) -> str | None:
-        return file_checksum(self.files[name])
+        item = self.found[name]
+        if isinstance(item, RecordingFiles):
+            # Equal checksums mean one person, so a shared file's checksum would join strangers.
+            return signal_checksum(self.source.read(item).signal)
+        return file_checksum(item)
 
     def mark_of(self, name: str) -> str:
         """Tell a file from another of its name, in a way that no spreadsheet takes for a number."""
@@ -159,15 +174,16 @@ def open_inputs(
 
     reader: Source = registry.build("source", chosen, path)
     root = path if path.is_dir() else path.parent
-    files = _named(reader.find(), root)
-    if not files:
+    found = _named(reader.find(), root)
+    if not found:
         raise InputError(
             f"The source {chosen.name} finds no recording in {path}. Check the path, and that the "
             "data were downloaded. A public corpus may need its --spec, and NumPy, MAT or text "
             "files need source.sfreq=HZ."
         )
     folders = [Path(), root, *([Path(spec).parent] if spec else [])]
-    return Inputs(root, settings, reader, files, UserTables.load(settings.tables, folders, files))
+    tables = UserTables.load(settings.tables, folders, _paths(found, root))
+    return Inputs(root, settings, reader, found, tables)
 
 
 def _usual_source(path: Path) -> str:
@@ -178,12 +194,34 @@ def _usual_source(path: Path) -> str:
     return "bids" if any(in_bids) and (described or all(in_bids)) else "files"
 
 
-def _named(paths: Iterable[Path], root: Path) -> dict[str, Path]:
+def _named(found: Iterable[Path | RecordingFiles], root: Path) -> dict[str, Path | RecordingFiles]:
+    """Return the recordings by name, in order."""
+    items = list(found)
+    named: dict[str, Path | RecordingFiles] = {}
+    named |= _named_files((item for item in items if not isinstance(item, RecordingFiles)), root)
+    for item in items:
+        if isinstance(item, RecordingFiles) and named.setdefault(item.name, item) != item:
+            raise InputError(
+                f"The source finds two recordings named {item.name} in {root}. Give a smaller part "
+                "of the input, or choose files with source.include."
+            )
+    return dict(sorted(named.items()))
+
+
+def _paths(found: Mapping[str, Path | RecordingFiles], root: Path) -> dict[str, Path]:
+    """A recording without a file of its own is known by its name within the input."""
+    return {
+        name: root / name if isinstance(item, RecordingFiles) else item
+        for name, item in found.items()
+    }
+
+
+def _named_files(paths: Iterable[Path], root: Path) -> dict[str, Path]:
     """Name each file by its path without the extension, unless two would then share a name."""
     full = {_printable(Path(os.path.relpath(path, root)).as_posix()): path for path in paths}
     stems = {name: name[: len(name) - len(suffix(path))] for name, path in full.items()}
     uses = Counter([*stems.values(), *(name for name in full if name != stems[name])])
-    return dict(sorted((s if uses[s] == 1 else name, full[name]) for name, s in stems.items()))
+    return {stem if uses[stem] == 1 else name: full[name] for name, stem in stems.items()}
 
 
 def _printable(name: str) -> str:

@@ -13,7 +13,9 @@ from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.extension.recordings import Channel, Event, Segment
 from omni_fm.text import read_text, require_content
 
-ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".txt", ".csv", ".tsv", ".asc")
+_TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".asc")
+GZIPPED_SUFFIXES = tuple(f"{suffix}.gz" for suffix in _TEXT_SUFFIXES)
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat", *_TEXT_SUFFIXES, *GZIPPED_SUFFIXES)
 MAX_TEXT_BYTES = 2**28
 MAX_NPZ_BYTES = 2**32
 
@@ -156,7 +158,10 @@ def _read_text(path: Path) -> tuple[np.ndarray, list[str] | None]:
     try:
         with warnings.catch_warnings(action="error"):
             values = np.loadtxt(
-                io.StringIO(rest if has_names else text), delimiter=delimiter, ndmin=2
+                io.StringIO(rest if has_names else text),
+                delimiter=delimiter,
+                quotechar='"',
+                ndmin=2,
             )
     except (ValueError, UserWarning) as error:
         raise InputError(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Signal
-from omni_fm.signals.arrays import ARRAY_SUFFIXES, open_array
+from omni_fm.signals.arrays import ARRAY_SUFFIXES, GZIPPED_SUFFIXES, open_array
 from omni_fm.signals.edf import EdfSignal
 from omni_fm.text import require_content
 
@@ -34,11 +34,14 @@ _COMPANIONS = {
     ".head": ".data",
 }
 _NIHON_KOHDEN_MARKS = (b"EEG-", b"QI-4", b"DAE-")
+# BIDS keeps pulse, breathing, gaze and stimuli in gzipped tables beside the recordings.
+_BIDS_TABLES = ("_physio.tsv.gz", "_physioevents.tsv.gz", "_stim.tsv.gz")
 
 
 def suffix(path: Path) -> str:
-    """Return the extension in lower case."""
-    return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+    """Return the extension in lower case. That of a gzipped recording has two parts."""
+    double = "".join(path.suffixes[-2:]).lower()
+    return double if double in (".fif.gz", *GZIPPED_SUFFIXES) else path.suffix.lower()
 
 
 def find_files(root: Path) -> Iterator[Path]:
@@ -72,6 +75,9 @@ def find_recordings(root: Path, *, arrays: bool = False) -> Iterator[Path]:
             wanted = not _continues_another(path)
         elif kind == ".data":
             wanted = _beside(path, ".head") is not None
+        elif kind in GZIPPED_SUFFIXES:
+            also_unpacked = path.with_suffix("").exists()
+            wanted = arrays and not also_unpacked and not path.name.lower().endswith(_BIDS_TABLES)
         else:
             wanted = kind in (*_EDF_SUFFIXES, *_MNE_READERS, *(ARRAY_SUFFIXES if arrays else ()))
         if wanted:

@@ -28,6 +28,13 @@ _SOURCES: list[tuple[str, str, str, type[Options]]] = [
     ("helsinki", "Helsinki's neonates, with three experts", "helsinki:Helsinki", HelsinkiOptions),
     ("mayo-fnusa", "The 3 s segments of Mayo or of FNUSA", "segments:Segments", SegmentsOptions),
     ("cuk-imhans", "CUK-IMHANS, with its discharges", "cuk:Cuk", CorpusOptions),
+    ("mni-atlas", "The MNI Open iEEG Atlas, by patient", "mni_atlas:MniAtlas", CorpusOptions),
+    (
+        "guinea-bissau",
+        "Resting EEG from Guinea-Bissau",
+        "guinea_bissau:GuineaBissau",
+        CorpusOptions,
+    ),
     ("tusz", "Temple's seizure corpus, with its split", "temple:Tusz", CorpusOptions),
     ("tuep", "Temple's epilepsy corpus, with the diagnosis", "temple:Tuep", CorpusOptions),
     ("sleep-ied", "The sleep iEEG corpus, with its discharges", "sleep_ied:SleepIed", BidsOptions),

@@ -1,0 +1,3 @@
+# For pretraining only: the diagnosis is confounded with the date of the recording.
+source: guinea-bissau
+dataset: guinea-bissau
