@@ -44,6 +44,17 @@ def place(name: str) -> str | None:
     return "-".join(parts) if fits else None
 
 
+def unusual_place(name: str) -> tuple[str, str] | None:
+    """Return the place and the reference (``-CS2``, or empty) of a name that ``place`` rejects.
+
+    The reference may be any electrode, and O1 and O2 may be typed with a zero. That is too loose
+    to show that a recording is from the scalp, so only the scalp montages use it.
+    """
+    electrode, dash, reference = bare(name).partition("-")
+    found = place({"01": "O1", "02": "O2"}.get(electrode, electrode))
+    return (found, dash + reference) if found and not place(name) else None
+
+
 def look_like_scalp(names: Iterable[str]) -> bool:
     """Depth electrodes are also called C3 or T4, but their contacts are never Fp1 or Cz."""
     places = [place(name) or "" for name in names]

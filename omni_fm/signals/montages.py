@@ -97,6 +97,12 @@ def _scalp_pairs(
     at = {channel_names.place(channel.name): channel for channel in reversed(usable)}
     # Channels against one ear (FP1-A1) give the same differences, if both use the same ear.
     references = ["", *sorted({f"-{p.partition('-')[2]}" for p in at if p and "-" in p})]
+    for channel in usable:
+        if spelt := channel_names.unusual_place(channel.name):
+            place, reference = spelt
+            at.setdefault(place + reference, channel)
+            if reference not in references:
+                references.append(reference)
     derivations, missing = [], []
     for first, second in (pair for chain in chains for pair in pairwise(chain.split())):
         name = f"{first}-{second}"

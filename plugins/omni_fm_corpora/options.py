@@ -75,6 +75,8 @@ class FilesOptions(CorpusOptions):
     subject: str | None = None  # "folder", "file", or a regular expression
     sfreq: float | None = Field(None, ge=1, le=1e6)
     variable: str | None = None
+    subjects: FactRules = Field(default_factory=dict)
+    recordings: FactRules = Field(default_factory=dict)
 
     @field_validator("subject")
     @classmethod
@@ -86,6 +88,14 @@ class FilesOptions(CorpusOptions):
                 f"it should be folder, file or a regular expression ({error})"
             ) from None
         return value
+
+    @field_validator("subjects", "recordings")
+    @classmethod
+    def _read_known_columns(cls, rules: FactRules) -> FactRules:
+        for rule in rules.values():
+            if not set(rule.column) <= {"path", "folder", "subject"}:
+                raise ValueError("a rule's column should be path, folder or subject")
+        return rules
 
 
 class SegmentsOptions(CorpusOptions):
