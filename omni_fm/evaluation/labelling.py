@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.evaluation.cohort import Cohort
+from omni_fm.evaluation.ignored_spans import events_labelled, without_spans
 from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import Choice
@@ -137,6 +138,10 @@ def label(choice: Choice, cohort: Cohort, classes: Sequence[str] | None = None) 
     """Label the cohort's windows. Given a model's ``classes``, number the labels as it does."""
     task: Task = registry.build("task", choice)
     labels = task.label(cohort.tables)
+    if task.ignored_labels:
+        # The labels are looked for in all recordings, since a selection may have none of them.
+        spans = events_labelled(cohort.shards.events, task.ignored_labels)
+        labels = without_spans(labels, cohort.tables, spans)
     recording = recording_of_rows(cohort.shards)
     found = [str(name) for name in labels.classes]
     labels = _spread(labels, cohort.usable, recording)

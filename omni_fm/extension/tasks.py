@@ -79,11 +79,14 @@ class Task(ABC):
 
     Models are compared by the ``headline`` metric. ``shows_test_threshold`` is for a task whose
     paper chose its threshold on the test set: those scores are then shown too, labelled as such.
+    ``ignored_labels`` are event labels, with ``*`` as a wildcard. The platform takes the time of
+    those events out of what ``label`` returns, so that it is neither fitted on nor scored.
     """
 
     unit: Unit = Unit("window")
     headline: str = "macro_f1"
     shows_test_threshold: bool = False
+    ignored_labels: Sequence[str] = ()
 
     @abstractmethod
     def label(self, tables: Tables) -> Labels: ...

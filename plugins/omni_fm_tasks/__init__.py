@@ -9,8 +9,13 @@ from omni_fm.extension import Names, Options, Registration, hookimpl
 OMNI_FM_API = 1
 
 
-class UnitOptions(Options):
-    unit: Literal["window", "moment", "channel", "recording", "subject"] = "window"
+class IgnoreOptions(Options):
+    # None and not [], so that a run from before this key existed has the same recipe.
+    ignore: Names | None = None
+
+
+class UnitOptions(IgnoreOptions):
+    unit: Literal["window", "moment", "trace", "channel", "recording", "subject"] = "window"
 
 
 class ColumnOptions(UnitOptions):
@@ -66,12 +71,12 @@ class OutcomeOptions(RateOptions):
     learn_from: Literal["annotations", "channels"] = "channels"
 
 
-class IedOptions(Options):
+class IedOptions(IgnoreOptions):
     labels: Names = Field(["spike"], min_length=1)
     channels: Literal["marked", "all"] = "marked"
 
 
-class AnatomyOptions(Options):
+class AnatomyOptions(IgnoreOptions):
     classes: Literal[5, 12] = 5
 
 
@@ -108,12 +113,12 @@ _TASKS: list[tuple[str, str, str, type[Options]]] = [
         "epint:Pathology",
         EpiNTOptions,
     ),
-    ("omni-hfo", "Artifact, HFO, or HFO with a spike", "omni:Hfo", Options),
+    ("omni-hfo", "Artifact, HFO, or HFO with a spike", "omni:Hfo", IgnoreOptions),
     (
         "omni-channel",
         "Pathological channels, from one-minute segments",
         "channels:BySegments",
-        Options,
+        IgnoreOptions,
     ),
     (
         "omni-channel-rate",
@@ -122,8 +127,8 @@ _TASKS: list[tuple[str, str, str, type[Options]]] = [
         RateOptions,
     ),
     ("omni-anatomy", "A channel's lobe or region", "omni:Anatomy", AnatomyOptions),
-    ("omni-ictal", "Whether a minute is from an ictal recording", "omni:Ictal", Options),
-    ("omni-sleep", "Whether a minute is from sleep", "omni:Sleep", Options),
+    ("omni-ictal", "Whether a minute is from an ictal recording", "omni:Ictal", IgnoreOptions),
+    ("omni-sleep", "Whether a minute is from sleep", "omni:Sleep", IgnoreOptions),
     (
         "hfo-outcome",
         "Pathological HFOs, judged by resection and outcome",

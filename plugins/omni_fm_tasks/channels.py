@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from omni_fm.extension import InputError, Labels, Options, Tables, Task, fact, flag
-from omni_fm_tasks import RateOptions
+from omni_fm.extension import InputError, Labels, Tables, Task, fact, flag
+from omni_fm_tasks import IgnoreOptions, RateOptions
 from omni_fm_tasks.facts import (
     KEYS,
     RECORDING,
@@ -102,8 +102,8 @@ class ChannelTask(Task):
 class BySegments(ChannelTask):
     """A channel's score is the mean probability of its whole minutes."""
 
-    def __init__(self, options: Options) -> None:
-        pass
+    def __init__(self, options: IgnoreOptions) -> None:
+        self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
         targets = of_windows(tables, _channels(tables)).where(whole_minutes(tables))

@@ -19,6 +19,7 @@ class Column(Task):
     def __init__(self, options: ColumnOptions) -> None:
         self.options = options
         self.unit = UNITS[options.unit]
+        self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
         name, column = self._locate(tables)

@@ -20,6 +20,7 @@ class EpiNTTask(Task):
 
     def __init__(self, options: EpiNTOptions) -> None:
         self.options, self.unit = options, UNITS[options.unit]
+        self.ignored_labels = options.ignore or ()
         self.released = options.definition == "released"
 
     def swapped_if_released(self, labels: Labels) -> Labels:
@@ -78,7 +79,13 @@ class Discharges(_Detection):
 
 class SeizureDetection(_Detection):
     def label(self, tables: Tables) -> Labels:
-        marks = Marks(tables, self.options.labels, self.options.unmarked, of_seizures=True)
+        marks = Marks(
+            tables,
+            self.options.labels,
+            self.options.unmarked,
+            of_seizures=True,
+            ignored=self.ignored_labels,
+        )
         labels = self.detect(marks, "seizure", marks.known)
         seizures = Seizures(["seizure"], marks.events)
         return self.swapped_if_released(replace(labels, scored=marks.known, seizures=seizures))

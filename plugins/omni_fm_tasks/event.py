@@ -39,6 +39,7 @@ def _means_seizure(label: str) -> bool:
 class Events(Task):
     def __init__(self, options: EventOptions) -> None:
         self.options, self.unit = options, UNITS[options.unit]
+        self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
         options = self.options
@@ -46,7 +47,13 @@ class Events(Task):
         if len(set(classes)) < len(classes):
             raise InputError("task.labels and task.background name a class twice. Name each once.")
         seizures = list(filter(_means_seizure, options.labels))
-        marks = Marks(tables, options.labels, options.unmarked, options.labels == seizures)
+        marks = Marks(
+            tables,
+            options.labels,
+            options.unmarked,
+            options.labels == seizures,
+            self.ignored_labels,
+        )
         targets = np.full(len(tables.index), 0 if options.background else -1)
         for name in options.labels:
             has, touches = marks.overlap(marks.named([name]), options.overlap)
@@ -70,7 +77,12 @@ class Marks:
     """
 
     def __init__(
-        self, tables: Tables, labels: Sequence[str], unmarked: str, of_seizures: bool = False
+        self,
+        tables: Tables,
+        labels: Sequence[str],
+        unmarked: str,
+        of_seizures: bool = False,
+        ignored: Sequence[str] = (),
     ) -> None:
         self.tables, events, recordings = tables, tables.events, tables.recordings
         self.events = self.named(labels)
@@ -101,15 +113,17 @@ class Marks:
         if count := int((searched & doubtful).sum()):
             self.notes.append(f"{count:,} recording(s) are left out, as their marks are missing.")
         if any(map(_means_seizure, labels)):
-            self.notes += self._other_seizures()
+            self.notes += self._other_seizures(ignored)
 
     def named(self, labels: Sequence[str]) -> pd.DataFrame:
         events, fits = self.tables.events, re.compile("|".join(map(translate, labels)), re.I).match
         return events[events["label"].isin(list(filter(fits, events["label"].unique())))]
 
-    def _other_seizures(self) -> list[str]:
+    def _other_seizures(self, ignored: Sequence[str]) -> list[str]:
         """Tell of seizures under another spelling, unless the chosen events cover them too."""
         others = self.tables.events.drop(self.events.index)
+        if ignored:
+            others = others.drop(self.named(ignored).index, errors="ignore")
         others = others[
             others["label"].isin(list(filter(_means_seizure, others["label"].unique())))
         ]

@@ -13,6 +13,7 @@ TOLERANCE = 1e-6  # seconds
 UNITS = {
     "window": Unit("window"),
     "moment": Unit("multi-channel window", ("recording", "onset")),
+    "trace": Unit("trace", ("recording", "channel")),
     **{name: Unit(name, (name,)) for name in ("channel", "recording", "subject")},
 }
 

@@ -21,6 +21,7 @@ class Ied(Task):
 
     def __init__(self, options: IedOptions) -> None:
         self.options = options
+        self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
         if (

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from omni_fm.extension import InputError, Labels, Options, Tables, Task, Unit, fact
-from omni_fm_tasks import AnatomyOptions, ColumnOptions
+from omni_fm.extension import InputError, Labels, Tables, Task, Unit, fact
+from omni_fm_tasks import AnatomyOptions, ColumnOptions, IgnoreOptions
 from omni_fm_tasks.column import Column
 from omni_fm_tasks.facts import RECORDING, centre_fact, interictal, require, whole_minutes
 
@@ -18,8 +18,8 @@ KINDS = ["artifact", "hfo", "spike-hfo"]
 class Hfo(Task):
     unit = Unit("event")
 
-    def __init__(self, options: Options) -> None:
-        pass
+    def __init__(self, options: IgnoreOptions) -> None:
+        self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
         targets = pd.Index(KINDS).get_indexer(centre_fact(tables, "kind").astype(object))
@@ -36,6 +36,7 @@ class Anatomy(Task):
 
     def __init__(self, options: AnatomyOptions) -> None:
         self.count, self.column = options.classes, {5: "lobe", 12: "region"}[options.classes]
+        self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
         require(tables, "channels", self.column)
@@ -57,8 +58,8 @@ class _State(Task):
     FACT: ClassVar[str]
     CLASSES: ClassVar[list[str]]
 
-    def __init__(self, options: Options) -> None:
-        pass
+    def __init__(self, options: IgnoreOptions) -> None:
+        self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
         require(tables, "recordings", self.FACT)
