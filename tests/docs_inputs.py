@@ -11,6 +11,7 @@ import torch
 import omni_fm
 import simulated_corpora
 from builders import SMALL_MODEL, SMALL_TRAIN
+from stand_in_corpora import STAND_INS
 
 _CORPORA = {"helsinki": "helsinki", "chb-mit": "chbmit", "Omni-iEEG": "omni-ieeg"}
 
@@ -52,6 +53,8 @@ class Inputs:
         small = SMALL_MODEL | SMALL_TRAIN
         if name in ("bonn", "kaggle"):
             return self.data / name
+        if name in STAND_INS:
+            return STAND_INS[name](out)
         if name in _CORPORA:
             simulated_corpora.CORPORA[_CORPORA[name]](out, np.random.default_rng(0))
         elif name in ("MAYO", "omni-ieeg-shards"):
