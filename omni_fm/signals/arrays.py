@@ -135,8 +135,21 @@ def _pick(path: Path, variables: dict[str, object], variable: str | None) -> np.
     return next(iter(arrays.values()))
 
 
+def _without_empty_edges(text: str) -> str:
+    """Remove the empty last rows and the empty last column that spreadsheets leave.
+
+    An empty row between others stays, because it may stand for a missing sample.
+    """
+    end_of_last_row = text.find("\n", len(text.rstrip(",;\t \n")))
+    if end_of_last_row >= 0:
+        text = text[:end_of_last_row]
+    if text.endswith((",", ";", "\t")) and text.count(text[-1] + "\n") == text.count("\n"):
+        text = text[:-1].replace(text[-1] + "\n", "\n")
+    return text
+
+
 def _read_text(path: Path) -> tuple[np.ndarray, list[str] | None]:
-    text = read_text(path, MAX_TEXT_BYTES).strip("\n ")
+    text = _without_empty_edges(read_text(path, MAX_TEXT_BYTES).strip("\n "))
     last = text[text.rfind("\n") + 1 :]
     delimiter = next((mark for mark in ";\t," if mark in last.strip()), None)
     first = text.partition("\n")[0]

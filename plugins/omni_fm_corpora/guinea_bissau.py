@@ -4,6 +4,7 @@ Each file is one person. Beside the 14 channels of a consumer headset, it has a 
 headset's service columns.
 """
 
+import re
 from pathlib import Path
 
 from omni_fm.extension import InputError, Recording, listing
@@ -29,6 +30,10 @@ class GuineaBissau(Corpus):
         columns = [name.upper() for name in names or []]
         if missing := [name for name in CHANNELS if name not in columns]:
             raise InputError(f"{path} has no column {listing(missing)}. Download it again.")
+        if len(columns) != len(values):
+            raise InputError(
+                f"{path} has {len(columns)} names for {len(values)} columns. Download it again."
+            )
         eeg = values[[columns.index(name) for name in CHANNELS]]
         subject = _subject(self.name(path)[1])
         recording = Recording(
@@ -43,7 +48,8 @@ class GuineaBissau(Corpus):
 
 
 def _subject(number: str) -> str:
-    return number.lstrip("0") or "0"
+    """Spell 007 and 7.0 as 7."""
+    return re.sub(r"^0+(?=[0-9])|[.,]0+$", "", number)
 
 
 def _add_facts(recording: Recording, subject: str, table: Path) -> None:

@@ -67,7 +67,9 @@ def _channels(path: Path) -> dict[str, ListedChannel]:
     columns = ["channel_name", "electrode_type", "patient", "hemisphere", "region"]
     channels: dict[str, ListedChannel] = {}
     for row in _rows(path, columns):
-        name, electrode_type = _text(row, "channel_name") or "", _text(row, "electrode_type")
+        name, electrode_type = _text(row, "channel_name"), _text(row, "electrode_type")
+        if name is None:
+            raise InputError(f"{row.where} has no channel name. Download the table again.")
         facts: Facts = {
             "type": _CHANNEL_TYPES.get(electrode_type or "", "IEEG"),
             "electrode_type": electrode_type,
@@ -109,7 +111,7 @@ def _rows(path: Path, columns: list[str]) -> list[Row]:
 
 def _text(row: Row, column: str) -> str | None:
     """The atlas writes names in single quotes."""
-    return (row.text(column) or "").strip("'\u2018\u2019 ") or None
+    return (row.text(column) or "").replace("\xa0", " ").strip("'\u2018\u2019 ") or None
 
 
 def _whole_number(row: Row, column: str) -> int:

@@ -45,6 +45,15 @@ def test_a_broken_gzip_is_refused_with_the_cause(tmp_path, content, message):
         read_array(tmp_path / "a.csv.gz")
 
 
+@pytest.mark.parametrize(
+    "text", ['"a","b"\n"1.5",2\n"3",4', "a,b,\n1.5,2,\n3,4,\n", "a;b\n1,5;2\n3;4\n;\n ;\n"]
+)
+def test_quotes_and_empty_last_rows_or_columns_change_nothing(tmp_path, text):
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(text.encode()))
+    values, names = read_array(tmp_path / "a.csv.gz")
+    assert (names, values.tolist()) == (["a", "b"], [[1.5, 3], [2, 4]])
+
+
 def test_unpacking_stops_at_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "MAX_TEXT_BYTES", 2**20)
     # A reader that went on to the end would find that it is cut short.

@@ -21,7 +21,9 @@ TWO_PIECES = [(0, 15), (17, 62)]
 
 
 def test_a_recording_is_one_patient_in_one_stage(tmp_path, shard):
-    shards = shard(mni_atlas(tmp_path, patients=(2, 3)), "mni-atlas")
+    table = mni_atlas(tmp_path, patients=(2, 3)) / "Information/RegionInformation.csv"
+    table.write_text(table.read_text().replace("Gyrus 1", "Gyrus\xa01"), "utf-8")
+    shards = shard(tmp_path, "mni-atlas")
     assert sorted(shards.rows("recordings", "recording", "subject", "stage", "split")) == [
         [f"patient-00{patient}_{stage}", str(patient), stage, split]
         for patient, split in ((2, "train"), (3, "test"))

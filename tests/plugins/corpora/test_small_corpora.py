@@ -18,6 +18,8 @@ MANUAL = Path(__file__).parents[3] / "docs" / "corpora.md"
 def test_guinea_bissau_has_the_eeg_columns_and_no_date_or_remark(tmp_path, shard):
     packed = guinea_bissau(tmp_path) / "EEGs_Guinea-Bissau/signal-1.csv.gz"
     packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
+    table = tmp_path / "metadata_guineabissau.csv"
+    table.write_text(table.read_text().replace("2,Control", "2.0,Control"))
     shards = shard(tmp_path, "guinea-bissau", "sfreq=128")
     assert shards.rows("subjects", "subject", "epilepsy") == [["1", 1], ["2", 0]]
     assert shards.rows("recordings", "state", "eyes") == [
@@ -39,6 +41,13 @@ def test_guinea_bissau_needs_no_table_and_skips_an_unknown_group(tmp_path, shard
     assert "line 3: Group is 'Kontrolle'" in reason
     table.unlink()
     assert shard(tmp_path, "guinea-bissau").rows("subjects", "subject") == [["1"], ["2"]]
+
+
+def test_guinea_bissau_skips_a_file_whose_names_are_shifted(tmp_path, shard):
+    path = guinea_bissau(tmp_path) / "EEGs_Guinea-Bissau/signal-1.csv.gz"
+    path.write_bytes(gzip.compress(gzip.decompress(path.read_bytes()).removeprefix(b'"",')))
+    (reason,) = shard(tmp_path, "guinea-bissau").skipped.values()
+    assert "17 names for 18 columns" in reason
 
 
 @pytest.fixture
