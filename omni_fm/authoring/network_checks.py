@@ -29,6 +29,8 @@ from omni_fm.models.network import encoder_of
 from omni_fm.recipes import layers
 from omni_fm.shards.context import channel_statistics, with_context
 from omni_fm.simulation.windows import some_windows
+from omni_fm.training.global_batch import connected
+from omni_fm.training.ranks import Ranks
 
 SHAPE = WindowShape(1, 1024, 256.0)
 
@@ -309,7 +311,14 @@ def _objective(candidate: Candidate) -> Objective:
 
 
 def _batch(objective: Objective, count: int, flat: bool = False) -> Batch:
-    return Batch(*_windows(encoder_of(objective), count, flat=flat), torch.arange(count) << 32)
+    count *= objective.batch_needs.group_size
+    signals, sfreq = _windows(encoder_of(objective), count, flat=flat)
+    seeds = torch.arange(count) << 32
+    partners = {
+        name: Batch(signals.roll(number, dims=-1), sfreq, seeds + (number << 48))
+        for number, name in enumerate(objective.batch_needs.partners, 1)
+    }
+    return Batch(signals, sfreq, seeds, others=partners)
 
 
 def _trains_every_parameter_on_flat_windows_in_bf16(candidate: Candidate) -> None:
@@ -335,11 +344,15 @@ def _trains_every_parameter_on_flat_windows_in_bf16(candidate: Candidate) -> Non
 def _does_not_depend_on_the_ranks(candidate: Candidate) -> None:
     objective = _objective(candidate).eval()
     batch = _batch(objective, 4)
-    halves = [objective(batch.part(number, 2)).value for number in range(2)]
+    halves = [batch.part(number, 2) for number in range(2)]
+    if objective.batch_needs.gathers:
+        halves = connected(halves, len(batch), Ranks(0, 1, torch.device("cpu")), objective)
+    mean = torch.stack([objective(half).value for half in halves]).mean()
     require(
-        torch.allclose(objective(batch).value, sum(halves) / 2, rtol=1e-5, atol=1e-5),  # type: ignore[arg-type]
+        torch.allclose(objective(batch).value, mean, rtol=1e-5, atol=1e-5),
         "A batch's loss is not the mean of its halves', so a run would depend on its ranks. Take a "
-        "mean over windows, and draw with batch.masked, batch.uniform and batch.normal.",
+        "mean over windows, and draw with batch.masked, batch.uniform and batch.normal. To "
+        "compare windows, use batch.gather and set batch_needs = BatchNeeds(gathers=True).",
     )
 
 

@@ -1,3 +1,5 @@
+from .augmentation import augment as augment
+from .augmentation_options import Augmentation as Augmentation
 from .batch import Batch as Batch
 from .errors import InputError as InputError
 from .errors import listing as listing
@@ -34,11 +36,14 @@ from .recordings import RecordingFiles as RecordingFiles
 from .recordings import Segment as Segment
 from .recordings import Signal as Signal
 from .recordings import Source as Source
+from .sampling import BatchNeeds as BatchNeeds
+from .sampling import Partner as Partner
 from .tasks import Labels as Labels
 from .tasks import Seizures as Seizures
 from .tasks import Tables as Tables
 from .tasks import Task as Task
 from .tasks import Unit as Unit
+from .teacher import MovingAverage as MovingAverage
 from .weights import Imported as Imported
 from .weights import load_strictly as load_strictly
 from .weights import read_weights as read_weights

@@ -4,12 +4,15 @@ import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
 from omni_fm.extension.errors import InputError
+
+if TYPE_CHECKING:
+    from omni_fm.extension.networks import Encoder
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,41 @@ class Batch:
     seeds: Tensor  # (batch,), int64
     targets: Tensor | None = None  # (batch,), positions in the task's classes
     others: dict[str, "Batch"] = field(default_factory=dict)  # further streams, by name
+    # ``sfreq`` on its device, and the CPU tensor that it was copied from
+    _sfreq_copies: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True, repr=False)
+    _gather: Callable[[Tensor], Tensor] | None = field(default=None, kw_only=True, repr=False)
 
     def __len__(self) -> int:
         return len(self.signals)
+
+    def sfreq_for(self, encoder: "Encoder") -> Tensor:
+        """Return ``sfreq``, on the CPU if the encoder has ``InputNeeds.sfreq_on_host``."""
+        return self._host_sfreq() if encoder.needs.sfreq_on_host else self.sfreq
+
+    def _host_sfreq(self) -> Tensor:
+        """The CPU's copy is out of date once an objective has replaced ``sfreq``."""
+        if self._sfreq_copies and self._sfreq_copies[0] is self.sfreq:
+            return self._sfreq_copies[1]
+        return self.sfreq
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Join this rank's values with those of the rest of the global batch.
+
+        The objective must set ``BatchNeeds.gathers``. Compute the loss of the whole global batch
+        from what this returns, so that it is the same on every rank. What is gathered must not
+        depend on the result of an earlier call.
+
+        Parameters
+        ----------
+        values : Tensor, shape (batch, ...)
+            A row for each of this rank's windows.
+
+        Returns
+        -------
+        Tensor, shape (global_batch, ...)
+            The rows of all windows, in their order. Gradients flow through it.
+        """
+        return self._gather(values) if self._gather else values
 
     def uniform(self, purpose: str, *shape: int) -> Tensor:
         """Draw (batch, *shape) values in (0, 1). Different purposes give independent values."""
@@ -53,10 +88,12 @@ class Batch:
     def part(self, number: int, parts: int) -> Self:
         """Return one of ``parts`` nearly equal pieces, of this stream and of the others."""
         rows = slice(len(self) * number // parts, len(self) * (number + 1) // parts)
+        sfreq = self.sfreq[rows]
         return replace(
             self,
             signals=self.signals[rows],
-            sfreq=self.sfreq[rows],
+            sfreq=sfreq,
+            _sfreq_copies=(sfreq, self._host_sfreq()[rows]),
             seeds=self.seeds[rows],
             targets=None if self.targets is None else self.targets[rows],
             others={name: other.part(number, parts) for name, other in self.others.items()},
@@ -64,10 +101,13 @@ class Batch:
 
     def map(self, move: Callable[[Tensor], Tensor]) -> Self:
         """Apply a function, such as a move to a device, to every tensor."""
+        sfreq = move(self.sfreq)
+        leaves_the_host = self.sfreq.is_cpu and not sfreq.is_cpu
         return replace(
             self,
             signals=move(self.signals),
-            sfreq=move(self.sfreq),
+            sfreq=sfreq,
+            _sfreq_copies=(sfreq, self.sfreq) if leaves_the_host else self._sfreq_copies,
             seeds=move(self.seeds),
             targets=None if self.targets is None else move(self.targets),
             others={name: other.map(move) for name, other in self.others.items()},

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.fitting import Examples
+from omni_fm.extension.sampling import BatchNeeds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,6 +46,9 @@ class InputNeeds:
     With ``any_channels``, windows with different numbers of channels share a batch, in which rows
     of NaN stand for the channels that one lacks. With ``calibrated``, each subject's windows first
     pass through what ``Encoder.calibrate`` makes of that subject's signal.
+
+    With ``sfreq_on_host``, ``Batch.sfreq_for`` gives ``sfreq`` on the CPU, so that ``forward`` can
+    read the rates without waiting for the GPU. Other callers pass it on the signals' device.
     """
 
     channels: int = 1
@@ -56,6 +60,7 @@ class InputNeeds:
     context: bool = False
     any_channels: bool = False
     calibrated: bool = False
+    sfreq_on_host: bool = False
 
     def pieces(self, samples: int) -> list[slice]:
         if self.context or not self.piece or samples < 2 * self.piece:
@@ -179,7 +184,10 @@ class Objective(Illustrated, ABC):
     """A loss around an encoder, and all that the training loop needs to know of a model.
 
     Parameters that require a gradient are trained. Parameters and buffers are checkpointed.
+    ``batch_needs`` asks for groups of windows, partners, or a view of the global batch.
     """
+
+    batch_needs: BatchNeeds = BatchNeeds()
 
     @abstractmethod
     def forward(self, batch: Batch) -> Loss: ...

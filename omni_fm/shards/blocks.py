@@ -1,5 +1,6 @@
 """Reads blocks straight from their places in the tar files, and checks them."""
 
+import io
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -13,6 +14,7 @@ from omni_fm.shards.locations import Location
 from omni_fm.storage import digest
 
 _MISMATCH = "is damaged: a block does not match its checksum"
+_FEW_WINDOWS = 8  # for more of a block's windows, one read of their span is quicker than one each
 
 BLOCK = np.dtype(
     [
@@ -116,8 +118,14 @@ class Blocks:
         """Return float32 µV, (n, channels, time)."""
         positions = self.holding(rows)
         shape = self.shape(positions if len(rows) else slice(1))
+        scattered = self._are_scattered(positions)
+        if len(rows) and scattered.all():
+            return self._read_singly(rows, positions)
         signals = np.empty((len(rows), *shape), np.float32)
-        order = np.argsort(positions, kind="stable")
+        if scattered.any():
+            signals[scattered] = self._read_singly(rows[scattered], positions[scattered])
+        order = np.flatnonzero(~scattered)
+        order = order[np.argsort(positions[order], kind="stable")]
         for group in np.split(order, np.flatnonzero(np.diff(positions[order])) + 1):
             if len(group):
                 position = int(positions[group[0]])
@@ -126,6 +134,27 @@ class Blocks:
                 samples, scaling = self.load(position, first, int(within.max()) + 1)
                 signals[group] = decode(samples[within - first], scaling[within - first])
         return signals
+
+    def _are_scattered(self, positions: np.ndarray) -> np.ndarray:
+        """Mark the windows whose block has passed its check, and gives only a few of them."""
+        blocks, block_of_row, counts = np.unique(positions, return_inverse=True, return_counts=True)
+        checked = [row in self._checked for row in self._first_rows[blocks].tolist()]
+        return (np.array(checked, bool) & (counts <= _FEW_WINDOWS))[block_of_row]
+
+    def _read_singly(self, rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Read only the bytes of these local windows, and open each file once."""
+        blocks = self.table[positions]
+        shapes, within = _shapes(blocks[0], len(rows)), rows - blocks["first_row"]
+        samples, scaling = np.empty(shapes[0], "<i2"), np.empty(shapes[1], "<f4")
+        samples_at = (blocks["samples_at"] + within * samples[0].nbytes).tolist()
+        scaling_at = (blocks["scaling_at"] + within * scaling[0].nbytes).tolist()
+        for shard in np.unique(blocks["shard"]):
+            location = self.shards[shard].location
+            with _opened(location) as file:
+                for number in np.flatnonzero(blocks["shard"] == shard).tolist():
+                    _read_into(samples[number], file, samples_at[number], location)
+                    _read_into(scaling[number], file, scaling_at[number], location)
+        return decode(samples, scaling)
 
     def load(self, position: int, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the stored samples and scaling of a block's windows ``first:end``.
@@ -177,12 +206,24 @@ def _read_windows(
 ) -> tuple[np.ndarray, np.ndarray]:
     shapes = _shapes(block, end - first)
     samples, scaling = np.empty(shapes[0], "<i2"), np.empty(shapes[1], "<f4")
-    with open(shard.address, "rb") as file:
+    with _opened(shard) as file:
         for array, at in ((samples, block["samples_at"]), (scaling, block["scaling_at"])):
-            file.seek(int(at) + int(first) * array[0].nbytes)
-            if file.readinto(array.data.cast("B")) != array.nbytes:
-                raise damaged(shard, "is cut short")
+            _read_into(array, file, int(at) + int(first) * array[0].nbytes, shard)
     return samples, scaling
+
+
+def _opened(shard: Location) -> io.BufferedReader:
+    """The buffer is tiny, so that a read fetches no more than it asks for."""
+    try:
+        return io.BufferedReader(io.FileIO(shard.address), buffer_size=1)
+    except FileNotFoundError:
+        raise damaged(shard, "is missing") from None
+
+
+def _read_into(array: np.ndarray, file: io.BufferedReader, at: int, shard: Location) -> None:
+    file.seek(at)
+    if file.readinto(array.data) != array.nbytes:
+        raise damaged(shard, "is cut short")
 
 
 def _extent(block: np.void) -> tuple[int, int]:

@@ -16,6 +16,7 @@ from omni_fm.extension.errors import InputError, listing
 from omni_fm.shards.blocks import BLOCK, Blocks, Shard, damaged
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST, PARTS
 from omni_fm.shards.locations import Location, Paths, as_texts
+from omni_fm.shards.related_windows import WindowPlaces
 from omni_fm.shards.stream import StreamBatch, slots_of, stream
 from omni_fm.storage import parse_versioned
 
@@ -163,6 +164,17 @@ def blocks_of(shards: ShardSet) -> Blocks:
     return shards._blocks
 
 
+def window_places(shards: ShardSet) -> WindowPlaces:
+    """Read the onsets and channels alone, since the whole index is large for every rank to hold."""
+    tables = [
+        _read_table(folder, "index", manifest["counts"]["windows"], ["onset", "channel"])
+        for folder, manifest in zip(shards._folders, shards.manifests, strict=True)
+    ]
+    channels = [pd.factorize(table["channel"].to_pandas())[0].astype(np.int32) for table in tables]
+    onsets = [table["onset"].to_numpy() for table in tables]
+    return WindowPlaces(np.concatenate(onsets), np.concatenate(channels))
+
+
 def _read_manifest(folder: Location) -> dict[str, Any]:
     path = folder / MANIFEST
     try:
@@ -180,10 +192,12 @@ def _read_manifest(folder: Location) -> dict[str, Any]:
     return parse_versioned(content, path, "shard set", FORMAT_VERSION, keys)
 
 
-def _read_table(folder: Location, name: str, rows: int | None) -> pa.Table:
+def _read_table(
+    folder: Location, name: str, rows: int | None, columns: list[str] | None = None
+) -> pa.Table:
     path = folder / f"{name}.parquet"
     try:
-        table = pq.ParquetFile(pa.BufferReader(path.read())).read(use_threads=False)
+        table = pq.ParquetFile(pa.BufferReader(path.read())).read(columns, use_threads=False)
     except (OSError, pa.ArrowException):
         raise _out_of_step(path) from None
     if rows is not None and len(table) != rows:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.networks import Objective
+from omni_fm.extension.teacher import follow_student, student_of, teachers_of
 from omni_fm.recipes.schemas import Train
+from omni_fm.training.global_batch import connected
 from omni_fm.training.guard import Guard
 from omni_fm.training.ranks import Ranks
 
@@ -86,6 +88,7 @@ class Backend(ABC):
     """Trains ``self.working``, which is the caller's objective or a copy of it."""
 
     optimizer: torch.optim.AdamW
+    terms: nn.Module  # ``Terms``, within the backend's wrapper
 
     def __init__(
         self, objective: Objective, working: Objective, train: Train, ranks: Ranks
@@ -93,7 +96,7 @@ class Backend(ABC):
         self.objective, self.working = objective, working.to(ranks.device)
         self.train, self.ranks = train, ranks
         self.precision = choose_precision(train.precision, ranks.device)
-        self.trained = trained(working)
+        self.trained, self.teachers = trained(working), teachers_of(working)
         self.guard = Guard(working, scaled=self.precision == "fp16", device=ranks.device)
 
     def step(self, batch: Batch, lr: float) -> dict[str, Tensor]:
@@ -102,15 +105,20 @@ class Backend(ABC):
         for group in self.optimizer.param_groups:
             group["lr"] = lr * group["factor"]
         shares: dict[str, Tensor] = {}
-        parts = self.train.accumulation
-        for number in range(parts):
-            part = batch.part(number, parts)
+        count = self.train.accumulation
+        parts = [batch.part(number, count) for number in range(count)]
+        if self.working.batch_needs.gathers:
+            parts = connected(parts, self.train.batch_size, self.ranks, self.terms)
+        for number, part in enumerate(parts):
             share = len(part) / self.train.batch_size
             # Gradients are averaged over ranks, which may hold unequal shares of the batch.
-            terms = self._descend(part, share * self.ranks.size, last=number == parts - 1)
+            terms = self._descend(part, share * self.ranks.size, last=number == count - 1)
             for name, value in terms.items():
                 shares[name] = shares.get(name, 0) + value.detach().float() * share
         skipped = self._update()
+        for teacher in self.teachers:
+            with self._whole_weights(student_of(teacher)):
+                follow_student(teacher, teacher.decay)
         # The ranks wait for each other's means only if the objective wants them.
         if type(self.working).adjust is not Objective.adjust:
             self.working.adjust(self.means(shares))
@@ -149,6 +157,10 @@ class Backend(ABC):
     @abstractmethod
     def _update(self) -> Tensor:
         """Clip and apply the gradients, unless they are not finite. Return whether it skipped."""
+
+    def _whole_weights(self, module: nn.Module) -> AbstractContextManager[Any]:
+        """Make a module's parameters readable outside its forward pass."""
+        return nullcontext()
 
     def _arm_optimizer(self) -> Tensor:
         """Have the fused kernel unscale, clip and, if need be, skip, all without the host."""

@@ -1,5 +1,6 @@
 """Makes the batches that the loop trains and validates on."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
@@ -12,6 +13,7 @@ from omni_fm.extension.fitting import Examples
 from omni_fm.processes import ahead
 from omni_fm.recipes.schemas import Train
 from omni_fm.shards.blocks import Blocks
+from omni_fm.shards.related_windows import RelatedWindows
 from omni_fm.shards.stream import mixed, slots_of
 from omni_fm.training.ranks import Ranks
 
@@ -50,6 +52,39 @@ def streamed(
         yield _batch(part.signals, part.sfreq, [seed, _WINDOWS, part.step], part.rows)
 
 
+def related(
+    sources: Sequence[tuple[RelatedWindows, int]], seed: int, ranks: Ranks, start: int
+) -> Iterator[Batch]:
+    """Draw groups of windows with their partners, the given number from each source."""
+    for step in count(start):
+        yield _related_batch(sources, [seed, _WINDOWS, step], ranks)
+
+
+def _related_batch(
+    sources: Sequence[tuple[RelatedWindows, int]], key: list[int], ranks: Ranks
+) -> Batch:
+    slots = slots_of(sum(size for _, size in sources), ranks.rank, ranks.size)
+    signals, sfreq, first = [], [], 0
+    for number, (source, size) in enumerate(sources):
+        if wanted := range(max(slots.start - first, 0), min(slots.stop - first, size)):
+            random = np.random.default_rng([*key, _SAMPLING, number])
+            rows, partners = source.draw(size, random, wanted)
+            # One read serves a window and its partners, which often share a block.
+            all_rows, blocks = np.concatenate([rows, *partners.values()]), source.blocks
+            signals.append(np.split(blocks.read(all_rows), 1 + len(partners)))
+            sfreq.append(blocks.table["sfreq"][blocks.holding(rows)])
+        first += size
+    windows, *others = (
+        _batch(_joined(parts), _joined(sfreq), [*key, 0, number], np.array(slots))
+        for number, parts in enumerate(zip(*signals, strict=True))
+    )
+    return replace(windows, others=dict(zip(sources[0][0].needs.partners, others, strict=True)))
+
+
+def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
 def sampled(
     examples: Examples,
     others: Mapping[str, Examples],
@@ -80,32 +115,55 @@ def sampled(
         yield replace(batch, others={name: next(batches) for name, batches in further.items()})
 
 
-def _validation_share(total: int, train: Train, seed: int, ranks: Ranks) -> list[np.ndarray]:
-    """Choose the validation windows, and return this rank's batches of their positions."""
+def _validation_share(
+    total: int, train: Train, seed: int, ranks: Ranks, gathers: bool
+) -> list[np.ndarray]:
+    """Choose the validation windows, and return this rank's batches of their positions.
+
+    A loss that ``gathers`` depends on the rest of its batch, so all ranks share whole batches.
+    """
     random = np.random.default_rng([seed, _VALIDATION])
+    if gathers:
+        shape = (_whole_batches(total, train), train.batch_size)
+        chosen = random.choice(total, min(total, math.prod(shape)), replace=False)
+        return list(np.resize(chosen, shape)[:, slots_of(train.batch_size, ranks.rank, ranks.size)])
     chosen = np.sort(random.choice(total, min(total, train.validation_windows), replace=False))
     size = max(1, train.batch_size // (ranks.size * train.accumulation))
     starts = range(0, len(chosen), size)[ranks.rank :: ranks.size]
     return [chosen[start : start + size] for start in starts]
 
 
-def kept_back_blocks(blocks: Blocks, train: Train, seed: int, ranks: Ranks) -> Iterator[Batch]:
+def _whole_batches(total: int, train: Train) -> int:
+    return max(1, min(total, train.validation_windows) // train.batch_size)
+
+
+def kept_back_related(
+    source: RelatedWindows, train: Train, seed: int, ranks: Ranks
+) -> Iterator[Batch]:
+    """The same groups and partners each time, so that losses can be compared."""
+    for number in range(_whole_batches(source.blocks.windows, train)):
+        yield _related_batch([(source, train.batch_size)], [seed, _VALIDATION, number], ranks)
+
+
+def kept_back_blocks(
+    blocks: Blocks, train: Train, seed: int, ranks: Ranks, gathers: bool = False
+) -> Iterator[Batch]:
     """The same windows with the same masks each time, so that losses can be compared."""
-    for positions in _validation_share(blocks.windows, train, seed, ranks):
+    for positions in _validation_share(blocks.windows, train, seed, ranks, gathers):
         rows = blocks.rows(positions)
         sfreq = blocks.table["sfreq"][blocks.holding(rows)]
         yield _batch(blocks.read(rows), sfreq, [seed, _VALIDATION], rows)
 
 
 def kept_back_examples(
-    examples: Examples, balanced: bool, train: Train, seed: int, ranks: Ranks
+    examples: Examples, balanced: bool, train: Train, seed: int, ranks: Ranks, gathers: bool = False
 ) -> Iterator[Batch]:
     """If training weighs the classes alike, so does validation, by repeating the rarer ones."""
     targets, pool = examples.targets, np.arange(len(examples))
     if balanced and targets is not None:
         members = [np.flatnonzero(targets == value) for value in np.unique(targets)]
         pool = np.concatenate([np.resize(own, max(map(len, members))) for own in members])
-    for numbers in _validation_share(len(pool), train, seed, ranks):
+    for numbers in _validation_share(len(pool), train, seed, ranks, gathers):
         positions = pool[numbers]
         own = None if targets is None else targets[positions]
         yield _batch(*examples.read(positions), [seed, _VALIDATION], numbers, own)

@@ -4,7 +4,7 @@ import inspect
 from contextlib import nullcontext
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from omni_fm.extension.batch import Batch
@@ -18,7 +18,7 @@ class TorchBackend(Backend):
     def __init__(self, objective: Objective, train: Train, ranks: Ranks) -> None:
         super().__init__(objective, objective, train, ranks)
         self.optimizer = adamw(objective, train)
-        self.terms: nn.Module = Terms(objective, self.precision)
+        self.terms = Terms(objective, self.precision)
         if ranks.size > 1:
             # Buffers are shared when they matter, not at every step. Torch renamed the switch.
             known = inspect.signature(DistributedDataParallel).parameters

@@ -14,6 +14,7 @@ from torch import Tensor
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.networks import Objective
+from omni_fm.extension.teacher import follow_student, teachers_of
 from omni_fm.logs import METRICS, VALIDATION
 from omni_fm.progress import progress
 from omni_fm.recipes.schemas import Train
@@ -126,6 +127,9 @@ class Loop:
             self.objective.load_state_dict({k: checkpoint.tensors[f"model/{k}"] for k in keys})
             self.skipped_steps = int(checkpoint.tensors["guard"][-1])
             log.info("Resuming after step %d.", start)
+        else:  # the student may have loaded weights since its teacher was built
+            for teacher in teachers_of(self.objective):
+                follow_student(teacher, decay=0.0)
         # A finished stage leaves the log alone, since later stages follow it there.
         if ranks.is_first and (start < self.last_step or not checkpoint):
             recorder = Recorder(self.out, self.steps_before + start, train.tensorboard)
@@ -167,7 +171,7 @@ class Loop:
 
     def _validate(self, step: int, batches: Iterator[Batch]) -> None:
         self.backend.publish()
-        scores = mean_loss(self.objective, batches, self.backend.precision, self.ranks)
+        scores = mean_loss(self.objective, batches, self.train, self.ranks)
         del scores["histograms"]
         self._record(VALIDATION, step, scores)
         if scores["loss"] < self.best_loss:

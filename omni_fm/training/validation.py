@@ -9,21 +9,23 @@ from torch import Tensor
 
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.networks import Objective
-from omni_fm.training.backend import autocast
+from omni_fm.recipes.schemas import Train
+from omni_fm.training.backend import autocast, choose_precision
 from omni_fm.training.batches import prefetched
+from omni_fm.training.global_batch import connected
 from omni_fm.training.ranks import Ranks
 
 
 def mean_loss(
-    objective: Objective, batches: Iterator[Batch], precision: str, ranks: Ranks
+    objective: Objective, batches: Iterator[Batch], train: Train, ranks: Ranks
 ) -> dict[str, Any]:
     """Return the mean ``loss`` and other scalars, the ``windows`` and the summed ``histograms``."""
     objective.to(ranks.device).eval()
     windows = 0
     sums: dict[str, Tensor] = {}
     counts: dict[str, Tensor] = {}
-    with torch.no_grad(), autocast(precision, ranks.device):
-        for batch in prefetched(batches, ranks.device):
+    with torch.no_grad(), autocast(choose_precision(train.precision, ranks.device), ranks.device):
+        for batch in _pieces(objective, prefetched(batches, ranks.device), train, ranks):
             loss = objective(batch)
             windows += len(batch)
             for name, value in ({"loss": loss.value} | loss.scalars).items():
@@ -39,3 +41,18 @@ def mean_loss(
         name: np.sum([one[name] for one in all_counts], axis=0).tolist() for name in all_counts[0]
     }
     return means | {"windows": sum(sizes), "histograms": histograms}
+
+
+def _pieces(
+    objective: Objective, batches: Iterator[Batch], train: Train, ranks: Ranks
+) -> Iterator[Batch]:
+    """An objective with ``batch_needs`` is validated on whole batches, cut as in training."""
+    needs, count = objective.batch_needs, train.accumulation
+    if not (needs.gathers or needs.relates_windows):
+        yield from batches
+        return
+    for batch in batches:
+        pieces = [batch.part(number, count) for number in range(count)]
+        if needs.gathers:
+            pieces = connected(pieces, train.batch_size, ranks, objective)
+        yield from pieces

@@ -10,6 +10,7 @@ import logging
 import os
 import warnings
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Any
 
@@ -58,6 +59,7 @@ class DeepSpeedBackend(Backend):
                 raise
             cause = " ".join(str(error).split())
             raise InputError(f"DeepSpeed refuses {train.deepspeed_config}: {cause}") from None
+        self.terms = self.engine
         # Adam makes its state at its first step, which is too late to restore a checkpoint into.
         for flat in self._partitions():
             moments = {key: torch.zeros_like(flat) for key in MOMENTS}
@@ -70,6 +72,10 @@ class DeepSpeedBackend(Backend):
         if self.stage == 3:
             return list(self.zero.fp32_partitioned_groups_flat)
         return list(self.zero.single_partition_of_fp32_groups) if self.stage else []
+
+    def _whole_weights(self, module: nn.Module) -> AbstractContextManager[Any]:
+        parameters = list(module.parameters())
+        return self.deepspeed.zero.GatheredParameters(parameters, enabled=self.stage == 3)
 
     def _descend(self, part: Batch, weight: float, last: bool) -> dict[str, Tensor]:
         terms = self.engine(part)

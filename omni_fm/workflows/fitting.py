@@ -89,10 +89,17 @@ class RunFitting:
             if not len(stream):
                 raise InputError(f"The adapter's stream '{name}' has no windows. Add data for it.")
         shared = (self.balanced, self.settings, self.seed, self.ranks)
+        needs = objective.batch_needs
+        if needs.relates_windows:
+            raise InputError(
+                f"The adapter's objective {type(objective).__name__} asks for groups or partners, "
+                "which only pretraining draws. Leave them out of its batch_needs."
+            )
+        validation = partial(kept_back_examples, self.validation, *shared, needs.gathers)
         loop = Loop(
             objective,
             partial(sampled, main, others or {}, *shared),
-            partial(kept_back_examples, self.validation, *shared) if len(self.validation) else None,
+            validation if len(self.validation) else None,
             self.settings,
             self.seed,
             self.ranks,

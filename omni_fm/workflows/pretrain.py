@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,9 +16,11 @@ from omni_fm.evaluation.cohort import Cohort
 from omni_fm.evaluation.leakage import aliases
 from omni_fm.evaluation.splits import Split, pretraining_split
 from omni_fm.extension import registry
+from omni_fm.extension.batch import Batch
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.fitting import Examples
 from omni_fm.extension.options import validate
+from omni_fm.extension.sampling import BatchNeeds
 from omni_fm.logs import METRICS, read_log
 from omni_fm.models.channels import BY_POSITION, shared_channels
 from omni_fm.models.config import ModelConfig, Seen, Shape, blind_spots
@@ -27,11 +30,12 @@ from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import PretrainRecipe
 from omni_fm.shards.blocks import Blocks
 from omni_fm.shards.locations import Paths
-from omni_fm.shards.shard_set import ShardSet, blocks_of
+from omni_fm.shards.related_windows import RelatedWindows
+from omni_fm.shards.shard_set import ShardSet, blocks_of, window_places
 from omni_fm.shards.stream import apportion
 from omni_fm.storage import StrPath
 from omni_fm.training.backend import choose_precision
-from omni_fm.training.batches import kept_back_blocks, streamed
+from omni_fm.training.batches import kept_back_blocks, kept_back_related, related, streamed
 from omni_fm.training.loop import Loop
 from omni_fm.training.ranks import Ranks
 from omni_fm.training.validation import mean_loss
@@ -74,9 +78,9 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
     recipe, out, shards = PretrainRecipe(**values), Path(folder), ShardSet(paths)
     train, seed = recipe.train, recipe.seed
     cohort = Cohort(shards, recipe.data)
-    split, training = _split(cohort, recipe)
-    kept_back = blocks_of(shards).of_recordings(split["validation"])
-    sources = _sources(cohort, recipe, training)
+    everything = replace(blocks_of(shards), owners=pd.factorize(cohort.who["person"])[0])
+    split, training = _split(cohort, recipe, everything)
+    kept_back = everything.of_recordings(split["validation"])
     config = _config(recipe, cohort, split, training.windows)
     torch.manual_seed(seed)
     encoder = build_encoder(config)
@@ -88,6 +92,7 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
             f"have {config.shape.channels}. Shard the recordings with multichannel=false."
         )
     objective = registry.build("objective", recipe.objective, encoder)
+    sources = _sources(cohort, recipe, training, objective.batch_needs.group_size)
     objective.load_pretrained()
     before = load_outside_weights(encoder)
     together = config.shape.channels > 1
@@ -98,18 +103,13 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
     with open_run(out, ranks, "pretrain", values, shards, digests) as finished:
         if finished:
             return finished
-        batches = partial(streamed, sources, seed, ranks)
-        validation = partial(kept_back_blocks, kept_back, train, seed, ranks)
-        loop = Loop(
-            objective, batches, validation if kept_back.windows else None, train, seed, ranks, out
-        )
-        loop.run()
         # Without validation subjects, the histograms are of training windows.
         part, blocks = ("validation", kept_back) if kept_back.windows else ("training", training)
-        precision = choose_precision(train.precision, ranks.device)
-        scores = mean_loss(
-            objective, kept_back_blocks(blocks, train, seed, ranks), precision, ranks
-        )
+        batches, scored = _batches(objective.batch_needs, shards, sources, blocks, recipe, ranks)
+        validation = scored if kept_back.windows else None
+        loop = Loop(objective, batches, validation, train, seed, ranks, out)
+        loop.run()
+        scores = mean_loss(objective, scored(), train, ranks)
         histograms, logged = scores.pop("histograms"), read_log(out / METRICS)
         described = cohort.describe(split)
         described["parts"]["train"]["windows"] = training.windows
@@ -120,7 +120,7 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
             "title": f"{recipe.model.name} pretrained with {recipe.objective.name}",
             "parameters": sum(parameter.numel() for parameter in encoder.parameters()),
             "steps": train.steps,
-            "precision": precision,
+            "precision": choose_precision(train.precision, ranks.device),
             "loss": logged[-1]["loss"] if logged else None,
             "validation": scores if kept_back.windows else None,
             "notes": [
@@ -140,6 +140,29 @@ def run(ranks: Ranks, values: dict[str, Any], paths: list[str], folder: str) -> 
     return results
 
 
+def _batches(
+    needs: BatchNeeds,
+    shards: ShardSet,
+    sources: list[tuple[Blocks, int]],
+    scored: Blocks,
+    recipe: PretrainRecipe,
+    ranks: Ranks,
+) -> tuple[Callable[[int], Iterator[Batch]], Callable[[], Iterator[Batch]]]:
+    """Return the training batches from a step on, and the fixed batches of ``scored``."""
+    train, seed = recipe.train, recipe.seed
+    if not needs.relates_windows:
+        return (
+            partial(streamed, sources, seed, ranks),
+            partial(kept_back_blocks, scored, train, seed, ranks, needs.gathers),
+        )
+    places = window_places(shards)
+    samplers = [(RelatedWindows(blocks, places, needs), size) for blocks, size in sources]
+    return (
+        partial(related, samplers, seed, ranks),
+        partial(kept_back_related, RelatedWindows(scored, places, needs), train, seed, ranks),
+    )
+
+
 def _some(shards: ShardSet, blocks: Blocks, seed: int, ranks: Ranks) -> Examples:
     """Draw a few windows, which the first rank reads alone."""
     count = min(blocks.windows, _SHOWN_WINDOWS)
@@ -147,7 +170,7 @@ def _some(shards: ShardSet, blocks: Blocks, seed: int, ranks: Ranks) -> Examples
     return as_sharded(shards, Ranks(0, 1, ranks.device)).at(blocks.rows(positions))
 
 
-def _split(cohort: Cohort, recipe: PretrainRecipe) -> tuple[Split, Blocks]:
+def _split(cohort: Cohort, recipe: PretrainRecipe, blocks: Blocks) -> tuple[Split, Blocks]:
     """Return the split, and the blocks to train on."""
     stated = cohort.recordings["split"]
     if recipe.data.split == "all":
@@ -164,17 +187,22 @@ def _split(cohort: Cohort, recipe: PretrainRecipe) -> tuple[Split, Blocks]:
     split = pretraining_split(stated, cohort.who["person"], cohort.usable, share, recipe.seed)
     if share and not split["validation"].any():
         log.warning("There is only one subject to train on, so none is kept back for validation.")
-    training = blocks_of(cohort.shards).of_recordings(split["train"])
-    training = training.share(recipe.data.share, recipe.seed)
+    training = blocks.of_recordings(split["train"]).share(recipe.data.share, recipe.seed)
     unused = split["train"] & ~np.isin(np.arange(len(stated)), training.table["recording"])
     return Split(np.where(unused, "", split.parts), split.official), training
 
 
-def _sources(cohort: Cohort, recipe: PretrainRecipe, training: Blocks) -> list[tuple[Blocks, int]]:
+def _sources(
+    cohort: Cohort, recipe: PretrainRecipe, training: Blocks, group_size: int
+) -> list[tuple[Blocks, int]]:
     """Pair blocks with their number of windows in each batch. Without weights, all are one."""
     weights, size, paths = recipe.data.weights, recipe.train.batch_size, cohort.shards.paths
-    owners = pd.factorize(cohort.who["person"])[0]
-    training = replace(training, cap=recipe.data.per_subject, owners=owners)
+    if size % group_size:
+        raise InputError(
+            f"train.batch_size is {size}, but the objective {recipe.objective.name} takes groups "
+            f"of {group_size} windows. Set it to a multiple of {group_size}."
+        )
+    training = replace(training, cap=recipe.data.per_subject)
     sources = {"the shard sets": (training, size)}
     if weights:
         if len(weights) != len(paths):
@@ -182,11 +210,10 @@ def _sources(cohort: Cohort, recipe: PretrainRecipe, training: Blocks) -> list[t
                 f"data.weights has {len(weights)} weight(s) for {len(paths)} shard set(s). "
                 "Give one for each, in the order of --shards."
             )
+        groups = apportion(size // group_size, weights)
         sources = {
-            path: (training.of_recordings(cohort.shard_set == number), count)
-            for number, (path, count) in enumerate(
-                zip(paths, apportion(size, weights), strict=True)
-            )
+            path: (training.of_recordings(cohort.shard_set == number), count * group_size)
+            for number, (path, count) in enumerate(zip(paths, groups, strict=True))
         }
     for name, (blocks, count) in sources.items():
         if recipe.train.steps and not 0 < count <= blocks.epoch_windows:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from omni_fm.extension import Names, Options, Registration, hookimpl
+from omni_fm.extension import Augmentation, Names, Options, Registration, hookimpl
 
 OMNI_FM_API = 1
 
@@ -29,6 +29,7 @@ class GradientOptions(WeightOptions):
     head_dropout: float = Field(0.1, ge=0, lt=1)
     layer_decay: float = Field(1.0, gt=0, le=1)
     focal_gamma: float = Field(0.0, ge=0, le=10)
+    augment: Augmentation | None = Field(None, description="Other equipment for training windows")
 
 
 class LoraOptions(GradientOptions):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from omni_fm.extension import Adapter, Batch, Classifier, Encoder, Fitting, Loss, Objective
+from omni_fm.extension import Adapter, Batch, Classifier, Encoder, Fitting, Loss, Objective, augment
 from omni_fm_adapters import GradientOptions
 from omni_fm_adapters.weights import class_weights
 
@@ -20,8 +20,11 @@ class CrossEntropy(Objective):
         self.register_buffer("weights", weights.float(), persistent=False)
 
     def forward(self, batch: Batch) -> Loss:
+        encoder = self.classifier.encoder
+        if self.options.augment and self.training:
+            batch = augment(batch, self.options.augment, context=encoder.needs.context)
         assert batch.targets is not None
-        logits = self.classifier(batch.signals, batch.sfreq).float()
+        logits = self.classifier(batch.signals, batch.sfreq_for(encoder)).float()
         losses = functional.cross_entropy(logits, batch.targets, reduction="none")
         if gamma := self.options.focal_gamma:
             # A power below 1 has no finite slope at 0.

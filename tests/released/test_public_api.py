@@ -31,6 +31,8 @@ def plain(value):
 
 def of_function(name, function):
     parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    # A caller can leave out a private keyword, so it is no promise.
+    parameters = [p for p in parameters if not (p.kind is p.KEYWORD_ONLY and p.name[0] == "_")]
     required = [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
     yield f"{name} requires ({', '.join(required)})"
     for number, own in enumerate(parameters):

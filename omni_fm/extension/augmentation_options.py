@@ -1,0 +1,45 @@
+"""The options of ``augment``. They stand apart so that registering a plugin imports no torch."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from omni_fm.extension.options import Options, one_or_several
+
+_Share = Annotated[float, Field(ge=0, le=1)]
+_Hertz = Annotated[float, Field(gt=0)]
+_Range = Annotated[tuple[_Hertz, _Hertz], BeforeValidator(one_or_several)]
+
+
+class Augmentation(Options):
+    """How ``augment`` imitates other recording equipment. A value of 0 turns a change off.
+
+    In a recipe, ``true`` stands for the defaults, and ``false`` turns every change off.
+    """
+
+    lowpass: _Share = Field(0.5, description="The share of windows that get a low-pass filter")
+    lowpass_hz: _Range = Field((30, 120), description="The range of its edge")
+    highpass: _Share = Field(0.5, description="The share of windows that get a high-pass filter")
+    highpass_hz: _Range = Field((0.3, 1.5), description="The range of its edge")
+    notch: _Share = Field(0.25, description="The share that get a notch at 50 or 60 Hz")
+    hum: _Share = Field(0.25, description="The share that get line noise at 50 or 60 Hz")
+    hum_uv: float = Field(20.0, ge=0, description="Its largest amplitude, in µV")
+    flip: _Share = Field(0.5, description="The share whose polarity is reversed")
+    gain: float = Field(0.2, ge=0, le=10, description="The SD of the natural logarithm of a gain")
+    noise_uv: float = Field(1.0, ge=0, description="The largest SD of white noise, in µV")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_true_and_false(cls, value: object) -> object:
+        changes = ("lowpass", "highpass", "notch", "hum", "flip", "gain", "noise_uv")
+        if isinstance(value, bool):
+            return {} if value else dict.fromkeys(changes, 0)
+        return value
+
+    @model_validator(mode="after")
+    def _ranges_rise(self) -> Self:
+        for key in ("lowpass_hz", "highpass_hz"):
+            lowest, highest = getattr(self, key)
+            if lowest > highest:
+                raise ValueError(f"{key} should give its lower limit first")
+        return self
