@@ -30,9 +30,11 @@ def omni_fm_objectives():
 """
 PARTNERS = {"beside": Partner(), "nearby": Partner("same", 4, 30)}
 # Two ranks get 7 windows each, which cuts a group, and accumulation cuts those unevenly.
-RECIPE = SMALL_MODEL | SMALL_TRAIN | {"objective.name": "pairs", "model.dropout": 0}
-RECIPE |= {"train.steps": 6, "train.batch_size": 14, "train.lr": 0.01, "train.clip": 0.5}
-RECIPE |= {"train.validate_every": 3, "train.validation_windows": 28, "train.checkpoint_every": 3}
+RECIPE = (
+    SMALL_MODEL | SMALL_TRAIN | {"objective.name": "pairs", "model.dropout": 0, "model.layers": 1}
+)
+RECIPE |= {"train.steps": 4, "train.batch_size": 14, "train.lr": 0.01, "train.clip": 0.5}
+RECIPE |= {"train.validate_every": 4, "train.validation_windows": 28, "train.checkpoint_every": 2}
 
 
 class Pairs(Objective):

@@ -6,9 +6,16 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from omni_fm.extension.options import Options, one_or_several
 
+
+def _two_limits(value: object) -> list[object]:
+    if len(limits := one_or_several(value)) != 2:
+        raise ValueError("it should be two frequencies in Hz, such as 30,120")
+    return limits
+
+
 _Share = Annotated[float, Field(ge=0, le=1)]
 _Hertz = Annotated[float, Field(gt=0)]
-_Range = Annotated[tuple[_Hertz, _Hertz], BeforeValidator(one_or_several)]
+_Range = Annotated[tuple[_Hertz, _Hertz], BeforeValidator(_two_limits)]
 
 
 class Augmentation(Options):
