@@ -1,10 +1,11 @@
-"""Linear probes on omni-tiny, pretrained on Bonn's training records, beside classic features.
+"""Linear probes on an encoder, pretrained on Bonn's training records, beside classic features.
 
-    python benchmarks/encoder.py DATA --out DIR [--test] ["KEY=VALUE ..." ...]
+    python benchmarks/encoder.py DATA --out DIR [--recipe NAME] [--test] ["KEY=VALUE ..." ...]
 
 DATA is the folder of CONTRIBUTING.md. Each quoted set of overrides is a row, and without any the
-rows are those of docs/omni.md. Only --test reads the test records, the dog's last two seizures and
-Bern-Barcelona. A repeated command takes up the finished pretrainings.
+rows are the recipe, its untrained network and, for omni-tiny, the ablations of docs/omni.md. Only
+--test reads the test records, the dog's last two seizures and Bern-Barcelona. A repeated command
+takes up the finished pretrainings.
 """
 
 import argparse
@@ -165,11 +166,12 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("rows", nargs="*")
     parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--recipe", default="omni-tiny")
     parser.add_argument("--test", action="store_true")
     parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_intermixed_args()
     logging.getLogger("omni_fm").setLevel(logging.ERROR)
-    data, out, test = given.data, given.out, given.test
+    data, out, test, recipe = given.data, given.out, given.test, given.recipe
     tasks = {"Bonn": bonn(data, out, test), "Dog_1": dog(data, out, test)}
     tasks |= {"Bern": bern(data, out)} if test else {"HFO": hfos(data, out), "Spike": spikes(out)}
     if not test:
@@ -186,13 +188,13 @@ def main() -> None:
     if not given.rows:
         show("12 classic features", [classic(TWELVE)])
         show("the 15 of features-lgbm", [classic("default")])
-    for row in given.rows or ROWS + ABLATIONS * (not test):
-        runs = {seed: out / f"{digest(row)[:8]}-{seed}" for seed in range(given.seeds)}
+    usual_rows = ROWS + ABLATIONS if recipe == "omni-tiny" and not test else ROWS
+    for row in given.rows or usual_rows:
+        name = digest([recipe, row])[:8]
+        runs = {seed: out / f"{name}-{seed}" for seed in range(given.seeds)}
         for seed, run in runs.items():
-            omni_fm.pretrain(
-                "omni-tiny", out / "bonn", run, overrides=[f"seed={seed}", *row.split()]
-            )
-        show(row or "omni-tiny", [omni_fm.load_model(run).embed for run in runs.values()])
+            omni_fm.pretrain(recipe, out / "bonn", run, overrides=[f"seed={seed}", *row.split()])
+        show(row or recipe, [omni_fm.load_model(run).embed for run in runs.values()])
 
 
 if __name__ == "__main__":

@@ -19,17 +19,17 @@ from real_eeg_shards import MNI, PRETRAINING, Corpora, is_mni_test_patient, say,
 ENCODERS: dict[str, tuple[str, list[str]]] = {
     "epint": ("epint-tiny", ["train.steps=4000"]),
     "omni": ("omni-tiny", ["train.steps=3000"]),
-    "omni2": ("omni2-small", []),
+    "omni2": ("omni2-small", ["data.weights=[3,1,1,1]"]),
 }
 
 
 @dataclass(frozen=True)
 class Row:
-    """A way to pretrain. ``without`` names a corpus, and ``share`` is of each corpus's subjects."""
+    """A way to pretrain. ``without`` names corpora, and ``share`` is of each corpus's subjects."""
 
     encoder: str
     trained: bool = True
-    without: str | None = None
+    without: tuple[str, ...] = ()
     share: float = 1.0
 
 
@@ -40,8 +40,7 @@ ROWS = {
     "omni": Row("omni"),
     "omni2-untrained": Row("omni2", trained=False),
     "omni2": Row("omni2"),
-    "omni2-without-mumtaz": Row("omni2", without="mumtaz"),
-    "omni2-without-guinea-bissau": Row("omni2", without="guinea-bissau"),
+    "omni2-two-corpora": Row("omni2", without=("mumtaz", "guinea-bissau")),
     "omni2-10-percent": Row("omni2", share=0.1),
     "omni2-30-percent": Row("omni2", share=0.3),
 }
@@ -58,7 +57,7 @@ def pretrained_run(
     keys = [*keys, *overrides, f"seed={seed}", "data.split=train"]
     if not row.trained:
         keys.append("train.steps=0")
-    names = [name for name in PRETRAINING if name != row.without]
+    names = [name for name in PRETRAINING if name not in row.without]
     if row.without and (weights := resolved(recipe, keys).data.weights):
         weight_of = dict(zip(PRETRAINING, weights, strict=True))
         keys.append(f"data.weights={[weight_of[name] for name in names]}")

@@ -12,7 +12,7 @@
 # Two minutes before the time is up, the tasks are told to save and stop.
 #SBATCH --signal=USR1@120
 
-srun omni-fm pretrain omni-base --shards "$1" --out "$2"
+srun omni-fm pretrain omni2-base --shards "$1" --out "$2"
 status=$?
 
 # 138 is 128 + SIGUSR1: the run is saved, and the same command carries it on.

@@ -65,7 +65,9 @@ def torchrun(*arguments, ranks=2, port=None):
     return start("-m", "torch.distributed.run", "--nproc-per-node", ranks, *place, *arguments)
 
 
-def run_one(shards, out, overrides, stop_after=None, spoil=(), start_from=None):
+def run_one(
+    shards, out, overrides, stop_after=None, spoil=(), start_from=None, recipe="epint-tiny"
+):
     """Train, perhaps stopping early, or with a NaN loss on the last rank at some steps."""
     import pytest
 
@@ -98,7 +100,7 @@ def run_one(shards, out, overrides, stop_after=None, spoil=(), start_from=None):
                 return omni_fm.finetune(
                     "simulated-state", shards, out, model=start_from, overrides=overrides
                 )
-            return omni_fm.pretrain("epint-tiny", shards, out, overrides=overrides)
+            return omni_fm.pretrain(recipe, shards, out, overrides=overrides)
         except KeyboardInterrupt:
             return None
 

@@ -118,7 +118,7 @@ def test_the_final_split_tests_the_patients_whose_number_divides_by_three(corpor
 
 
 def test_pretraining_sees_no_test_patient_and_no_corpus_that_is_left_out(corpora):
-    row = models.Row("omni", without="guinea-bissau")
+    row = models.Row("omni", without=("guinea-bissau",))
     run = models.pretrained_run(corpora, row, 0, [*SMALL, "data.split=all", "data.validation=0"])
     assert set(models.subjects_of(run, "train")) == {
         *("mni-atlas/1", "mni-atlas/2", "mni-atlas/4", "mni-atlas/5", "mni-atlas/7"),

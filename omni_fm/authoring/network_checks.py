@@ -290,7 +290,8 @@ def _is_loaded_as_it_was_saved(candidate: Candidate) -> None:
 def _objective(candidate: Candidate) -> Objective:
     """Put it around the encoder of a shipped recipe that uses it, the smallest if there are two."""
     name, encoder, usual = candidate.entry.registration.name, StandIn(), {}
-    for recipe in sorted(layers.shipped("recipes/pretrain"), key=lambda own: "tiny" not in own):
+    shipped = layers.shipped("recipes/pretrain")
+    for recipe in sorted(shipped, key=lambda name: ("tiny" not in name, "small" not in name)):
         try:
             values = layers.load("recipes/pretrain", recipe)
             model, objective = (

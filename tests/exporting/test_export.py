@@ -25,9 +25,9 @@ def bonn(data, tmp_path_factory):
     return sharded(data / "bonn", tmp_path_factory.mktemp("bonn") / "S", spec="bonn")
 
 
-@pytest.mark.parametrize("name", ["epint", "omni"])
-def test_both_exports_embed_real_eeg_as_the_model_does(name, bonn, tmp_path, cli):
-    omni_fm.pretrain(f"{name}-tiny", bonn.paths, tmp_path / "P", overrides={"train.steps": 60})
+@pytest.mark.parametrize("recipe", ["epint-tiny", "omni-tiny", "omni2-small"])
+def test_both_exports_embed_real_eeg_as_the_model_does(recipe, bonn, tmp_path, cli):
+    omni_fm.pretrain(recipe, bonn.paths, tmp_path / "P", overrides={"train.steps": 60})
     windows = bonn.read(np.arange(0, len(bonn), 97))
     expected = omni_fm.load_model(tmp_path / "P").embed(windows, 256)
     for format in ("onnx", "transformers"):
@@ -42,13 +42,19 @@ def test_both_exports_embed_real_eeg_as_the_model_does(name, bonn, tmp_path, cli
     assert "AutoModel.from_pretrained" in (tmp_path / "transformers/README.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("sfreq", [173.61, 250, 1000, 2048])
-def test_omnis_graph_is_exact_at_rates_that_are_no_power_of_two(data, tmp_path, sfreq):
+@pytest.mark.parametrize(
+    ("recipe", "sfreq"),
+    [
+        *(("omni-tiny", sfreq) for sfreq in (173.61, 250, 1000, 2048)),
+        *(("omni2-small", sfreq) for sfreq in (173.61, 1000)),
+    ],
+)
+def test_a_graph_is_exact_at_rates_that_are_no_power_of_two(data, tmp_path, recipe, sfreq):
     shards = sharded(
         min((data / "hfo").glob("*.edf")), tmp_path / "S", modality="ieeg", sfreq=sfreq, lowpass=70
     )
     overrides = {"train.steps": 0, "data.validation": 0}
-    omni_fm.pretrain("omni-tiny", shards.paths, tmp_path / "P", overrides=overrides)
+    omni_fm.pretrain(recipe, shards.paths, tmp_path / "P", overrides=overrides)
     omni_fm.export(tmp_path / "P", tmp_path / "m.onnx", format="onnx")
     windows = shards.read(slice(20))
     expected = omni_fm.load_model(tmp_path / "P").embed(windows, sfreq)

@@ -25,7 +25,9 @@ def names(kind):
     return [plugin["name"] for plugin in omni_fm.list_plugins() if plugin["kind"] == kind]
 
 
-TINY_RECIPES = [name for name in layers.shipped("recipes/pretrain") if name.endswith("-tiny")]
+TINY_RECIPES = [
+    name for name in layers.shipped("recipes/pretrain") if name.endswith(("-tiny", "-small"))
+]
 SAMPLES, SFREQ = 1024, 256.0
 # `ied-features` has no weights to train, and test_ied.py checks it.
 NETWORKS = [name for name in names("encoder") if name != "ied-features"]
@@ -134,7 +136,8 @@ def test_every_objective_has_a_tiny_recipe_and_each_of_those_a_full_one():
     used = {layers.load("recipes/pretrain", name)["objective"]["name"] for name in TINY_RECIPES}
     assert used == set(names("objective"))
     for name in TINY_RECIPES:
-        tiny, base = (layers.load("recipes/pretrain", n) for n in (name, name[:-4] + "base"))
+        base_name = name.rpartition("-")[0] + "-base"
+        tiny, base = (layers.load("recipes/pretrain", n) for n in (name, base_name))
         assert [tiny[key]["name"] for key in ("model", "objective")] == [
             base[key]["name"] for key in ("model", "objective")
         ]
@@ -155,6 +158,8 @@ def test_an_objective_lowers_its_validation_loss_on_real_data(recipe, bonn, tmp_
         overrides = {"model.width": 4}
     if recipe == "omni-tiny":
         del overrides["model.patch"]
+    if recipe == "omni2-small":
+        overrides = {"model.width": 32}
     overrides |= {"train.steps": 150, "train.batch_size": 32, "train.warmup_steps": 20}
     overrides |= {"train.lr": 3e-3, "train.validate_every": 10, "train.validation_windows": 256}
     omni_fm.pretrain(recipe, bonn, tmp_path, overrides=overrides | {"train.precision": "fp32"})
