@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from omni_fm.extension.options import Options, one_or_several
 
@@ -13,7 +13,16 @@ def _two_limits(value: object) -> list[object]:
     return limits
 
 
-_Share = Annotated[float, Field(ge=0, le=1)]
+def _at_most_one(share: float) -> float:
+    if share > 1:
+        raise ValueError(
+            "it should be a share of the windows, from 0 to 1. Frequencies and amplitudes go in "
+            "lowpass_hz, highpass_hz and hum_uv"
+        )
+    return share
+
+
+_Share = Annotated[float, Field(ge=0), AfterValidator(_at_most_one)]
 _Hertz = Annotated[float, Field(gt=0)]
 _Range = Annotated[tuple[_Hertz, _Hertz], BeforeValidator(_two_limits)]
 
@@ -32,7 +41,7 @@ class Augmentation(Options):
     hum: _Share = Field(0.25, description="The share that get line noise at 50 or 60 Hz")
     hum_uv: float = Field(20.0, ge=0, description="Its largest amplitude, in µV")
     flip: _Share = Field(0.5, description="The share whose polarity is reversed")
-    gain: float = Field(0.2, ge=0, le=10, description="The SD of the natural logarithm of a gain")
+    gain: float = Field(0.2, ge=0, le=2, description="The SD of the natural logarithm of a gain")
     noise_uv: float = Field(1.0, ge=0, description="The largest SD of white noise, in µV")
 
     @model_validator(mode="before")
@@ -49,4 +58,6 @@ class Augmentation(Options):
             lowest, highest = getattr(self, key)
             if lowest > highest:
                 raise ValueError(f"{key} should give its lower limit first")
+        if self.lowpass and self.highpass and self.highpass_hz[1] >= self.lowpass_hz[0]:
+            raise ValueError("highpass_hz should lie below lowpass_hz, or no signal is left")
         return self

@@ -136,6 +136,10 @@ class Encoder(nn.Module, ABC):
         """
         raise NotImplementedError
 
+    def notes_at_rate(self, sfreq: float) -> Sequence[str]:
+        """Say what limits a classifier that is fitted at this rate, for fine-tuning's results."""
+        return ()
+
     def fix_sfreq(self, sfreq: float) -> None:
         """Take note that all windows will have this rate. ONNX export calls this on a copy.
 

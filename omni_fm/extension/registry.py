@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, get_args
 
 from omni_fm.extension.discovery import DISABLE, Plugin, installed, one_line
-from omni_fm.extension.errors import InputError, unknown
+from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.extension.hooks import Importer, Kind, Registration
 from omni_fm.extension.options import Choice, EncoderOptions, validate
 
@@ -93,7 +93,22 @@ def free_options(encoder: str) -> tuple[str, ...]:
 def resolve(kind: Kind, choice: Choice, where: str, section: str = "") -> Choice:
     """Check a choice against its plugin's options, and fill in the defaults."""
     schema = find(kind, choice.name, where).registration.options
-    options = validate(schema, choice.options, where, section or kind)
+    section = section or kind
+    try:
+        options = validate(schema, choice.options, where, section)
+    except InputError as error:
+        key = next((key for key in choice.options if key not in schema.model_fields), None)
+        others = [
+            entry.registration.name
+            for entry in entries(kind)
+            if key in entry.registration.options.model_fields
+        ]
+        if not others:
+            raise
+        raise InputError(
+            f"{error} {choice.name} has no option {key}, which needs another {section}.name: "
+            f"{listing(sorted(others))}."
+        ) from None
     return Choice(name=choice.name, **options.model_dump(mode="json"))
 
 

@@ -16,7 +16,7 @@ from omni_fm.models.config import ModelConfig
 from omni_fm.models.given import cautions, checked, of_epochs, over_recording, require_time_last
 from omni_fm.models.inference import Inference, Surroundings
 from omni_fm.models.network import encoder_of
-from omni_fm.models.preparation import prepare_for
+from omni_fm.models.preparation import other_rate, prepare_for
 from omni_fm.models.surroundings import in_arrays
 from omni_fm.signals.held import Held, MneData, is_epochs, is_raw
 from omni_fm.signals.preprocessing import Preprocessing
@@ -107,6 +107,8 @@ class Model:
         inference = Inference(self._config, self.network, sfreq, modality)
         around = in_arrays(inference, windows, reference)
         notes = list(cautions(self._config, x, sfreq, modality))
+        if self._config.classes and encoder_of(self.network).needs.any_sfreq:  # not resampled
+            notes += other_rate(self._config, sfreq, modality)
         if self._config.layouts and windows.shape[1] not in self._config.channel_counts:
             notes.append(UNKNOWN_LAYOUT)
         for note in notes:

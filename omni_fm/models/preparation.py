@@ -11,6 +11,7 @@ from omni_fm.signals.channel_names import place
 from omni_fm.signals.held import LOWPASS, EpochsSignal
 from omni_fm.signals.prepared import Prepared, prepare
 from omni_fm.signals.preprocessing import Preprocessing, Resolved
+from omni_fm.signals.resampling import same_rate
 from omni_fm.signals.selection import select
 
 # The rest of a model's preprocessing, such as a unit, was about its own corpus.
@@ -53,6 +54,7 @@ def prepare_for(
         prepared.warnings.append(
             f"The channels given take the places of the model's {listing(config.channels, 30)}."
         )
+    prepared.warnings.extend(other_rate(config, prepared.settings.sfreq, own.modality))
     prepared.warnings.extend(_departures(prepared, own))
     return prepared
 
@@ -77,6 +79,18 @@ def missing_bands(own: Resolved, sfreq: float, lowpass: object = None) -> Iterat
         yield (
             f"It is low-passed at {lowpass:g} Hz. Unless the model's own recordings were too, its "
             "answers may be far off. Give it the signal unfiltered."
+        )
+
+
+def other_rate(config: ModelConfig, sfreq: float, modality: str | None) -> Iterator[str]:
+    """Say so if the model's windows were neither sharded at this rate nor brought to it."""
+    known = [(settings.modality, settings.sfreq) for settings in config.preprocessing]
+    known += config.sharded_at.items()
+    rates = [rate for name, rate in known if modality in (name, None)]
+    if rates and not any(same_rate(sfreq, rate) for rate in rates):
+        yield (
+            f"These windows have sfreq={sfreq:g}, and the model learnt from sfreq={rates[0]:g}. "
+            "It may do far worse."
         )
 
 

@@ -20,6 +20,7 @@ from omni_fm.models.model import config_of
 from omni_fm.models.network import probabilities_of
 from omni_fm.models.packages import usable_config
 from omni_fm.models.places import model_folder
+from omni_fm.models.preparation import other_rate
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import EvaluateRecipe
 from omni_fm.shards.locations import Paths
@@ -151,4 +152,5 @@ def _mismatches(
             and (config.task or key == "window")  # of imported weights, no more is known
             and all(getattr(own, key) != getattr(found, key) for own in known)
         ]
+        notes += other_rate(config, found.sfreq, found.modality)
     return list(dict.fromkeys(notes))

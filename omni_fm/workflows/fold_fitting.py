@@ -48,6 +48,8 @@ class Fitter:
         fitting = self._fitting(fold, rows, windows, out)
         encoder, history = self._encoder(fitting.train)
         fitting.notes += [*windows.notes, *encoder.notes, *self._encoder_notes(encoder, history)]
+        for settings in self.plan.config.preprocessing:
+            fitting.notes += encoder.notes_at_rate(settings.sfreq)
         classifier = self.plan.adapter.build(encoder, len(labelled.classes))
         self.plan.adapter.fit(classifier, fitting)
         checked = rows["validation"]

@@ -127,6 +127,15 @@ class Omni2(Encoder):
         tokens = torch.cat([states, deviations], dim=-1) * frames.present
         return Encoded(tokens, _mean(tokens, frames.present))
 
+    def notes_at_rate(self, sfreq: float) -> Sequence[str]:
+        if not self.reads_hfos or sfreq < LOWEST_HFO_SFREQ:
+            return []
+        return [
+            f"The model reads the HFO band, above {HFO.low:g} Hz, so its answers may be far off on "
+            "recordings with another rate or low-pass. Unless the task needs HFOs, fine-tune with "
+            "model.hfos=false."
+        ]
+
     def fix_sfreq(self, sfreq: float) -> None:
         self.fixed_sfreq = sfreq
 

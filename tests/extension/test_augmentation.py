@@ -143,7 +143,9 @@ def test_augmenting_reads_no_value_from_the_device_and_the_rates_stay_on_the_hos
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ({"lowpass": 40}, "lowpass is 40, but it should be less than or equal to 1"),
+        ({"lowpass": 40}, "lowpass is 40, but it should be a share of the windows.*lowpass_hz"),
+        ({"lowpass_hz": "0.3,1.5", "highpass_hz": "30,120"}, "highpass_hz should lie below"),
+        ({"gain": 10}, "gain is 10, but it should be less than or equal to 2"),
         ({"lowpass_hz": "70,35"}, "lowpass_hz should give its lower limit first"),
         ({"lowpass_hz": 40}, "lowpass_hz is 40, but it should be two frequencies"),
     ],

@@ -17,7 +17,7 @@ from torch.nn import functional
 
 import jobs
 import omni_fm
-from builders import SMALL_TRAIN, logged
+from builders import SMALL_TRAIN, logged, sharded
 from omni_fm.extension import Batch, Classifier, WindowShape
 from omni_fm_omni2 import ContrastOptions, Omni2Options
 from omni_fm_omni2.bands import HFO, MAIN, extract
@@ -193,6 +193,46 @@ def test_the_loss_matches_times_among_all_windows_and_channels_within_a_subject(
 def test_the_objective_refuses_another_encoder(shards, tmp_path):
     with pytest.raises(omni_fm.InputError, match=r"Set model\.name=omni2"):
         omni_fm.pretrain("omni-tiny", shards, tmp_path, overrides={"objective.name": "omni2"})
+
+
+def fit_probe(shards, out, **overrides):
+    untrained = {"model.name": "omni2", "model.preset": "tiny", "baselines": []}
+    return omni_fm.finetune("simulated-state", shards, out, overrides=untrained | overrides)
+
+
+@pytest.mark.parametrize(
+    ("sfreq", "hfos", "warned"), [(512, True, True), (512, False, False), (256, True, False)]
+)
+def test_fine_tuning_warns_if_the_classifier_rests_on_the_hfo_band(
+    sfreq, hfos, warned, cohort, tmp_path
+):
+    sharded(cohort, tmp_path / "S", modality="scalp", sfreq=sfreq)
+    results = fit_probe(tmp_path / "S", tmp_path / "F", **{"model.hfos": hfos})
+    assert ("model.hfos=false" in " ".join(results["notes"])) == warned
+    assert ("HFO band" in (tmp_path / "F/model/README.md").read_text()) == warned
+
+
+@pytest.mark.parametrize("sfreq", [200, 256, 512])
+def test_every_use_of_a_classifier_tells_of_another_rate(sfreq, cohort, tmp_path, caplog):
+    sharded(cohort, tmp_path / "S", modality="scalp", sfreq=256)
+    fit_probe(tmp_path / "S", tmp_path / "F")
+    sharded(cohort, tmp_path / "other", modality="scalp", sfreq=sfreq)
+    recording = next(cohort.rglob("sub-scalp03*.edf"))
+    evaluated = omni_fm.evaluate(tmp_path / "F", tmp_path / "other", tmp_path / "E")
+    predicted = omni_fm.predict(
+        tmp_path / "F", recording, tmp_path / "P", overrides={"sfreq": sfreq}
+    )
+    caplog.clear()
+    omni_fm.load_model(tmp_path / "F").predict_proba(background(2, 4, sfreq), sfreq=sfreq)
+
+    note = f"sfreq={sfreq}, and the model learnt from sfreq=256"
+    for told in (evaluated["notes"], predicted["notes"], caplog.messages):
+        assert (note in " ".join(told)) == (sfreq != 256)
+
+
+def test_an_option_of_another_adapter_names_those_that_take_it(shards, tmp_path):
+    with pytest.raises(omni_fm.InputError, match=r"needs another adapter\.name: .*full.*lora"):
+        fit_probe(shards, tmp_path, **{"adapter.augment": True})
 
 
 @pytest.mark.slow
