@@ -8,7 +8,7 @@ from typing import Any
 
 from omni_fm.extension.errors import listing
 from omni_fm.report import sentences
-from omni_fm.writing import cell_text, interval_text
+from omni_fm.tables.writing import cell_text, interval_text
 
 MOST_ROWS = 20
 

@@ -18,7 +18,7 @@ from omni_fm.models.config import Lesson, Stage
 from omni_fm.recipes.schemas import Selection
 from omni_fm.shards.people import people
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.shards.some_tables import SomeTables
+from omni_fm.shards.table_subset import TableSubset
 from omni_fm.signals.faults import FAULTS
 from omni_fm.signals.preprocessing import Resolved
 
@@ -62,7 +62,7 @@ class Cohort:
 
     @cached_property
     def tables(self) -> Tables:
-        return SomeTables(self.shards, self.usable)
+        return TableSubset(self.shards, self.usable)
 
     def named(self, patterns: Sequence[str]) -> np.ndarray:
         """Mark the usable recordings whose subject or dataset a pattern matches."""

@@ -8,7 +8,7 @@ from omni_fm.extension.fitting import Baseline
 from omni_fm.extension.options import Choice
 from omni_fm.models.config import SavedBaseline, Thresholds
 from omni_fm.storage import DamagedFile, write_text
-from omni_fm.text import read_text
+from omni_fm.tables.text import read_text
 
 MAX_BYTES = 2**28
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.packages import outside_packages
-from omni_fm.writing import interval_text, markdown, markdown_table, score_text
+from omni_fm.tables.writing import interval_text, markdown, markdown_table, score_text
 
 _FOR_THE_HUB = ["---", "library_name: omni-fm", "tags: [eeg, epilepsy, omni-fm]", "---", ""]
 _ALWAYS = (

@@ -16,7 +16,7 @@ from omni_fm.extension.options import Choice, Options, validate
 from omni_fm.extension.recordings import Modality
 from omni_fm.signals.preprocessing import Resolved
 from omni_fm.storage import parse_versioned
-from omni_fm.text import read_text
+from omni_fm.tables.text import read_text
 from omni_fm.version import __version__
 
 FORMAT_VERSION = 1

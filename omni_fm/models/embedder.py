@@ -11,7 +11,7 @@ from omni_fm.extension.recordings import Modality
 from omni_fm.models.folder import loaded
 from omni_fm.models.model import Given, Model
 from omni_fm.models.network import encoder_of
-from omni_fm.signals.held import is_epochs, is_raw
+from omni_fm.signals.mne_objects import is_epochs, is_raw
 from omni_fm.storage import StrPath
 
 

@@ -17,7 +17,7 @@ from omni_fm.models.preparation import missing_bands
 from omni_fm.models.surroundings import in_recording
 from omni_fm.signals.channel_names import Matcher
 from omni_fm.signals.faults import Fault
-from omni_fm.signals.held import EpochsSignal, Held, is_epochs
+from omni_fm.signals.mne_objects import EpochsSignal, MneSource, is_epochs
 from omni_fm.signals.prepared import Prepared
 from omni_fm.signals.preprocessing import Preprocessing
 from omni_fm.signals.selection import Input, select
@@ -55,7 +55,7 @@ def of_epochs(
     epochs: Any, config: ModelConfig, modality: Modality | None
 ) -> tuple[np.ndarray, Modality | None]:
     """Return the good brain channels in µV and in the model's order, and their modality."""
-    source = Held(epochs)
+    source = MneSource(epochs)
     assert isinstance(source.signal, EpochsSignal)
     recording = source.read(*source.find())
     inputs, modality = select(recording, Preprocessing.model_construct(modality=modality), [])

@@ -18,7 +18,7 @@ from omni_fm.models.inference import Inference, Surroundings
 from omni_fm.models.network import encoder_of
 from omni_fm.models.preparation import other_rate, prepare_for
 from omni_fm.models.surroundings import in_arrays
-from omni_fm.signals.held import Held, MneData, is_epochs, is_raw
+from omni_fm.signals.mne_objects import MneData, MneSource, is_epochs, is_raw
 from omni_fm.signals.preprocessing import Preprocessing
 from omni_fm.signals.resampling import same_rate
 
@@ -131,7 +131,7 @@ class Model:
         return windows, modality
 
     def _on_raw(self, output: _Output, raw: Any, modality: Modality | None) -> np.ndarray:
-        source = Held(raw)
+        source = MneSource(raw)
         asked = validate(Preprocessing, {"modality": modality} if modality else {}, "The Raw")
         prepared = prepare_for(self._config, source.read(*source.find()), asked)
         settings = prepared.settings

@@ -8,7 +8,7 @@ from omni_fm.extension.recordings import Recording
 from omni_fm.models.channels import UNKNOWN_LAYOUT, layout_of
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.channel_names import place
-from omni_fm.signals.held import LOWPASS, EpochsSignal
+from omni_fm.signals.mne_objects import LOWPASS, EpochsSignal
 from omni_fm.signals.prepared import Prepared, prepare
 from omni_fm.signals.preprocessing import Preprocessing, Resolved
 from omni_fm.signals.resampling import same_rate

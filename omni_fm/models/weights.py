@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from omni_fm.extension.errors import InputError
 from omni_fm.storage import DamagedFile, atomic
-from omni_fm.text import require_content
+from omni_fm.tables.text import require_content
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], about: str = "") -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from omni_fm.extension.errors import InputError
-from omni_fm.text import read_text
+from omni_fm.tables.text import read_text
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 20

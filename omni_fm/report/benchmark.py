@@ -9,7 +9,7 @@ from omni_fm.report.pages import Titled, drawn, write_page
 from omni_fm.report.sentences import benchmark_scores
 from omni_fm.report.transfer import transfer_maps
 from omni_fm.storage import write_text
-from omni_fm.writing import cell_text, interval_text, markdown, markdown_table, write_sheet
+from omni_fm.tables.writing import cell_text, interval_text, markdown, markdown_table, write_sheet
 
 Rows = Sequence[Mapping[str, Any]]
 

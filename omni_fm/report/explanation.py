@@ -15,7 +15,7 @@ from omni_fm.report import sentences
 from omni_fm.report.figures import short
 from omni_fm.report.pages import Titled, drawn, write_page
 from omni_fm.signals.morlet import Morlet
-from omni_fm.writing import write_sheet
+from omni_fm.tables.writing import write_sheet
 
 ALIKE = 0.5  # the correlation from which a dimension counts as following a feature
 

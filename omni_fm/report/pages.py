@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from omni_fm.logs import RECIPE
 from omni_fm.report import figures
 from omni_fm.storage import write_text
-from omni_fm.writing import cell_text, interval_text
+from omni_fm.tables.writing import cell_text, interval_text
 
 REPORT = "report.html"
 

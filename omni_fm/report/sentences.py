@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from omni_fm.writing import interval_text, score_text
+from omni_fm.tables.writing import interval_text, score_text
 
 MAIN_METRICS = ("macro_f1", "balanced_accuracy", "auc", "accuracy")
 _ALSO_SHOWN = ("macro_f1", "balanced_accuracy", "auc", "event_f1", "outcome_auc")

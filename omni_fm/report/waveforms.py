@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from omni_fm.report.figures import short
 from omni_fm.report.pages import Titled, drawn, write_page
-from omni_fm.writing import write_sheet
+from omni_fm.tables.writing import write_sheet
 
 _MOST_PANELS, _COLUMNS = 24, 4
 

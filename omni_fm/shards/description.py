@@ -11,9 +11,9 @@ import pyarrow as pa
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Facts, Signal
 from omni_fm.shards.columns import REAL, TEXT, table
+from omni_fm.signals.fingerprints import fingerprint
 from omni_fm.signals.formats import stored_files
 from omni_fm.signals.prepared import Prepared
-from omni_fm.signals.sketches import sketch
 from omni_fm.storage import digest
 
 Rows = list[dict[str, Any]]
@@ -61,7 +61,7 @@ def describe(name: str, checksum: str | None, prepared: Prepared) -> Description
         "segments": len(segments),
         "notch": prepared.notch,
         "checksum": checksum,
-        "sketch": " ".join(sketch(recording.signal, prepared.needed)),
+        "sketch": " ".join(fingerprint(recording.signal, prepared.needed)),
         "split": _split(recording.facts.get("split") or recording.subject_facts.get("split")),
     }
     subject = _facts(recording.subject_facts, reserved=_OWN_COLUMNS - {"label"})

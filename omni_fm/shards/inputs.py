@@ -17,18 +17,18 @@ from omni_fm.extension.recordings import Modality, Recording, RecordingFiles, So
 from omni_fm.recipes import layers
 from omni_fm.shards.description import file_checksum, signal_checksum
 from omni_fm.shards.spec import ShardSpec
-from omni_fm.shards.user_tables import UserTables, subject_key
 from omni_fm.signals.formats import find_recordings, stored_files, suffix
-from omni_fm.signals.held import Held
+from omni_fm.signals.mne_objects import MneSource
 from omni_fm.storage import StrPath
-from omni_fm.text import decode, require_content
+from omni_fm.tables.text import decode, require_content
+from omni_fm.tables.user_tables import UserTables, subject_key
 
 log = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 20
 
 
-def warn_of(alike: Mapping[str, Sequence[str]], all_in: str) -> None:
+def log_warnings(alike: Mapping[str, Sequence[str]], all_in: str) -> None:
     """Log the first few warnings, each with the recordings that have it."""
     for warning, names in list(alike.items())[:_MOST_WARNINGS]:
         log.warning("%s: %s", listing(names, 2), warning)
@@ -130,7 +130,7 @@ class Inputs:
 
 
 class _InMemory(Inputs):
-    source: Held
+    source: MneSource
 
     def checksum(self, name: str) -> str:
         return self.source.checksum
@@ -140,13 +140,13 @@ def _values(spec: StrPath | None, modality: Modality | None, overrides: layers.O
     return layers.load("shards", spec, overrides) | ({"modality": modality} if modality else {})
 
 
-def open_given(
+def open_path_or_mne(
     given: object, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
 ) -> Inputs:
     """Take a path, or one of MNE's ``Raw`` and ``Epochs``."""
     if isinstance(given, str | os.PathLike):
         return open_inputs(given, spec, modality, overrides)
-    source, values = Held(given), _values(spec, modality, overrides)
+    source, values = MneSource(given), _values(spec, modality, overrides)
     if "source" in values:
         raise InputError(f"The {source.name} is read already. Leave out the keys of source.")
     where = "the spec" if spec is None else str(spec)

@@ -6,7 +6,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from omni_fm.shards.shard_set import ShardSet, blocks_of
-from omni_fm.shards.user_tables import subject_key
+from omni_fm.tables.user_tables import subject_key
 
 
 def people(shards: ShardSet) -> pd.DataFrame:

@@ -5,15 +5,9 @@ from typing import Any
 
 from pydantic import Field
 
-from omni_fm.extension.options import Choice, Options
+from omni_fm.extension.options import Choice
 from omni_fm.signals.preprocessing import Preprocessing
-
-
-class TablePaths(Options):
-    subjects: str | None = None
-    recordings: str | None = None
-    channels: str | None = None
-    events: str | None = None
+from omni_fm.tables.paths import TablePaths
 
 
 class ShardSpec(Preprocessing):

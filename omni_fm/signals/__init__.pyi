@@ -1,8 +1,6 @@
 from .arrays import ArraySignal as ArraySignal
 from .arrays import read_array as read_array
 from .bands import band_pass as band_pass
-from .events import EVENT_ALIASES as EVENT_ALIASES
-from .events import event_from_row as event_from_row
 from .features import classic_features as classic_features
 from .formats import find_files as find_files
 from .formats import find_recordings as find_recordings
@@ -11,7 +9,9 @@ from .morlet import Morlet as Morlet
 from .morlet import MorletImage as MorletImage
 from .runs import joined_runs as joined_runs
 from .runs import runs_of as runs_of
-from .sidecars import read_json as read_json
-from .sidecars import read_lines as read_lines
-from .tables import Row as Row
-from .tables import read_table as read_table
+from .table_exports import EVENT_ALIASES as EVENT_ALIASES
+from .table_exports import Row as Row
+from .table_exports import event_from_row as event_from_row
+from .table_exports import read_json as read_json
+from .table_exports import read_lines as read_lines
+from .table_exports import read_table as read_table

@@ -11,7 +11,7 @@ import numpy as np
 
 from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.extension.recordings import Channel, Event, Segment
-from omni_fm.text import read_text, require_content
+from omni_fm.tables.text import read_text, require_content
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".asc")
 GZIPPED_SUFFIXES = tuple(f"{suffix}.gz" for suffix in _TEXT_SUFFIXES)

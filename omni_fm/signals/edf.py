@@ -13,7 +13,7 @@ import numpy as np
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Channel, Event, Segment
 from omni_fm.signals.edf_header import MAX_SECONDS, Header, Trace, read_header
-from omni_fm.text import decode
+from omni_fm.tables.text import decode
 
 # A time-stamped annotation list: an onset, perhaps a duration, and texts that each end in \x14.
 _LIST = re.compile(rb"([+-][0-9]+(?:[.,][0-9]*)?)(?:\x15([0-9]*(?:[.,][0-9]*)?))?\x14(.*)", re.S)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from omni_fm.extension.errors import InputError
-from omni_fm.text import decode
+from omni_fm.tables.text import decode
 
 MAX_SFREQ = 1e6
 MAX_SECONDS = 366 * 86400

@@ -9,7 +9,7 @@ from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Signal
 from omni_fm.signals.arrays import ARRAY_SUFFIXES, GZIPPED_SUFFIXES, open_array
 from omni_fm.signals.edf import EdfSignal
-from omni_fm.text import require_content
+from omni_fm.tables.text import require_content
 
 _EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 _MNE_READERS = {

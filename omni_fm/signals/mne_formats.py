@@ -15,7 +15,7 @@ from mne.io.constants import FIFF
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Channel, Event, Segment
 from omni_fm.signals.edf_header import MAX_SECONDS, MAX_SFREQ
-from omni_fm.signals.sidecars import read_lines
+from omni_fm.tables.sidecars import read_lines
 
 MAX_CHANNELS = 9999  # the most that EDF can hold
 

@@ -121,7 +121,7 @@ def prepare(recording: Recording, spec: Preprocessing) -> Prepared:
     return Prepared(recording, settings, inputs, derivations, events, notch, warnings, survey)
 
 
-def prepare_any(recording: Recording, spec: Preprocessing) -> Prepared:
+def prepare_assuming_ieeg(recording: Recording, spec: Preprocessing) -> Prepared:
     """For work that takes no default from the modality. One that nothing shows counts as iEEG."""
     shown = select(recording, spec, [])[1]
     return prepare(recording, spec if shown else spec.model_copy(update={"modality": "ieeg"}))

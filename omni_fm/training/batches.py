@@ -137,7 +137,7 @@ def _whole_batches(total: int, train: Train) -> int:
     return max(1, min(total, train.validation_windows) // train.batch_size)
 
 
-def kept_back_related(
+def validation_related(
     source: RelatedWindows, train: Train, seed: int, ranks: Ranks
 ) -> Iterator[Batch]:
     """The same groups and partners each time, so that losses can be compared."""
@@ -145,7 +145,7 @@ def kept_back_related(
         yield _related_batch([(source, train.batch_size)], [seed, _VALIDATION, number], ranks)
 
 
-def kept_back_blocks(
+def validation_blocks(
     blocks: Blocks, train: Train, seed: int, ranks: Ranks, gathers: bool = False
 ) -> Iterator[Batch]:
     """The same windows with the same masks each time, so that losses can be compared."""
@@ -155,7 +155,7 @@ def kept_back_blocks(
         yield _batch(blocks.read(rows), sfreq, [seed, _VALIDATION], rows)
 
 
-def kept_back_examples(
+def validation_examples(
     examples: Examples, balanced: bool, train: Train, seed: int, ranks: Ranks, gathers: bool = False
 ) -> Iterator[Batch]:
     """If training weighs the classes alike, so does validation, by repeating the rarer ones."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from omni_fm.extension.errors import InputError, unknown
 from omni_fm.recipes.schemas import Train
-from omni_fm.signals.sidecars import read_json
+from omni_fm.tables.sidecars import read_json
 
 # What is computed belongs to the recipe, so that a run can move between backends.
 _RECIPES_OWN = {

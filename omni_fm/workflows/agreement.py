@@ -15,11 +15,11 @@ from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.extension.options import Names, Options, validate
 from omni_fm.extension.recordings import Event
 from omni_fm.shards.inputs import open_inputs
-from omni_fm.shards.spec import TablePaths
-from omni_fm.shards.user_tables import UserTables, event_rows
 from omni_fm.signals.formats import suffix
 from omni_fm.signals.runs import joined_runs
 from omni_fm.storage import StrPath
+from omni_fm.tables.paths import TablePaths
+from omni_fm.tables.user_tables import UserTables, event_rows
 
 MOST_TABLES = 50
 

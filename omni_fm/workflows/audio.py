@@ -12,7 +12,7 @@ from omni_fm.extension.options import Options, validate
 from omni_fm.recipes.layers import Overrides, nested
 from omni_fm.shards.inputs import open_inputs
 from omni_fm.signals.channel_names import Matcher
-from omni_fm.signals.prepared import prepare_any
+from omni_fm.signals.prepared import prepare_assuming_ieeg
 from omni_fm.signals.windows import excerpt
 from omni_fm.storage import StrPath, atomic
 
@@ -55,12 +55,14 @@ def audio(
         )
     inputs = open_inputs(recording, spec, None, given | fixed)
     source = inputs.read(inputs.only_name())
-    prepared = prepare_any(source, inputs.spec)
+    prepared = prepare_assuming_ieeg(source, inputs.spec)
     if channel:
         names = [own.name for own in prepared.derivations]
         if Matcher(names, prepared.settings.modality == "scalp").find(channel) is None:
             raise InputError(f"--channel: {unknown('channel', channel, names)}")
-        prepared = prepare_any(source, inputs.spec.model_copy(update={"channels": [channel]}))
+        prepared = prepare_assuming_ieeg(
+            source, inputs.spec.model_copy(update={"channels": [channel]})
+        )
     names, segments = [own.name for own in prepared.derivations], source.signal.segments
     if len(names) > 1:
         raise InputError(f"Choose one channel with --channel, from {listing(names, 30)}.")

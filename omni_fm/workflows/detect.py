@@ -15,14 +15,14 @@ from omni_fm.extension.recordings import Detector, Modality
 from omni_fm.processes import in_workers, require_workers, workers_for
 from omni_fm.progress import progress
 from omni_fm.recipes.layers import Overrides, nested
-from omni_fm.shards.inputs import Inputs, LeftOut, open_inputs, warn_of
+from omni_fm.shards.inputs import Inputs, LeftOut, log_warnings, open_inputs
 from omni_fm.shards.spec import ShardSpec
 from omni_fm.signals.detection import SHORTEST_SECONDS, Detected, detected, rates_of
-from omni_fm.signals.prepared import prepare_any
+from omni_fm.signals.prepared import prepare_assuming_ieeg
 from omni_fm.signals.runs import joined_runs
 from omni_fm.storage import StrPath, write_json
+from omni_fm.tables.writing import write_sheet
 from omni_fm.version import __version__
-from omni_fm.writing import write_sheet
 
 COLUMNS = [
     "onset",
@@ -158,7 +158,7 @@ def _share(inputs: Inputs, choices: list[Choice], number: int, count: int) -> _S
         recording = inputs.read_if_asked_for(share.recording)
         if max(segment.duration for segment in recording.signal.segments) < SHORTEST_SECONDS:
             raise InputError(f"It is too short: a threshold needs {SHORTEST_SECONDS:g} s or more.")
-        prepared = prepare_any(recording, inputs.spec)
+        prepared = prepare_assuming_ieeg(recording, inputs.spec)
         detectors: list[Detector] = [registry.build("detector", choice) for choice in choices]
         share.warnings = prepared.warnings
         every = [rates_of(prepared, detector, share.warnings) for detector in detectors]
@@ -219,5 +219,5 @@ def _warn(shares: list[_Share]) -> dict[str, list[str]]:
     alike: dict[str, list[str]] = {}
     for warning, name in sorted({(text, own.recording) for own in shares for text in own.warnings}):
         alike.setdefault(warning, []).append(name)
-    warn_of(alike, "The .json file")
+    log_warnings(alike, "The .json file")
     return alike

@@ -21,11 +21,11 @@ from omni_fm.progress import progress
 from omni_fm.recipes.layers import Overrides
 from omni_fm.recipes.schemas import Selection
 from omni_fm.shards.format import MANIFEST
-from omni_fm.shards.inputs import Inputs, LeftOut, open_given
+from omni_fm.shards.inputs import Inputs, LeftOut, open_path_or_mne
 from omni_fm.shards.locations import is_url
 from omni_fm.shards.people import recording_of_rows
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.signals.held import MneData
+from omni_fm.signals.mne_objects import MneData
 from omni_fm.signals.preprocessing import Preprocessing
 from omni_fm.storage import StrPath, atomic
 from omni_fm.training.ranks import Ranks
@@ -64,7 +64,7 @@ def embed(
         embeddings, index = _of_shards(given, ShardSet(input), modality)
     else:
         embeddings, index = _of_recordings(
-            given, open_given(input, spec, modality, overrides), skipped
+            given, open_path_or_mne(input, spec, modality, overrides), skipped
         )
     arrays = {"embeddings": embeddings} | {
         name: column.to_numpy()

@@ -11,7 +11,7 @@ from omni_fm.evaluation.events import merged
 from omni_fm.extension.recordings import Segment
 from omni_fm.signals.prepared import Prepared
 from omni_fm.storage import atomic, write_json
-from omni_fm.writing import write_sheet
+from omni_fm.tables.writing import write_sheet
 
 # SzCORE needs a date. A recording's own could identify a patient, so this is EDF+'s for none.
 _NO_DATE = "1985-01-01 00:00:00"

@@ -14,7 +14,7 @@ from omni_fm.extension.networks import Classifier, Encoder, Objective
 from omni_fm.extension.tasks import Tables
 from omni_fm.models.network import INFERENCE_VALUES, needs_only_embeddings, probabilities_of
 from omni_fm.recipes.schemas import FinetuneTrain
-from omni_fm.training.batches import kept_back_examples, sampled
+from omni_fm.training.batches import sampled, validation_examples
 from omni_fm.training.loop import Loop
 from omni_fm.training.ranks import Ranks
 from omni_fm.workflows.examples import ShardExamples
@@ -95,7 +95,7 @@ class RunFitting:
                 f"The adapter's objective {type(objective).__name__} asks for groups or partners, "
                 "which only pretraining draws. Leave them out of its batch_needs."
             )
-        validation = partial(kept_back_examples, self.validation, *shared, needs.gathers)
+        validation = partial(validation_examples, self.validation, *shared, needs.gathers)
         loop = Loop(
             objective,
             partial(sampled, main, others or {}, *shared),

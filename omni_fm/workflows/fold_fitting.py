@@ -21,7 +21,7 @@ from omni_fm.models.channels import BY_POSITION
 from omni_fm.models.config import Lesson, Thresholds, blind_spots, without_folders
 from omni_fm.models.folder import save_model
 from omni_fm.models.network import build_encoder, encoder_of, load_outside_weights
-from omni_fm.shards.some_tables import SomeTables
+from omni_fm.shards.table_subset import TableSubset
 from omni_fm.storage import write_json
 from omni_fm.workflows.examples import ShardExamples
 from omni_fm.workflows.fitting import Embeddings, RunFitting
@@ -133,7 +133,7 @@ class Fitter:
             seed=self.plan.recipe.seed,
             classes=labelled.classes,
             balanced=self.plan.recipe.data.balanced,
-            tables=SomeTables(windows.shards, fold.recordings(*parts), within),
+            tables=TableSubset(windows.shards, fold.recordings(*parts), within),
             train=windows.at(rows["train"], labelled.targets[rows["train"]]),
             validation=windows.at(rows["validation"], labelled.targets[rows["validation"]]),
             unlabelled=windows.at(unlabelled),

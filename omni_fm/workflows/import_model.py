@@ -25,10 +25,10 @@ from omni_fm.models.folder import save_model
 from omni_fm.models.network import build_network, encoder_of
 from omni_fm.models.weights import no_larger_than, read_tensors
 from omni_fm.recipes import layers
-from omni_fm.shards.user_tables import subject_key
 from omni_fm.signals.preprocessing import Resolved
 from omni_fm.storage import StrPath, claim
-from omni_fm.text import require_content
+from omni_fm.tables.text import require_content
+from omni_fm.tables.user_tables import subject_key
 
 
 def import_model(

@@ -17,7 +17,7 @@ from omni_fm.shards.inputs import open_inputs
 from omni_fm.shards.locations import is_url
 from omni_fm.signals.selection import select
 from omni_fm.storage import StrPath
-from omni_fm.text import require_content
+from omni_fm.tables.text import require_content
 
 
 def inspect(

@@ -26,16 +26,16 @@ from omni_fm.models.surroundings import ON_ITSELF, in_recording, unlike_its_refe
 from omni_fm.recipes.layers import Overrides, nested
 from omni_fm.report.prediction import Excerpt, write_prediction_page
 from omni_fm.shards.description import Description, describe
-from omni_fm.shards.inputs import Inputs, open_given
+from omni_fm.shards.inputs import Inputs, open_path_or_mne
 from omni_fm.shards.people import identities
-from omni_fm.signals.held import MneData
+from omni_fm.signals.mne_objects import MneData
 from omni_fm.signals.prepared import Prepared
 from omni_fm.signals.windows import excerpt
 from omni_fm.storage import StrPath, claim, differences, digest, write_json
+from omni_fm.tables.writing import write_sheet
 from omni_fm.workflows import event_files
 from omni_fm.workflows.run_folder import WINDOWS, weights_fingerprint
 from omni_fm.workflows.scan import SURE, Scan
-from omni_fm.writing import write_sheet
 
 REQUEST = "prediction.json"
 TOP_EVENTS, MOST_TRACES = 4, 20
@@ -82,10 +82,10 @@ def predict(
     if not (config := config_of(given_model)).classes:
         raise InputError(f"{model} has no classes. Fine-tune it with `omni-fm finetune`.")
     config = with_threshold(_finding_on(config, rules.events_on), rules.threshold)
-    prepared, described = _open(config, open_given(recording, spec, modality, overrides))
+    prepared, described = _open(config, open_path_or_mne(recording, spec, modality, overrides))
     references = {}
     if calibrate_on is not None:
-        others = open_given(calibrate_on, spec, modality, _untabled(overrides))
+        others = open_path_or_mne(calibrate_on, spec, modality, _untabled(overrides))
         references = _references(config, prepared, others)
     request = {
         "the model": weights_fingerprint(given_model.network),

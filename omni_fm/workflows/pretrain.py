@@ -35,7 +35,7 @@ from omni_fm.shards.shard_set import ShardSet, blocks_of, window_places
 from omni_fm.shards.stream import apportion
 from omni_fm.storage import StrPath
 from omni_fm.training.backend import choose_precision
-from omni_fm.training.batches import kept_back_blocks, kept_back_related, related, streamed
+from omni_fm.training.batches import related, streamed, validation_blocks, validation_related
 from omni_fm.training.loop import Loop
 from omni_fm.training.ranks import Ranks
 from omni_fm.training.validation import mean_loss
@@ -153,13 +153,13 @@ def _batches(
     if not needs.relates_windows:
         return (
             partial(streamed, sources, seed, ranks),
-            partial(kept_back_blocks, scored, train, seed, ranks, needs.gathers),
+            partial(validation_blocks, scored, train, seed, ranks, needs.gathers),
         )
     places = window_places(shards)
     samplers = [(RelatedWindows(blocks, places, needs), size) for blocks, size in sources]
     return (
         partial(related, samplers, seed, ranks),
-        partial(kept_back_related, RelatedWindows(scored, places, needs), train, seed, ranks),
+        partial(validation_related, RelatedWindows(scored, places, needs), train, seed, ranks),
     )
 
 

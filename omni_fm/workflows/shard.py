@@ -15,7 +15,7 @@ from omni_fm.recipes.layers import Overrides
 from omni_fm.shards import parts
 from omni_fm.shards.description import Description, warnings_of
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST, PARTS
-from omni_fm.shards.inputs import Inputs, open_inputs, warn_of
+from omni_fm.shards.inputs import Inputs, log_warnings, open_inputs
 from omni_fm.shards.spec import ShardSpec, binding
 from omni_fm.signals.channel_names import is_named
 from omni_fm.storage import StrPath, claim, differences, parse_versioned, write_json
@@ -160,7 +160,7 @@ def _require_some(inputs: Inputs, outcome: parts.Outcome) -> None:
 
 
 def _warn(spec: ShardSpec, described: Mapping[str, Description]) -> None:
-    warn_of(warnings_of(described), "`omni-fm inspect --json`")
+    log_warnings(warnings_of(described), "`omni-fm inspect --json`")
     left_out = {row["channel"] for d in described.values() for row in d.channels if row["left_out"]}
     if idle := [p for p in spec.exclude if not any(is_named(name, p) for name in left_out)]:
         log.warning("exclude: no recording has a channel named %s.", listing(idle))

@@ -11,7 +11,7 @@ from omni_fm.models.folder import load_model
 from omni_fm.models.model import config_of
 from omni_fm.models.places import model_folder
 from omni_fm.storage import StrPath
-from omni_fm.text import require_content
+from omni_fm.tables.text import require_content
 
 
 def upload(

@@ -17,7 +17,7 @@ from omni_fm.report.waveforms import Average, write_waveforms
 from omni_fm.shards.context import context_in_recording
 from omni_fm.shards.inputs import open_inputs
 from omni_fm.signals.faults import Fault
-from omni_fm.signals.prepared import Prepared, prepare_any
+from omni_fm.signals.prepared import Prepared, prepare_assuming_ieeg
 from omni_fm.signals.windows import cut
 from omni_fm.storage import StrPath, claim, write_json
 
@@ -60,7 +60,7 @@ def waveforms(
     listed = inputs.tables.events[name]
     source.events = [event for event in listed if _probability(event) > rules.min_probability]
     with claim(out, ["waveforms.csv"], "folder of waveforms"):
-        prepared = prepare_any(source, inputs.spec)
+        prepared = prepare_assuming_ieeg(source, inputs.spec)
         averages, refused = _averages(prepared, rules)
         refused["too improbable"] = len(listed) - len(source.events)
         left_out = listing(f"{count:,} {why}" for why, count in refused.items() if count)

@@ -23,7 +23,7 @@ _BINS = np.arange(4, 100, 2)
 _MOST_COHERENCE, _LEAST_SPREAD = 0.6, 1e-3
 
 
-def sketch(signal: Signal, inputs: Sequence[Input]) -> list[str]:
+def fingerprint(signal: Signal, inputs: Sequence[Input]) -> list[str]:
     """Return a few keys. Two recordings that share one hold the same signal."""
     segment = max(signal.segments, key=lambda segment: segment.duration)
     seconds = min(SECONDS, 2.0 ** math.floor(math.log2(segment.duration * 1.01)))

@@ -15,8 +15,8 @@ from pathlib import Path
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Facts
-from omni_fm.signals.numerals import decimal_marks, readings
-from omni_fm.text import read_text, require_content
+from omni_fm.tables.numbers import decimal_marks, readings
+from omni_fm.tables.text import read_text, require_content
 
 log = logging.getLogger(__name__)
 

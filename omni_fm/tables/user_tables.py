@@ -11,9 +11,9 @@ from typing import Self
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Event, Facts, Recording
-from omni_fm.shards.spec import TablePaths
-from omni_fm.signals.events import EVENT_ALIASES, check_durations, event_from_row
-from omni_fm.signals.tables import Row, read_table
+from omni_fm.tables.events import EVENT_ALIASES, check_durations, event_from_row
+from omni_fm.tables.paths import TablePaths
+from omni_fm.tables.reader import Row, read_table
 
 log = logging.getLogger(__name__)
 

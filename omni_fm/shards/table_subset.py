@@ -9,7 +9,7 @@ from omni_fm.shards.people import recording_of_rows
 from omni_fm.shards.shard_set import ShardSet
 
 
-class SomeTables:
+class TableSubset:
     """With ``windows``, a recording is known only up to its first window that they leave out."""
 
     def __init__(

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Event
-from omni_fm.signals.tables import Row
+from omni_fm.tables.reader import Row
 
 log = logging.getLogger(__name__)
 

@@ -65,7 +65,7 @@ class EpochsSignal:
         return joined[:, start - first * samples : stop - first * samples].astype(np.float64)
 
 
-class Held:
+class MneSource:
     """A source of one recording."""
 
     def __init__(self, given: Any) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import InputError
-from omni_fm.text import read_text
+from omni_fm.tables.text import read_text
 
 MAX_BYTES = 2**24
 

@@ -1,0 +1,1 @@
+"""Read and write users' tables: text, numbers, times and events."""
