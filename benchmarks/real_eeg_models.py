@@ -12,7 +12,7 @@ from filelock import FileLock
 
 import omni_fm
 from omni_fm.storage import digest
-from omni_fm.workflows.pretrain import resolved
+from omni_fm.pretraining.recipe import load_pretrain_recipe
 from real_eeg_shards import MNI, PRETRAINING, Corpora, is_mni_test_patient, say, shards_digest
 
 # Each encoder's recipe and overrides. `data.weights` follows the order of PRETRAINING.
@@ -58,7 +58,7 @@ def pretrained_run(
     if not row.trained:
         keys.append("train.steps=0")
     names = [name for name in PRETRAINING if name not in row.without]
-    if row.without and (weights := resolved(recipe, keys).data.weights):
+    if row.without and (weights := load_pretrain_recipe(recipe, keys).data.weights):
         weight_of = dict(zip(PRETRAINING, weights, strict=True))
         keys.append(f"data.weights={[weight_of[name] for name in names]}")
     if row.share < 1:
@@ -69,7 +69,7 @@ def pretrained_run(
         keys += [f"data.subjects={json.dumps(subjects)}", "data.validation=0"]
 
     shards = [corpora.shards(name) for name in names]
-    values = resolved(recipe, keys).model_dump(mode="json", exclude_defaults=True)
+    values = load_pretrain_recipe(recipe, keys).model_dump(mode="json", exclude_defaults=True)
     identity = digest([values, [shards_digest(folder) for folder in shards]])
     run = corpora.out / "runs" / f"{_label(row)}-seed{seed}-{identity[:10]}"
     run.parent.mkdir(parents=True, exist_ok=True)

@@ -1,76 +1,78 @@
-"""What a run says about its data: who is in each part, and what a reader must know of them."""
+"""Select the recordings that a run may use, and say what a reader must know about them.
+
+Every mask here has one value for each recording of the shard sets.
+"""
 
 import logging
 import re
 from collections.abc import Sequence
 from fnmatch import translate
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from omni_fm.evaluation.splits import PARTS, Split
 from omni_fm.extension.errors import InputError, listing, unknown
-from omni_fm.extension.options import validate
 from omni_fm.extension.tasks import Tables
-from omni_fm.models.config import Lesson, Stage
+from omni_fm.models.config import StageName, TrainingStage
 from omni_fm.recipes.schemas import Selection
 from omni_fm.shards.people import people
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.shards.table_subset import TableSubset
 from omni_fm.signals.faults import FAULTS
-from omni_fm.signals.preprocessing import Resolved
 
 log = logging.getLogger(__name__)
 
 
-def _matching(what: str, patterns: Sequence[str], *columns: pd.Series) -> np.ndarray:
-    """Mark the rows that some pattern matches. A pattern that matches none is a mistake."""
-    marks = np.full(len(columns[0]), False)
-    for pattern in patterns:
-        fits = re.compile(translate(pattern), re.I).match
-        found = np.any([own.isin(list(filter(fits, own.unique()))) for own in columns], axis=0)
-        if not found.any():
-            raise InputError(f"The recipe's data: {unknown(what, pattern, columns[0])}")
-        marks |= found
-    return marks
-
-
 class Cohort:
-    """The recordings of the shard sets, of which ``usable`` marks those that a recipe selects."""
+    """The recordings of the shard sets, and which of them a recipe's ``data`` selects.
+
+    Attributes
+    ----------
+    shards : ShardSet
+    recordings : DataFrame
+        The shard sets' table of recordings.
+    identities : DataFrame
+        Who each recording is from, as ``omni_fm.shards.people`` works it out. ``name`` is
+        ``dataset/subject``, and ``person`` is the same for all the names of one person.
+    usable : ndarray of bool
+        Marks the selected recordings.
+    """
 
     def __init__(self, shards: ShardSet, selection: Selection) -> None:
-        self.shards, self.recordings, self.who = shards, shards.recordings, people(shards)
-        sizes = [manifest["counts"]["recordings"] for manifest in shards.manifests]
-        self.shard_set = np.repeat(np.arange(len(sizes)), sizes)
-        self.usable = np.full(len(self.who), True)
+        self.shards = shards
+        self.recordings = shards.recordings
+        self.identities = people(shards)
+        self.usable = np.full(len(self.recordings), True)
         if selection.modality:
             self.usable &= (self.recordings["modality"] == selection.modality).to_numpy()
         if selection.datasets:
             self.usable &= _matching("dataset", selection.datasets, self.recordings["dataset"])
-        names = self.recordings["subject"], self.who["name"]
+        subject_names = self.recordings["subject"], self.identities["name"]
         if selection.subjects:
-            self.usable &= _matching("subject", selection.subjects, *names)
+            self.usable &= _matching("subject", selection.subjects, *subject_names)
         if selection.exclude_subjects:
-            named = _matching("subject", selection.exclude_subjects, *names)
-            self.usable &= ~self.who["person"].isin(self.who["person"][named]).to_numpy()
+            excluded = _matching("subject", selection.exclude_subjects, *subject_names)
+            self.usable &= ~same_person(self.identities["person"], excluded)
         if not self.usable.any():
-            given = selection.model_dump(include=set(Selection.model_fields), exclude_defaults=True)
-            asked = " and ".join(f"data.{key}={value}" for key, value in given.items())
-            raise InputError(f"No recording in the shard sets fits {asked}. Select less narrowly.")
+            keys = selection.model_dump(include=set(Selection.model_fields), exclude_defaults=True)
+            conditions = " and ".join(f"data.{key}={value}" for key, value in keys.items())
+            raise InputError(
+                f"No recording in the shard sets fits {conditions}. Select less narrowly."
+            )
 
     @cached_property
     def tables(self) -> Tables:
+        """The tables of the selected recordings alone, as a task gets them."""
         return TableSubset(self.shards, self.usable)
 
     def named(self, patterns: Sequence[str]) -> np.ndarray:
-        """Mark the usable recordings whose subject or dataset a pattern matches."""
-        names = self.recordings["subject"], self.who["name"], self.recordings["dataset"]
+        """Mark the usable recordings whose subject or dataset matches a pattern."""
+        names = self.recordings["subject"], self.identities["name"], self.recordings["dataset"]
         return self.usable & _matching("subject or dataset", patterns, *names)
 
-    def fact(self, column: str, key: str) -> pd.Series:
-        """Return a fact of each recording or of its subject. The recipe's ``key`` names it."""
+    def fact(self, column: str, recipe_key: str) -> pd.Series:
+        """Return, for each recording, a column of the table of recordings or of subjects."""
         table = self.recordings.merge(
             self.shards.subjects,
             on=["dataset", "subject"],
@@ -78,65 +80,64 @@ class Cohort:
             suffixes=("", "_of_subject"),
         )
         if column not in table:
-            raise InputError(f"{key}: {unknown('column', column, table.columns)}")
+            raise InputError(f"{recipe_key}: {unknown('column', column, table.columns)}")
         return table[column]
 
-    def preprocessing(self, chosen: np.ndarray) -> list[Resolved]:
-        """Return the distinct settings behind the chosen recordings."""
-        found: list[Resolved] = []
-        for number, manifest in enumerate(self.shards.manifests):
-            modalities = set(self.recordings["modality"][chosen & (self.shard_set == number)])
-            for values in manifest["preprocessing"]:
-                # A model does not use these names, and they may hold a subject's.
-                unused = ("exclude", *["channels"] * (not values.get("multichannel")))
-                kept = {key: value for key, value in values.items() if key not in unused}
-                settings = validate(Resolved, kept, self.shards.paths[number])
-                if settings.modality in modalities and settings not in found:
-                    found.append(settings)
-        return found
+    def training_stage(self, stage: StageName, used: np.ndarray, n_windows: int) -> TrainingStage:
+        """Describe a training on these recordings, for the model's history."""
+        datasets = sorted(self.recordings["dataset"][used].unique())
+        simulated = bool(self.identities["simulated"][used].any())
+        return TrainingStage(stage=stage, datasets=datasets, windows=n_windows, simulated=simulated)
 
-    def lesson(self, stage: Stage, chosen: np.ndarray, windows: int) -> Lesson:
-        datasets = sorted(self.recordings["dataset"][chosen].unique())
-        simulated = bool(self.who["simulated"][chosen].any())
-        return Lesson(stage=stage, datasets=datasets, windows=windows, simulated=simulated)
-
-    def describe(self, split: Split) -> dict[str, Any]:
-        parts = {
-            part: {
-                "subjects": sorted(self.who["name"][split[part]].unique()),
-                "windows": int(self.recordings["windows"][split[part]].sum()),
-            }
-            for part in PARTS
-            if split[part].any()
-        }
-        by = "subject" if self.who["identified"][~split[""]].all() else "record"
-        return {"by": by, "scheme": "official" if split.official else "hold-out", "parts": parts}
-
-    def unscored(self, tested: np.ndarray) -> list[str]:
-        """Tell of the windows that sharding dropped, which may well be the hard ones."""
+    def dropped_window_notes(self, tested: np.ndarray) -> list[str]:
+        """Count the windows that sharding dropped, which may well be the hard ones."""
         counts = self.recordings.loc[tested, list(FAULTS)].sum()
+        if not counts.any():
+            return []
         faults = " or ".join(counts.index[counts > 0])
-        note = (
+        return [
             f"{counts.sum():,} windows of the test recordings are partly {faults}. They are not "
             "in the shard sets, and count in no score but those by event."
-        )
-        return [note] * bool(faults)
+        ]
 
     def notes(self, used: np.ndarray, divided: np.ndarray | bool = True) -> list[str]:
-        """They go into the model card, and so name no one."""
-        who, notes = self.who[used], []
-        if who["simulated"].any():
-            amount = "The" if who["simulated"].all() else "Some of the"
+        """Say what limits results on the ``used`` recordings, of which a split ``divided`` some.
+
+        The notes go into the model card, and so name no one.
+        """
+        identities = self.identities[used]
+        notes = []
+        if identities["simulated"].any():
+            amount = "The" if identities["simulated"].all() else "Some of the"
             notes.append(
                 f"{amount} data are simulated. Results on them say nothing about patients."
             )
-        if len(copies := who[who["signal"].duplicated()]):
+        copies = identities[identities["signal"].duplicated()]
+        if len(copies):
             notes.append(f"{len(copies):,} recording(s) repeat another's signal, and count twice.")
-            alike = who["recording"][who["signal"] == copies["signal"].iloc[0]]
-            log.warning("%s hold the same signal.", listing(alike.str.replace("//", "/", n=1), 3))
-        if not self.who["identified"][used & divided].all():
+            twins = identities["recording"][identities["signal"] == copies["signal"].iloc[0]]
+            log.warning("%s hold the same signal.", listing(twins.str.replace("//", "/", n=1), 3))
+        if not self.identities["identified"][used & divided].all():
             notes.append(
                 "The split is by record, because the data do not say which subject each record "
                 "is from. One person may be on both sides of it, which flatters the scores."
             )
         return notes
+
+
+def same_person(person: pd.Series, marked: np.ndarray | pd.Series) -> np.ndarray:
+    """Extend a mask of recordings to all the recordings of the same people."""
+    return person.isin(person[marked]).to_numpy()
+
+
+def _matching(noun: str, patterns: Sequence[str], *columns: pd.Series) -> np.ndarray:
+    """Mark the rows in which a wildcard pattern matches a column. Each must match some row."""
+    marks = np.full(len(columns[0]), False)
+    for pattern in patterns:
+        matches = re.compile(translate(pattern), re.I).match
+        by_column = [column.isin(list(filter(matches, column.unique()))) for column in columns]
+        matched = np.any(by_column, axis=0)
+        if not matched.any():
+            raise InputError(f"The recipe's data: {unknown(noun, pattern, columns[0])}")
+        marks |= matched
+    return marks

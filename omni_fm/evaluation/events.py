@@ -1,4 +1,8 @@
-"""Makes events of windows' probabilities, and scores seizures by event as SzCORE does."""
+"""Join positive windows into events, and score seizures by event as the SzCORE benchmark does.
+
+A *span* is a row with an ``onset`` and an ``end`` in seconds. A *track* is a stretch within which
+spans may be joined, such as one recording.
+"""
 
 from collections.abc import Sequence
 
@@ -7,65 +11,71 @@ import pandas as pd
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
-from omni_fm.evaluation.metrics import Draws, ratio
+from omni_fm.evaluation.metrics import Resampled, ratio
 from omni_fm.evaluation.thresholds import decide
 
 COUNTS = ["seizures", "detected", "false_alarms", "hours"]
-LOWER_IS_BETTER = "false_"  # how the names of such metrics begin
-_TOUCHING = 1e-4  # seconds
-_MASK_SFREQ = 10  # timescoring's own
+LOWER_IS_BETTER = "false_"  # the names of such metrics begin with this
+
+_TOUCHING = 1e-4  # seconds; spans this close have no gap between them
+_MASK_SFREQ = 10  # Hz; the resolution at which timescoring compares events
 
 
-def moments(windows: pd.DataFrame, values: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-    """Average (n, columns) over the channels of each ``track`` and ``onset``."""
-    grouped = windows.groupby(["track", "onset"], sort=False).ngroup().to_numpy()
-    firsts = np.unique(grouped, return_index=True)[1]
-    return windows.iloc[firsts], pd.DataFrame(values).groupby(grouped).mean().to_numpy()
+def mean_over_channels(spans: pd.DataFrame, values: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    """Average (n_spans, n_columns) within each ``track`` and ``onset``, and keep one span of it."""
+    moment = spans.groupby(["track", "onset"], sort=False).ngroup().to_numpy()
+    first_spans = np.unique(moment, return_index=True)[1]
+    return spans.iloc[first_spans], pd.DataFrame(values).groupby(moment).mean().to_numpy()
 
 
-def found_in(
-    windows: pd.DataFrame, probabilities: np.ndarray, threshold: float | None, wanted: Sequence[int]
+def detections(
+    spans: pd.DataFrame, probabilities: np.ndarray, threshold: float | None, classes: Sequence[int]
 ) -> pd.DataFrame:
-    """Keep the windows that have a wanted class, with it as ``label`` and its ``probability``."""
-    answers = decide(probabilities, threshold)
-    certainty = probabilities[np.arange(len(answers)), answers]
-    return windows.assign(label=answers, probability=certainty)[np.isin(answers, wanted)]
+    """Keep the spans that get one of ``classes``, with it as ``label`` and its ``probability``."""
+    predicted = decide(probabilities, threshold)
+    probability = probabilities[np.arange(len(predicted)), predicted]
+    return spans.assign(label=predicted, probability=probability)[np.isin(predicted, classes)]
 
 
 def merged(spans: pd.DataFrame, by: list[str], gap: float = 0.0) -> pd.DataFrame:
-    """Join the spans (``onset``, ``end``) of a group that are at most ``gap`` apart.
+    """Join the spans that agree in the columns ``by`` and are at most ``gap`` seconds apart.
 
     Other columns keep their largest value.
     """
     spans = spans.sort_values([*by, "onset"], ignore_index=True)
     groups = [spans[column] for column in by]
-    reach = spans["end"].groupby(groups).cummax().groupby(groups).shift()
-    run = (~(spans["onset"] <= reach + gap + _TOUCHING)).cumsum()
+    # For each span, the latest end before it in its group. It is NaN for the group's first.
+    previous_end = spans["end"].groupby(groups).cummax().groupby(groups).shift()
+    continues = spans["onset"] <= previous_end + gap + _TOUCHING
+    event_number = (~continues).cumsum().to_numpy()
     rules = dict.fromkeys(spans.columns, "max") | {"onset": "min"}
-    return spans.groupby(run.to_numpy()).agg(rules).reset_index(drop=True)
+    return spans.groupby(event_number).agg(rules).reset_index(drop=True)
 
 
-def count(marked: np.ndarray, found: np.ndarray, seconds: float) -> tuple[int, int, int]:
-    """Return one recording's seizures, the detected ones and the false alarms.
+def count(seizures: np.ndarray, alarms: np.ndarray, seconds: float) -> tuple[int, int, int]:
+    """Return the numbers of seizures, detected seizures and false alarms in one recording.
 
-    ``marked`` and ``found`` are ordered rows of (onset, end) that do not overlap.
+    ``seizures`` and ``alarms`` are ordered rows of (onset, end) that do not overlap.
     """
-    samples = round(seconds * _MASK_SFREQ)
-    marked = marked[(marked[:, 1] >= 0) & (marked[:, 0] < seconds)]
-    reference, hypothesis = (
-        Annotation(list(map(tuple, spans.clip(0, seconds).tolist())), _MASK_SFREQ, samples)
-        for spans in (marked, found)
-    )
-    scoring = EventScoring(reference, hypothesis)
+
+    def annotation(intervals: np.ndarray) -> Annotation:
+        pairs = [tuple(pair) for pair in intervals.clip(0, seconds).tolist()]
+        return Annotation(pairs, _MASK_SFREQ, round(seconds * _MASK_SFREQ))
+
+    inside = (seizures[:, 1] >= 0) & (seizures[:, 0] < seconds)
+    scoring = EventScoring(annotation(seizures[inside]), annotation(alarms))
     return scoring.refTrue, scoring.tp, scoring.fp
 
 
-def score(counts: np.ndarray, weights: np.ndarray) -> Draws:
-    """``counts`` has each subject's COUNTS, which are summed before any ratio is taken."""
-    seizures, detected, false, hours = (weights @ counts).T
+def score(counts: np.ndarray, weights: np.ndarray) -> Resampled:
+    """Compute the metrics by event from rows of COUNTS, for each row of ``weights``.
+
+    The counts are summed before any ratio is taken.
+    """
+    seizures, detected, false_alarms, hours = (weights @ counts).T
     return {
         "event_sensitivity": ratio(detected, seizures),
-        "event_precision": ratio(detected, detected + false),
-        "event_f1": ratio(2 * detected, seizures + detected + false),
-        "false_alarms_per_day": ratio(24 * false, hours),
+        "event_precision": ratio(detected, detected + false_alarms),
+        "event_f1": ratio(2 * detected, seizures + detected + false_alarms),
+        "false_alarms_per_day": ratio(24 * false_alarms, hours),
     }

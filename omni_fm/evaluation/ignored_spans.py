@@ -1,4 +1,4 @@
-"""Takes the spans of time that a task ignores out of its labels."""
+"""Take the spans of time that a task ignores, such as marked artifacts, out of its labels."""
 
 import re
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from fnmatch import translate
 import numpy as np
 import pandas as pd
 
+from omni_fm.evaluation.aggregation import aggregation_of
 from omni_fm.extension.errors import InputError, unknown
 from omni_fm.extension.facts import fact
 from omni_fm.extension.tasks import Labels, Tables
@@ -18,7 +19,8 @@ _TOLERANCE = 1e-6  # seconds
 
 def events_labelled(events: pd.DataFrame, patterns: Sequence[str]) -> pd.DataFrame:
     """Return the events whose label matches a pattern. A pattern that matches none is refused."""
-    known, chosen = events["label"].unique(), []
+    known = events["label"].unique()
+    chosen = []
     for pattern in patterns:
         matching = list(filter(re.compile(translate(pattern), re.I).match, known))
         if not matching:
@@ -32,23 +34,23 @@ def events_labelled(events: pd.DataFrame, patterns: Sequence[str]) -> pd.DataFra
 
 def without_spans(labels: Labels, tables: Tables, spans: pd.DataFrame) -> Labels:
     """Leave each window that touches one of the events ``spans`` unlabelled and unscored."""
-    if labels.rates is not None:
-        raise InputError(
-            "A task that counts events a minute cannot ignore spans of time. Leave out task.ignore."
-        )
+    aggregation_of(labels).check_partial_recordings("ignore spans of time. Leave out task.ignore")
     windows = tables.index[[*_RECORDING, "channel", "onset"]].reset_index(drop=True)
     windows["end"] = windows["onset"] + fact(tables, "recordings", "window").to_numpy()
     spans = _with_ends(spans)
     ignored = _touching(windows, spans)
     scored = labels.targets >= 0 if labels.scored is None else labels.scored
-    lost = int((ignored & (scored | (labels.targets >= 0))).sum())
+    n_removed = int((ignored & (scored | (labels.targets >= 0))).sum())
     scored = scored & ~ignored
 
     seizures = labels.seizures
     if seizures is not None:
-        unseen = pd.concat([spans[windows.columns], windows[ignored]])
-        seizures = seizures._replace(events=_shortened(seizures.events, unseen, windows[scored]))
-    note = f"{lost:,} windows touch an event of task.ignore, and are neither fitted on nor scored."
+        ignored_time = pd.concat([spans[windows.columns], windows[ignored]])
+        seizures = seizures._replace(events=_shortened(seizures.events, ignored_time, windows[scored]))
+    note = (
+        f"{n_removed:,} windows touch an event of task.ignore, and are neither fitted on "
+        "nor scored."
+    )
     return replace(
         labels,
         targets=np.where(ignored, -1, labels.targets),
@@ -63,24 +65,25 @@ def _with_ends(events: pd.DataFrame) -> pd.DataFrame:
     return events.assign(end=events["onset"] + events["duration"].clip(lower=3 * _TOLERANCE))
 
 
-def _touching(targets: pd.DataFrame, spans: pd.DataFrame) -> np.ndarray:
-    """Mark the ``targets`` that overlap a span. A row without a channel is on every channel."""
-    touching = np.full(len(targets), False)
-    rows_by_recording = targets.groupby(_RECORDING).indices
-    onsets, ends = targets["onset"].to_numpy(), targets["end"].to_numpy()
-    channels = targets["channel"].fillna("").to_numpy(object)
+def _touching(intervals: pd.DataFrame, spans: pd.DataFrame) -> np.ndarray:
+    """Mark the ``intervals`` that overlap a span. A row without a channel is on every channel."""
+    touching = np.full(len(intervals), False)
+    rows_by_recording = intervals.groupby(_RECORDING).indices
+    onsets, ends = intervals["onset"].to_numpy(), intervals["end"].to_numpy()
+    channels = intervals["channel"].fillna("").to_numpy(object)
     spans = spans.assign(channel=spans["channel"].fillna("")).sort_values("onset")
     for (dataset, recording, channel), group in spans.groupby([*_RECORDING, "channel"]):
         rows = rows_by_recording.get((dataset, recording), np.empty(0, int))
         if channel:
             rows = rows[(channels[rows] == channel) | (channels[rows] == "")]
-        begun = np.searchsorted(group["onset"], ends[rows] - _TOLERANCE)
-        latest_end = np.append(-np.inf, group["end"].cummax())[begun]
+        # Of the spans that begin before an interval ends, one overlaps it if it ends late enough.
+        n_begun = np.searchsorted(group["onset"], ends[rows] - _TOLERANCE)
+        latest_end = np.append(-np.inf, group["end"].cummax())[n_begun]
         touching[rows] |= latest_end > onsets[rows] + _TOLERANCE
     return touching
 
 
-def _shortened(seizures: pd.DataFrame, unseen: pd.DataFrame, scored: pd.DataFrame) -> pd.DataFrame:
+def _shortened(seizures: pd.DataFrame, ignored_time: pd.DataFrame, scored: pd.DataFrame) -> pd.DataFrame:
     """Cut the seizures that reach into ignored time down to their scored windows.
 
     One that has no such window is dropped, because it would count as missed.
@@ -88,7 +91,7 @@ def _shortened(seizures: pd.DataFrame, unseen: pd.DataFrame, scored: pd.DataFram
     seizures = seizures.reset_index(drop=True).astype({"onset": float, "duration": float})
     spans = _with_ends(seizures)
     rows_by_recording = scored.groupby(_RECORDING).indices
-    for position, seizure in spans[_touching(spans, unseen)].iterrows():
+    for position, seizure in spans[_touching(spans, ignored_time)].iterrows():
         windows = scored.iloc[rows_by_recording.get(tuple(seizure[_RECORDING]), [])]
         windows = windows[_touching(windows, spans.loc[[position]])]
         onset = np.maximum(seizure["onset"], windows["onset"].min())  # NaN without a window

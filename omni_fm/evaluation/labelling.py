@@ -1,4 +1,8 @@
-"""A cohort's windows with a task's labels, and the items that they are scored as."""
+"""Have a task label the windows of a cohort.
+
+A *target* is the position of a class in the task's list of classes, or -1 for no label. A *row* is
+a window's row in the shard sets' index.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +11,10 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_pandas_object
 
+from omni_fm.digests import digest_values
+from omni_fm.evaluation.aggregation import Aggregation, Items, aggregation_of
 from omni_fm.evaluation.cohort import Cohort
 from omni_fm.evaluation.ignored_spans import events_labelled, without_spans
 from omni_fm.extension import registry
@@ -16,37 +23,28 @@ from omni_fm.extension.options import Choice
 from omni_fm.extension.tasks import Labels, Task
 from omni_fm.shards.people import recording_of_rows
 
-SUBJECT = ["dataset", "subject"]
-
 
 @dataclass(frozen=True)
-class Items:
-    """What some windows are scored as. ``of_window`` has each one's position in ``table``."""
+class LabelledWindows:
+    """Every window of the shard sets with its label. Windows outside the selection have none.
 
-    table: pd.DataFrame
-    targets: np.ndarray
-    of_window: np.ndarray
-    minutes: np.ndarray | None = None
-
-    def pool(self, probabilities: np.ndarray) -> np.ndarray:
-        """Return (items, classes): mean probabilities, or windows of each class a minute."""
-        if self.minutes is not None:
-            probabilities = np.eye(probabilities.shape[1])[probabilities.argmax(axis=1)]
-        size = len(self.table)
-        sums = np.stack([np.bincount(self.of_window, own, size) for own in probabilities.T], axis=1)
-        over = np.bincount(self.of_window, minlength=size) if self.minutes is None else self.minutes
-        return sums / over[:, None]
-
-
-@dataclass(frozen=True)
-class Labelled:
-    """``labels`` are the task's, cut down to the recipe's selection."""
+    Attributes
+    ----------
+    task : Task
+    cohort : Cohort
+    labels : Labels
+        What the task returned, with one target for each row of the whole index.
+    recording_of_window : ndarray, shape (n_windows,)
+        Each window's position in the table of recordings.
+    used_without_labels : ndarray of bool, shape (n_recordings,), or False
+        Marks further recordings whose signal a run uses, such as a transfer's target.
+    """
 
     task: Task
     cohort: Cohort
     labels: Labels
-    recording: np.ndarray  # for each window
-    unlabelled: np.ndarray | bool = False  # recordings that are used for their signal alone
+    recording_of_window: np.ndarray
+    used_without_labels: np.ndarray | bool = False
 
     @property
     def classes(self) -> list[str]:
@@ -58,124 +56,124 @@ class Labelled:
 
     @property
     def scored(self) -> np.ndarray:
+        """Mark the windows that get a prediction if they are in the test set."""
         assert self.labels.scored is not None
         return self.labels.scored
+
+    @property
+    def aggregation(self) -> Aggregation:
+        return aggregation_of(self.labels)
 
     @cached_property
     def used(self) -> np.ndarray:
         """Mark the recordings that have a window to learn from or to score."""
-        return self.recordings_of((self.targets >= 0) | self.scored) | self.unlabelled
+        return self.recordings_of((self.targets >= 0) | self.scored) | self.used_without_labels
 
     @property
-    def stated(self) -> pd.Series:
-        """The official split of each recording."""
-        own = self.labels.split
-        return self.cohort.recordings["split"] if own is None else own
+    def official_split(self) -> pd.Series:
+        """For each recording, ``train``, ``validation``, ``test`` or null."""
+        if self.labels.split is None:
+            return self.cohort.recordings["split"]
+        return self.labels.split
 
     @cached_property
-    def counts(self) -> np.ndarray:
-        """Count the labelled windows, (recordings, classes)."""
-        shape = len(self.cohort.who), len(self.classes)
-        known = self.targets >= 0
-        cells = self.recording[known].astype(np.int64) * shape[1] + self.targets[known]
-        return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+    def class_counts(self) -> np.ndarray:
+        """Count the labelled windows, (n_recordings, n_classes)."""
+        n_recordings, n_classes = len(self.cohort.recordings), len(self.classes)
+        has_label = self.targets >= 0
+        recordings = self.recording_of_window[has_label].astype(np.int64)
+        cells = recordings * n_classes + self.targets[has_label]
+        counts = np.bincount(cells, minlength=n_recordings * n_classes)
+        return counts.reshape(n_recordings, n_classes)
 
     def recordings_of(self, windows: np.ndarray) -> np.ndarray:
-        return np.bincount(self.recording[windows], minlength=len(self.cohort.who)) > 0
+        """Mark the recordings that have one of these windows, given as a mask or as rows."""
+        n_recordings = len(self.cohort.recordings)
+        return np.bincount(self.recording_of_window[windows], minlength=n_recordings) > 0
 
     def items(self, rows: np.ndarray) -> Items:
-        """Group rows of the index into the task's unit."""
-        if self.labels.rates is not None:
-            return self._counted(rows, self.labels.rates)
-        table, of_window = self._grouped(rows)
-        own = self.targets[rows]
-        targets = np.full(len(table), -1)
-        np.maximum.at(targets, of_window, own)
-        if (own != targets[of_window])[own >= 0].any():
-            raise InputError(
-                f"The task scores each {self.task.unit.name} as one, but the windows of one have "
-                "different labels. Score a smaller unit, with task.unit."
-            )
-        return Items(table, targets, of_window)
-
-    def _keys(self) -> list[str]:
-        """A channel's or a recording's name means something only within its subject."""
-        return list(dict.fromkeys([*SUBJECT, *(self.task.unit.columns or ())]))
-
-    def _grouped(self, rows: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-        unit, table = self.task.unit, self.cohort.shards.index.iloc[rows]
-        if unit.columns is None:
-            return table.rename_axis("row").reset_index(), np.arange(len(rows))
-        table = table[self._keys()]
-        if unit.seconds:
-            table = table.assign(onset=(table["onset"] + 1e-6) // unit.seconds * unit.seconds)
-        numbers = table.groupby(self._keys(), dropna=False, sort=False).ngroup().to_numpy()
-        return table.iloc[np.unique(numbers, return_index=True)[1]].reset_index(drop=True), numbers
-
-    def _counted(self, rows: np.ndarray, rates: pd.DataFrame) -> Items:
-        windows, keys = self.cohort.shards.index.iloc[rows], self._keys()
-        rates = rates.merge(windows[["dataset", "recording"]].drop_duplicates())
-        own, theirs = (pd.MultiIndex.from_frame(table[keys]) for table in (rates, windows))
-        targets, minutes = rates["target"].to_numpy(), rates["minutes"].to_numpy()
-        return Items(rates[keys], targets, own.get_indexer(theirs), minutes)
+        """Group windows into what the task scores, such as channels."""
+        windows = self.cohort.shards.index.iloc[rows]
+        return self.aggregation.items(windows, self.targets[rows], self.task.unit)
 
     def shuffled(self, seed: int) -> Self:
-        """Deal the labels out again among the items, which leaves nothing to learn."""
-        random, rates = np.random.default_rng([seed, *b"shuffle"]), self.labels.rates
-        rows, targets = np.flatnonzero(self.targets >= 0), self.targets.copy()
-        if rates is None:
-            items = self.items(rows)
-            targets[rows] = random.permutation(items.targets)[items.of_window]
-        else:
-            targets[rows] = random.permutation(targets[rows])
-            rates = rates.assign(target=random.permutation(rates["target"].to_numpy()))
-        notes = [*self.labels.notes, "The labels are shuffled, as a control. Expect chance."]
-        labels = replace(self.labels, targets=targets, rates=rates, seizures=None, notes=notes)
-        return replace(self, labels=labels)
+        """Permute the labels, as a control in which there is nothing to learn."""
+        random = np.random.default_rng([seed, *b"shuffle"])
+        index = self.cohort.shards.index
+        labels = self.aggregation.shuffled(self.labels, index, self.task.unit, random)
+        notes = [*labels.notes, "The labels are shuffled, as a control. Expect chance."]
+        return replace(self, labels=replace(labels, seizures=None, notes=notes))
+
+    def digest(self) -> str:
+        """Hash all that scores are measured against."""
+        seizures = self.labels.seizures
+        tables = [self.labels.rates, seizures and seizures.events[["onset", "duration"]]]
+        hashes = [hash_pandas_object(table).to_numpy() for table in tables if table is not None]
+        return digest_values(self.classes, self.targets, self.scored, *hashes)
 
 
-def label(choice: Choice, cohort: Cohort, classes: Sequence[str] | None = None) -> Labelled:
-    """Label the cohort's windows. Given a model's ``classes``, number the labels as it does."""
+def label(
+    choice: Choice, cohort: Cohort, model_classes: Sequence[str] | None = None
+) -> LabelledWindows:
+    """Label the cohort's windows. Given a model's classes, number the targets as it does."""
     task: Task = registry.build("task", choice)
     labels = task.label(cohort.tables)
     if task.ignored_labels:
-        # The labels are looked for in all recordings, since a selection may have none of them.
+        # The events are looked for in all recordings, since a selection may have none of them.
         spans = events_labelled(cohort.shards.events, task.ignored_labels)
         labels = without_spans(labels, cohort.tables, spans)
-    recording = recording_of_rows(cohort.shards)
-    found = [str(name) for name in labels.classes]
-    labels = _spread(labels, cohort.usable, recording)
-    stated = labels.targets if labels.rates is None or not classes else labels.rates["target"]
-    present = [found[k] for k in np.unique(stated[stated >= 0])]
-    if len(present) < (1 if classes else 2):
-        what = f"only the class {present[0]}" if present else "no labelled window"
-        raise InputError(
-            " ".join([f"The task {choice.name} finds {what} in these shard sets.", *labels.notes])
-            + " Check its options."
-        )
-    if classes and (foreign := [name for name in present if name not in classes]):
-        raise InputError(
-            f"These shard sets have the class {listing(foreign)}, and the model knows only "
-            f"{listing(classes)}. Label the data with the model's classes. An imported head gets "
-            "its names from classes=A,B."
-        )
-    if classes and len(found) == 2 and found == list(classes)[::-1]:
-        raise InputError(
-            f"The task makes {found[1]} the positive class, and the model has {classes[1]}. "
-            f"Order the task's classes as {listing(classes)} (with task.classes or "
-            "task.definition, where it has those), or fine-tune again."
-        )
-    targets = np.append(pd.Index(classes or found).get_indexer(found), -1)[labels.targets]
-    labels = replace(labels, classes=classes or found, targets=targets)
-    return Labelled(task, cohort, labels, recording)
+    recording_of_window = recording_of_rows(cohort.shards)
+    labels = _for_all_recordings(labels, cohort.usable, recording_of_window)
+    labels = replace(labels, classes=[str(name) for name in labels.classes])
+    if model_classes:
+        present = _present_classes(labels, aggregation_of(labels).test_targets(labels))
+        _require_classes(present, 1, choice.name, labels)
+        labels = _renumbered(labels, present, model_classes)
+    else:
+        _require_classes(_present_classes(labels, labels.targets), 2, choice.name, labels)
+    return LabelledWindows(task, cohort, labels, recording_of_window)
 
 
-def _spread(labels: Labels, usable: np.ndarray, recording: np.ndarray) -> Labels:
-    """Turn the labels of the selected recordings into those of all."""
-    chosen = usable[recording]
-    targets, scored = np.full(len(recording), -1), np.full(len(recording), False)
-    targets[chosen] = labels.targets
-    scored[chosen] = targets[chosen] >= 0 if labels.scored is None else labels.scored
+def _present_classes(labels: Labels, targets: np.ndarray) -> list[str]:
+    return [labels.classes[target] for target in np.unique(targets[targets >= 0])]
+
+
+def _require_classes(present: list[str], fewest: int, task_name: str, labels: Labels) -> None:
+    if len(present) < fewest:
+        finding = f"only the class {present[0]}" if present else "no labelled window"
+        cause = f"The task {task_name} finds {finding} in these shard sets."
+        raise InputError(" ".join([cause, *labels.notes, "Check its options."]))
+
+
+def _renumbered(labels: Labels, present: list[str], model_classes: Sequence[str]) -> Labels:
+    """Turn positions in the task's classes into positions in the model's."""
+    unknown_classes = [name for name in present if name not in model_classes]
+    if unknown_classes:
+        raise InputError(
+            f"These shard sets have the class {listing(unknown_classes)}, and the model knows only "
+            f"{listing(model_classes)}. Label the data with the model's classes. An imported head "
+            "gets its names from classes=A,B."
+        )
+    if len(labels.classes) == 2 and labels.classes == list(model_classes)[::-1]:
+        raise InputError(
+            f"The task makes {labels.classes[1]} the positive class, and the model has "
+            f"{model_classes[1]}. Order the task's classes as {listing(model_classes)} (with "
+            "task.classes or task.definition, where it has those), or fine-tune again."
+        )
+    new_positions = pd.Index(model_classes).get_indexer(labels.classes)
+    targets = np.append(new_positions, -1)[labels.targets]  # -1 picks the appended -1
+    return replace(labels, classes=model_classes, targets=targets)
+
+
+def _for_all_recordings(
+    labels: Labels, usable: np.ndarray, recording_of_window: np.ndarray
+) -> Labels:
+    """The task saw only the ``usable`` recordings. Give all other windows no label."""
+    is_usable = usable[recording_of_window]
+    targets = np.full(len(is_usable), -1)
+    targets[is_usable] = labels.targets
+    scored = np.full(len(is_usable), False)
+    scored[is_usable] = targets[is_usable] >= 0 if labels.scored is None else labels.scored
     split = labels.split
     if split is not None:
         split = split.set_axis(np.flatnonzero(usable)).reindex(range(len(usable)))

@@ -1,10 +1,11 @@
-"""The common metrics, for many weightings of the subjects at once.
+"""Compute the common classification metrics, for many resamples of the subjects at once.
 
-They equal scikit-learn's, which would take a call for each of a thousand resamples. A metric
-that the data cannot give is NaN.
+A resample is a row of *weights*: how often each subject was drawn. The metrics equal those of
+scikit-learn, which would need a call for each of a thousand resamples. A metric that the data
+cannot give is NaN.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -12,12 +13,13 @@ from scipy import sparse
 CALIBRATION_BINS = 10
 _VALUES_AT_ONCE = 2**22
 
-# For each metric, a value for each row of weights.
-Draws = dict[str, np.ndarray]
+# By metric, its value on the test set itself and then on each resample.
+Resampled = dict[str, np.ndarray]
 
 
-def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return above / np.where(below > 0, below, np.nan)
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """Divide, and give NaN where the denominator is 0."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
 def score(
@@ -26,86 +28,80 @@ def score(
     predicted: np.ndarray,
     subjects: np.ndarray,
     weights: np.ndarray,
-) -> Draws:
-    """``scores`` is (n, classes). ``subjects`` are columns of ``weights``, (draws, subjects).
+) -> Resampled:
+    """Compute every common metric for each row of ``weights``.
 
-    Of two classes the second is positive. Of more, AUC is the mean of each against the rest.
+    Of two classes the second is positive. With more, AUC is the mean of each against the rest.
+
+    Parameters
+    ----------
+    targets, predicted : ndarray, shape (n_items,)
+        The true and the predicted class.
+    scores : ndarray, shape (n_items, n_classes)
+    subjects : ndarray, shape (n_items,)
+        Each item's column in ``weights``.
+    weights : ndarray, shape (n_resamples, n_subjects)
     """
-    classes, count = scores.shape[1], weights.shape[1]
+    n_classes, n_subjects = scores.shape[1], weights.shape[1]
 
-    def weighed(chosen: np.ndarray | slice, values: np.ndarray) -> np.ndarray:
-        cells = subjects[chosen] * classes + values[chosen]
-        return weights @ np.bincount(cells, minlength=count * classes).reshape(count, classes)
+    def count_by_class(items: np.ndarray | slice, classes: np.ndarray) -> np.ndarray:
+        cells = subjects[items] * n_classes + classes[items]
+        counts = np.bincount(cells, minlength=n_subjects * n_classes)
+        return weights @ counts.reshape(n_subjects, n_classes)
 
-    true, said = weighed(slice(None), targets), weighed(slice(None), predicted)
-    hits = weighed(targets == predicted, targets)
-    recall, precision, f1 = ratio(hits, true), ratio(hits, said), ratio(2 * hits, true + said)
-    several = np.where((true > 0).sum(axis=1) > 1, 1.0, np.nan)
+    n_true = count_by_class(slice(None), targets)
+    n_predicted = count_by_class(slice(None), predicted)
+    n_correct = count_by_class(targets == predicted, targets)
+    recall = ratio(n_correct, n_true)
+    precision = ratio(n_correct, n_predicted)
+    f1 = ratio(2 * n_correct, n_true + n_predicted)
+    # A factor that makes a metric NaN in the resamples that have only one class.
+    defined = np.where((n_true > 0).sum(axis=1) > 1, 1.0, np.nan)
 
-    def mean(values: np.ndarray, over: np.ndarray) -> np.ndarray:
-        return several * ratio(np.nansum(values, axis=1), (over > 0).sum(axis=1))
+    def macro_mean(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        return defined * ratio(np.nansum(values, axis=1), (counted > 0).sum(axis=1))
 
-    ranked = [
-        _areas(targets == k, scores[:, k], subjects, weights)
-        for k in ([1] if classes == 2 else range(classes))
-    ]
-    areas = np.stack([area for area, _ in ranked], axis=1)
-    found = {
-        "macro_f1": mean(f1, true + said),
-        "balanced_accuracy": mean(recall, true),
-        "auc": mean(areas, np.isfinite(areas)),
-        "accuracy": ratio(hits.sum(axis=1), true.sum(axis=1)),
-        "macro_precision": mean(precision, true + said),
+    positive_classes = [1] if n_classes == 2 else range(n_classes)
+    curves = [_areas(targets == k, scores[:, k], subjects, weights) for k in positive_classes]
+    aucs = np.stack([auc for auc, _ in curves], axis=1)
+    values = {
+        "macro_f1": macro_mean(f1, n_true + n_predicted),
+        "balanced_accuracy": macro_mean(recall, n_true),
+        "auc": macro_mean(aucs, np.isfinite(aucs)),
+        "accuracy": ratio(n_correct.sum(axis=1), n_true.sum(axis=1)),
+        "macro_precision": macro_mean(precision, n_true + n_predicted),
     }
-    if classes == 2:
-        found |= {
-            "f1": several * f1[:, 1],
+    if n_classes == 2:
+        _, average_precision = curves[0]
+        values |= {
+            "f1": defined * f1[:, 1],
             "sensitivity": recall[:, 1],
             "specificity": recall[:, 0],
-            "precision": several * precision[:, 1],
-            "average_precision": several * ranked[0][1],
+            "precision": defined * precision[:, 1],
+            "average_precision": defined * average_precision,
         }
-    return found
+    return values
 
 
-def first(draws: Draws) -> dict[str, float | None]:
-    return {name: float(own[0]) if np.isfinite(own[0]) else None for name, own in draws.items()}
+def on_test_set(resampled: Resampled) -> dict[str, float | None]:
+    """Return each metric's value without resampling, or None where it is undefined."""
+    return {
+        name: float(values[0]) if np.isfinite(values[0]) else None
+        for name, values in resampled.items()
+    }
 
 
-def plain(
+def unweighted(
     targets: np.ndarray, scores: np.ndarray, predicted: np.ndarray
 ) -> dict[str, float | None]:
-    """Score once, with every item counted alike."""
-    return first(score(targets, scores, predicted, np.zeros_like(targets), np.ones((1, 1))))
+    """Compute every common metric once, with each item counted once."""
+    return on_test_set(score(targets, scores, predicted, np.zeros_like(targets), np.ones((1, 1))))
 
 
-def _areas(
-    positive: np.ndarray, scores: np.ndarray, subjects: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the area under the ROC curve, and the average precision."""
-    levels = np.unique(-scores[positive])  # the positives' scores, from the highest down
-
-    def counts(chosen: np.ndarray, side: Any) -> sparse.csr_array:
-        places = np.searchsorted(levels, -scores[chosen], side), subjects[chosen]
-        shape = len(levels) + 1, weights.shape[1]
-        return sparse.csr_array((np.ones(chosen.sum()), places), shape)
-
-    tables = counts(positive, "left"), counts(~positive, "left"), counts(~positive, "right")
-    areas, precisions = [], []
-    size = max(1, _VALUES_AT_ONCE // (len(levels) + 1))
-    for start in range(0, len(weights), size):
-        at, reaching, above = (table @ weights[start : start + size].T for table in tables)
-        true, reaching, above = at.cumsum(axis=0), reaching.cumsum(axis=0), above.cumsum(axis=0)
-        misplaced = (at * (reaching + above) / 2).sum(axis=0)  # a tie counts as half
-        areas.append(1 - ratio(misplaced, true[-1] * reaching[-1]))
-        precisions.append(ratio(np.nansum(at * ratio(true, true + reaching), axis=0), true[-1]))
-    return np.concatenate(areas), np.concatenate(precisions)
-
-
-def confusion(targets: np.ndarray, predicted: np.ndarray, classes: int) -> list[list[Any]]:
-    """Rows are true classes, and columns are predicted ones."""
-    counts = np.bincount(targets * classes + predicted, minlength=classes**2)
-    return counts.reshape(classes, classes).tolist()
+def confusion(targets: np.ndarray, predicted: np.ndarray, n_classes: int) -> list[list[Any]]:
+    """Return the confusion matrix. Rows are true classes, and columns are predicted ones."""
+    counts = np.bincount(targets * n_classes + predicted, minlength=n_classes**2)
+    return counts.reshape(n_classes, n_classes).tolist()
 
 
 def calibration(targets: np.ndarray, probabilities: np.ndarray) -> dict[str, Any]:
@@ -113,18 +109,56 @@ def calibration(targets: np.ndarray, probabilities: np.ndarray) -> dict[str, Any
 
     The bins are of the second of two classes, or else of each item's likeliest class.
     """
-    truth = np.eye(probabilities.shape[1])[targets]
-    binary = probabilities.shape[1] == 2
-    chosen = np.arange(len(targets)), 1 if binary else probabilities.argmax(axis=1)
-    stated = probabilities[chosen].astype(np.float64)
-    bins = np.searchsorted(np.linspace(0, 1, CALIBRATION_BINS + 1)[1:-1], stated)
-    counts, said, happened = (np.bincount(bins, own) for own in (None, stated, truth[chosen]))
+    one_hot = np.eye(probabilities.shape[1])[targets]
+    brier = ((probabilities - one_hot) ** 2).sum(axis=1).mean()
+    if probabilities.shape[1] == 2:
+        brier /= 2  # by convention, only the positive class counts
+        binned_class = np.ones(len(targets), int)
+    else:
+        binned_class = probabilities.argmax(axis=1)
+    items = np.arange(len(targets))
+    probability = probabilities[items, binned_class].astype(np.float64)
+    bins = np.searchsorted(np.linspace(0, 1, CALIBRATION_BINS + 1)[1:-1], probability)
+    counts = np.bincount(bins)
+    expected = np.bincount(bins, probability)
+    observed = np.bincount(bins, one_hot[items, binned_class])
     return {
-        "brier": float(((probabilities - truth) ** 2).sum(axis=1).mean() / (1 + binary)),
-        "ece": float(np.abs(said - happened).sum() / len(targets)),
+        "brier": float(brier),
+        "ece": float(np.abs(expected - observed).sum() / len(targets)),
         "bins": [
-            {"count": int(n), "probability": float(p / n), "frequency": float(f / n)}
-            for n, p, f in zip(counts, said, happened, strict=True)
+            {"count": int(n), "probability": float(total / n), "frequency": float(hits / n)}
+            for n, total, hits in zip(counts, expected, observed, strict=True)
             if n
         ],
     }
+
+
+def _areas(
+    is_positive: np.ndarray, scores: np.ndarray, subjects: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the area under the ROC curve and the average precision, for each resample."""
+    levels = np.unique(-scores[is_positive])  # the positives' distinct scores, highest first
+
+    def by_level_and_subject(items: np.ndarray, side: Literal["left", "right"]) -> sparse.csr_array:
+        cells = np.searchsorted(levels, -scores[items], side), subjects[items]
+        return sparse.csr_array((np.ones(items.sum()), cells), (len(levels) + 1, weights.shape[1]))
+
+    positives = by_level_and_subject(is_positive, "left")
+    negatives_with_ties = by_level_and_subject(~is_positive, "left")
+    negatives_without_ties = by_level_and_subject(~is_positive, "right")
+    aucs, average_precisions = [], []
+    step = max(1, _VALUES_AT_ONCE // (len(levels) + 1))
+    for start in range(0, len(weights), step):
+        some_weights = weights[start : start + step].T
+        # Each is (levels, resamples), and the last row of a cumulative sum is the total.
+        at_level = positives @ some_weights
+        true_positives = at_level.cumsum(axis=0)
+        false_positives = (negatives_with_ties @ some_weights).cumsum(axis=0)
+        negatives_above = (negatives_without_ties @ some_weights).cumsum(axis=0)
+        # The pairs in which a negative outranks a positive. A tie counts as half.
+        wrong_pairs = (at_level * (false_positives + negatives_above) / 2).sum(axis=0)
+        aucs.append(1 - ratio(wrong_pairs, true_positives[-1] * false_positives[-1]))
+        precision = ratio(true_positives, true_positives + false_positives)
+        precision_sum = np.nansum(at_level * precision, axis=0)
+        average_precisions.append(ratio(precision_sum, true_positives[-1]))
+    return np.concatenate(aucs), np.concatenate(average_precisions)

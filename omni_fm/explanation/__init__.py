@@ -1,1 +1,4 @@
-"""What a model has learnt: its layers, its likeness to features and to others, and its bands."""
+"""Show what a model has learnt: its layers, its likeness to classic features, and its bands.
+
+``run.py`` is the place to start reading.
+"""

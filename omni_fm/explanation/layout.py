@@ -1,4 +1,4 @@
-"""Where the windows lie among the embeddings, and whether their corpus decides that."""
+"""Map embeddings onto a plane, and test whether they cluster by the corpus that they are from."""
 
 import warnings
 from typing import Any
@@ -16,7 +16,8 @@ _COMPONENTS = 50
 
 
 def _reduced(embeddings: np.ndarray, seed: int) -> np.ndarray:
-    # A little noise parts equal windows, which PCA and t-SNE would divide by zero for.
+    """Return the first principal components of the standardised embeddings."""
+    # A little noise separates equal windows, which would make PCA and t-SNE divide by zero.
     noise = np.random.default_rng(seed).normal(0, 1e-4, embeddings.shape)
     with warnings.catch_warnings(action="ignore"):
         standard = scale(embeddings.astype(np.float64)) + noise
@@ -35,26 +36,28 @@ def corpus_test(
 ) -> dict[str, Any]:
     """Omni-iEEG's test (its Appendix F.1): do k-means clusters follow the corpora?
 
-    It shuffles the corpora over windows. One person's windows are alike whatever the corpus, so
-    the corpora are also shuffled over people.
+    The paper permutes the corpus labels over windows. But one person's windows are similar
+    whatever the corpus, so a second p-value permutes them over people.
     """
     labels, names = pd.factorize(corpora)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         clusters = KMeans(len(names), n_init=10, random_state=seed).fit_predict(
             _reduced(embeddings, seed)
         )
-    observed, random = homogeneity_score(labels, clusters), np.random.default_rng(seed)
+    observed = homogeneity_score(labels, clusters)
+    random = np.random.default_rng(seed)
 
     def p_value(units: np.ndarray) -> float:
-        own = labels[np.unique(units, return_index=True)[1]]
+        """``units`` numbers the group of windows that each window is permuted with."""
+        unit_labels = labels[np.unique(units, return_index=True)[1]]
         null = (
-            homogeneity_score(random.permutation(own)[units], clusters) for _ in range(permutations)
+            homogeneity_score(random.permutation(unit_labels)[units], clusters)
+            for _ in range(permutations)
         )
         return (1 + sum(score >= observed - 1e-12 for score in null)) / (1 + permutations)
 
-    subjects = np.unique(np.stack([labels, pd.factorize(people)[0]]), axis=1, return_inverse=True)[
-        1
-    ]
+    corpus_and_person = np.stack([labels, pd.factorize(people)[0]])
+    _, subjects = np.unique(corpus_and_person, axis=1, return_inverse=True)
     return {
         "corpora": len(names),
         "subjects": int(subjects.max()) + 1,

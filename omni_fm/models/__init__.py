@@ -1,1 +1,4 @@
-"""Model folders: saving, strict loading, and running a model on windows."""
+"""The model folder: its config, weights, card and baselines, on disk and on the Hub.
+
+Running a model on signals is the job of ``omni_fm.inference``.
+"""

@@ -1,4 +1,4 @@
-"""The baselines that were fitted beside a model, as text files in its folder."""
+"""Save and load the baselines that were fitted beside a model, as text files in its folder."""
 
 import hashlib
 from pathlib import Path
@@ -18,7 +18,7 @@ def baseline_path(folder: Path, position: int) -> Path:
 
 
 def _checksum(text: str) -> str:
-    """Git may change the ends of lines, and that is no damage."""
+    """Hash the text whatever its line endings, which Git may change."""
     return hashlib.sha256("\n".join(text.splitlines()).encode()).hexdigest()
 
 

@@ -1,4 +1,7 @@
-"""A model folder's ``config.json``. Reading it does not import torch."""
+"""Read and describe a model folder's ``config.json``, without importing torch.
+
+The names of the fields are the stored format, which docs/formats.md describes.
+"""
 
 import hashlib
 import os
@@ -24,58 +27,75 @@ CONFIG = "config.json"
 WEIGHTS = "model.safetensors"
 CARD = "README.md"
 
-Stage = Literal["pretraining", "fine-tuning"]
+_MAX_CONFIG_BYTES = 2**26
+
+StageName = Literal["pretraining", "fine-tuning"]
 
 
-class Seen(Options):
-    """The people whose signals shaped the weights, as salted hashes of their names.
+class SeenSubjects(Options):
+    """The subjects that a model was trained on, which the leakage guard keeps out of tests.
 
-    Of imported weights only the ``corpora`` are known, and whom fine-tuning ``held_out`` of them.
+    Attributes
+    ----------
+    salt : str
+        Random text that is hashed with each name, so that the config shows no name.
+    hashes : dict
+        For each stage of training, the hashes of its subjects' names.
+    corpora : dict
+        For each stage, whole corpora. Of imported weights, no more than this is known.
+    held_out : list of str
+        Hashes of the subjects of ``corpora`` whom the imported fine-tuning did not use.
     """
 
     salt: str = Field(default_factory=lambda: secrets.token_hex(16))
-    hashes: dict[Stage, list[str]] = Field(default_factory=dict)
-    corpora: dict[Stage, list[str]] = Field(default_factory=dict)
+    hashes: dict[StageName, list[str]] = Field(default_factory=dict)
+    corpora: dict[StageName, list[str]] = Field(default_factory=dict)
     held_out: list[str] = Field(default_factory=list)
 
     def hash(self, name: str) -> str:
         return hashlib.sha256(f"{self.salt}{name.casefold()}".encode()).hexdigest()[:20]
 
-    def adding(self, stage: Stage, names: Iterable[str]) -> Self:
+    def adding(self, stage: StageName, names: Iterable[str]) -> Self:
+        """Return a copy in which this stage has also seen these subjects."""
         hashes = sorted({*self.hashes.get(stage, []), *map(self.hash, names)})
         return self.model_copy(update={"hashes": self.hashes | {stage: hashes}})
 
 
 class Shape(Options):
+    """The windows that the encoder was built for."""
+
     channels: int = Field(ge=1)
     samples: int = Field(ge=1)
     sfreq: float = Field(gt=0)
 
 
-class Lesson(Options):
-    """One stage of a model's training."""
+class TrainingStage(Options):
+    """One pretraining or fine-tuning in a model's history."""
 
-    stage: Stage
+    stage: StageName
     datasets: list[str] = Field(default_factory=list)
     windows: int | None = None
     simulated: bool = False
-    shuffled: bool = False  # its labels were, as a control
-    source: str | None = None  # the weights that came of it, if it took place elsewhere
+    shuffled: bool = False  # whether the labels were shuffled, as a control
+    source: str | None = None  # the name of the weights, if they were trained outside omni-fm
 
     def describe(self) -> str:
-        amount = "" if self.windows is None else f"{self.windows:,} windows of "
-        data = (", ".join(self.datasets) or "unknown data") + " (simulated)" * self.simulated
-        place = f" elsewhere ({self.source})" if self.source else ""
-        return f"{self.stage.capitalize()}{place} on {amount}{data}."
+        data = ", ".join(self.datasets) or "unknown data"
+        if self.simulated:
+            data += " (simulated)"
+        if self.windows is not None:
+            data = f"{self.windows:,} windows of {data}"
+        where = f" elsewhere ({self.source})" if self.source else ""
+        return f"{self.stage.capitalize()}{where} on {data}."
 
-    def blind_spot(self) -> str | None:
+    def leakage_caveat(self) -> str | None:
         """Say what the leakage guard cannot know of this stage."""
         if not self.source:
             return None
         if not self.datasets:
             return (
-                f"The encoder began as {self.source}. Whom those weights saw is not known, so the "
-                "leakage guard cannot check it."
+                f"The encoder started from the weights {self.source}. The subjects that they were "
+                "trained on are not known, so the leakage guard cannot check them."
             )
         return (
             f"The subjects behind {self.source} are known by corpus alone. The leakage guard "
@@ -83,20 +103,33 @@ class Lesson(Options):
         )
 
 
+def leakage_caveats(history: Iterable[TrainingStage]) -> list[str]:
+    """List the distinct caveats of all stages."""
+    caveats = (stage.leakage_caveat() for stage in history)
+    return list(dict.fromkeys(caveat for caveat in caveats if caveat))
+
+
 def without_folders(source: str) -> str:
-    """A model is published, and a local path may name a person. A name on a hub stays whole."""
+    """Cut a local path to its file name, because models get shared and a path may name a person.
+
+    A name on the Hub stays whole.
+    """
     path = Path(source).expanduser()
     return path.name if path.is_absolute() or os.path.lexists(path) else source
 
 
-def blind_spots(history: Iterable[Lesson]) -> list[str]:
-    return list(dict.fromkeys(filter(None, (lesson.blind_spot() for lesson in history))))
-
-
 class Thresholds(Options):
-    """On the second of two classes: for the task's unit, and for the windows that make events.
+    """What turns a model's or a baseline's probabilities into decisions.
 
-    ``learnt`` is what the task has fitted to the answers for the training and validation subjects.
+    Attributes
+    ----------
+    threshold : float or None
+        The lowest score at which an item of the task, such as a window or a channel, gets the
+        second of two classes. With more classes it is None, and the likeliest class wins.
+    event_threshold : float or None
+        The same for the windows that are joined into events.
+    learnt : dict
+        What ``Task.learn`` returned for the training and validation subjects.
     """
 
     threshold: float | None = None
@@ -105,22 +138,25 @@ class Thresholds(Options):
 
 
 class SavedBaseline(Thresholds):
-    """Its text is in ``baseline-N.txt``, where N counts from 1."""
+    """A fitted baseline. Its parameters are in ``baseline-N.txt``, where N counts from 1."""
 
     baseline: Choice
     sha256: str
 
 
 class Findings(Options):
-    """The classes that are reported as events, and those that mean a seizure."""
+    """What ``predict`` reports as events."""
 
     classes: list[str] = Field(default_factory=list)
-    on_all_channels: bool = False
-    seizures: list[str] = Field(default_factory=list)
+    on_all_channels: bool = False  # whether events come from the mean over the channels
+    seizures: list[str] = Field(default_factory=list)  # the classes that mean a seizure
 
 
-class Origin(Options):
-    """The package that offered one of a model's plugins. Messages put its name in a command."""
+class PluginOrigin(Options):
+    """The package that one of a model's plugins came from.
+
+    The patterns are strict because a message puts the package's name into a pip command.
+    """
 
     kind: Kind
     name: str
@@ -129,51 +165,68 @@ class Origin(Options):
 
 
 class ModelConfig(Thresholds):
+    """All that is needed to build a model's network, and to prepare its input."""
+
     format_version: int = FORMAT_VERSION
     omni_fm_version: str = __version__
     encoder: Choice
     shape: Shape
-    channels: list[str] = Field(default_factory=list)  # if the encoder takes them together
-    # Each set of channels that fine-tuning met, as hashes in order, if the adapter bridges them.
+    # The channels' names in order, if the encoder takes several channels together.
+    channels: list[str] = Field(default_factory=list)
+    # If the adapter bridges different sets of channels: each set, as hashed names in order.
     layouts: list[Annotated[list[str], Field(min_length=1)]] = Field(default_factory=list)
-    target_channels: int | None = Field(None, ge=1)  # the fewest in a transfer's target
+    # After a transfer: the fewest channels that a target subject had.
+    target_channels: int | None = Field(None, ge=1)
     preprocessing: list[Resolved] = Field(min_length=1)
-    # The rates that fine-tuning's windows were cut at, before they were brought to the model's.
+    # The sampling rate of fine-tuning's shards, before they were resampled to the model's.
     sharded_at: dict[Modality, Annotated[float, Field(ge=1, le=1e5)]] = Field(default_factory=dict)
     objective: Choice | None = None
     adapter: Choice | None = None
     task: Choice | None = None
     classes: list[str] = Field(default_factory=list)
     class_counts: list[int] = Field(default_factory=list)  # of the training windows
-    unit: str = "window"
+    unit: str = "window"  # what the task scores as one item
     findings: Findings = Findings()
     baselines: list[SavedBaseline] = Field(default_factory=list)
-    plugins: list[Origin] = Field(default_factory=list)
-    history: list[Lesson] = Field(default_factory=list)
-    seen: Seen = Field(default_factory=Seen)
+    plugins: list[PluginOrigin] = Field(default_factory=list)
+    history: list[TrainingStage] = Field(default_factory=list)
+    seen: SeenSubjects = Field(default_factory=SeenSubjects)
 
     @property
     def channel_counts(self) -> list[int]:
-        return sorted(set(map(len, self.layouts)))
+        """The distinct numbers of channels in ``layouts``."""
+        return sorted({len(layout) for layout in self.layouts})
+
+    @property
+    def is_transfer(self) -> bool:
+        """Whether the model was fine-tuned on a source, for use on a target."""
+        return self.target_channels is not None
+
+    @property
+    def is_imported(self) -> bool:
+        """Whether all of the model's training took place outside omni-fm."""
+        has_imported_head = bool(self.classes) and not self.task
+        all_elsewhere = bool(self.history) and all(stage.source for stage in self.history)
+        return has_imported_head or all_elsewhere
 
     def cautions(self) -> list[str]:
-        """Return what every use of this model should tell of its training."""
-        notes = {
-            "simulated": "The model has learnt from simulated data.",
-            "shuffled": "The model and its baselines have learnt from shuffled labels.",
-        }
-        told = [n for key, n in notes.items() if any(getattr(own, key) for own in self.history)]
-        return told + blind_spots(self.history)
+        """Return what every use of this model should say about its training."""
+        notes = []
+        if any(stage.simulated for stage in self.history):
+            notes.append("The model has learnt from simulated data.")
+        if any(stage.shuffled for stage in self.history):
+            notes.append("The model and its baselines have learnt from shuffled labels.")
+        return notes + leakage_caveats(self.history)
 
     @model_validator(mode="after")
-    def _finds_its_own_classes(self) -> Self:
+    def _findings_are_classes(self) -> Self:
         if not {*self.findings.classes, *self.findings.seizures} <= set(self.classes):
             raise ValueError("findings should name only the model's classes")
         return self
 
 
 def read_config(folder: Path) -> ModelConfig:
-    text = read_text(folder / CONFIG, 2**26)
+    text = read_text(folder / CONFIG, _MAX_CONFIG_BYTES)
     if re.search(r'^ *"model_type": "omni-fm"', text, re.M):
         raise InputError(
             f"{folder} is an export for transformers. Give the model that it was made from, or "
@@ -183,12 +236,13 @@ def read_config(folder: Path) -> ModelConfig:
 
 
 def parse_config(text: str, where: object) -> ModelConfig:
+    """Validate a config's text. ``where`` names its file in messages."""
     content = parse_versioned(text, where, "model folder", FORMAT_VERSION)
     return validate(ModelConfig, content, str(where))
 
 
 def with_threshold(config: ModelConfig, threshold: float | None) -> ModelConfig:
-    """Put a user's threshold, if there is one, in place of the model's own."""
+    """Put the user's threshold, if there is one, in place of the model's."""
     if threshold is None:
         return config
     if len(config.classes) != 2:

@@ -1,4 +1,4 @@
-"""Model folders on the Hugging Face Hub."""
+"""Download model folders from the Hugging Face Hub, and upload them to it."""
 
 import fnmatch
 import re
@@ -18,10 +18,11 @@ _BASELINES = "baseline-*.txt"
 
 def parse(text: str) -> tuple[str, str | None]:
     """Return the repository, and the revision if one is named."""
-    bare = next((text.removeprefix(own) for own in PREFIXES if text.startswith(own)), text)
-    if not (named := REPOSITORY.fullmatch(bare.rstrip("/"))):
+    prefix = next((prefix for prefix in PREFIXES if text.startswith(prefix)), "")
+    match = REPOSITORY.fullmatch(text.removeprefix(prefix).rstrip("/"))
+    if not match:
         raise InputError(f"'{text}' does not name a model on the Hub. Write OWNER/NAME.")
-    return f"{named['owner']}/{named['name']}", named["revision"]
+    return f"{match['owner']}/{match['name']}", match["revision"]
 
 
 def download(text: str) -> Path:
@@ -29,7 +30,7 @@ def download(text: str) -> Path:
     from huggingface_hub import snapshot_download
 
     repository, revision = parse(text)
-    with _talking_to(repository):
+    with _hub_errors_as_messages(repository):
         # The config comes first, so that another library's weights are not fetched in vain.
         folder = Path(snapshot_download(repository, revision=revision, allow_patterns=CONFIG))
         if not (folder / CONFIG).is_file():
@@ -44,7 +45,7 @@ def upload(folder: Path, files: Sequence[str], repository: str, public: bool) ->
     from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 
     api = HfApi(library_name="omni-fm")
-    with _talking_to(repository):
+    with _hub_errors_as_messages(repository):
         address = api.create_repo(repository, private=not public, exist_ok=True)
         is_public = not api.model_info(repository).private
         if is_public and not public:
@@ -52,6 +53,7 @@ def upload(folder: Path, files: Sequence[str], repository: str, public: bool) ->
                 f"{repository} is public already, so nothing was uploaded. Pass --public, or "
                 "choose another name."
             )
+        # An earlier upload may have had more baselines than this one.
         stale = set(fnmatch.filter(api.list_repo_files(repository), _BASELINES)) - set(files)
         changes = [
             *(CommitOperationDelete(name) for name in sorted(stale)),
@@ -62,12 +64,12 @@ def upload(folder: Path, files: Sequence[str], repository: str, public: bool) ->
 
 
 @contextmanager
-def _talking_to(repository: str) -> Iterator[None]:
+def _hub_errors_as_messages(repository: str) -> Iterator[None]:
     """Turn failures into messages, and keep the client's progress bars to terminals."""
     from huggingface_hub import errors, utils
 
-    hidden = not (sys.stderr.isatty() or utils.are_progress_bars_disabled())
-    if hidden:
+    hide_bars = not (sys.stderr.isatty() or utils.are_progress_bars_disabled())
+    if hide_bars:
         utils.disable_progress_bars()
     try:
         yield
@@ -87,5 +89,5 @@ def _talking_to(repository: str) -> Iterator[None]:
             "name, the connection and HF_HUB_OFFLINE."
         ) from None
     finally:
-        if hidden:
+        if hide_bars:
             utils.enable_progress_bars()

@@ -1,34 +1,34 @@
-"""Builds the torch module that a config describes, and runs one forward pass."""
+"""Build the torch module that a model's config describes, and find its parts."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from omni_fm.extension import registry
 from omni_fm.extension.networks import Classifier, Encoder, WindowShape
-from omni_fm.models.config import Lesson, ModelConfig, without_folders
-
-INFERENCE_VALUES = 2**18  # samples in one forward pass
+from omni_fm.models.config import ModelConfig, TrainingStage, without_folders
 
 
 def build_encoder(config: ModelConfig) -> Encoder:
+    """Make the config's encoder, with random weights."""
     encoder = registry.build("encoder", config.encoder, WindowShape(**config.shape.model_dump()))
     needs = encoder.needs
+    # Much longer windows are cut into pieces, by default of the length that it was built for.
     encoder.needs = replace(needs, piece=needs.piece or needs.samples or config.shape.samples)
     return encoder
 
 
-def load_outside_weights(encoder: Encoder) -> list[Lesson]:
+def load_outside_weights(encoder: Encoder) -> list[TrainingStage]:
     """Have a new encoder load the weights that its options name, and return their history."""
     source = encoder.load_pretrained()
-    return [Lesson(stage="pretraining", source=without_folders(source))] if source else []
+    if not source:
+        return []
+    return [TrainingStage(stage="pretraining", source=without_folders(source))]
 
 
 def build_network(config: ModelConfig) -> nn.Module:
-    """Make the network that a config describes, with new weights."""
+    """Make the config's classifier, pretraining objective or bare encoder, with random weights."""
     encoder = build_encoder(config)
     if config.adapter:
         adapter = registry.build("adapter", config.adapter)
@@ -37,43 +37,27 @@ def build_network(config: ModelConfig) -> nn.Module:
         return adapter.build(encoder, len(config.classes))
     if config.classes:  # an imported head
         return Classifier(encoder, len(config.classes))
-    return registry.build("objective", config.objective, encoder) if config.objective else encoder
+    if config.objective:
+        return registry.build("objective", config.objective, encoder)
+    return encoder
 
 
-def infer(
-    network: nn.Module,
-    function: Callable[[Tensor, Tensor], Tensor],
-    signals: np.ndarray,
-    sfreq: np.ndarray,
-) -> np.ndarray:
-    """Run one forward pass in float32, on the network's device."""
-    device = device_of(network)
-    inputs = (
-        torch.tensor(np.ascontiguousarray(a, np.float32), device=device) for a in (signals, sfreq)
-    )
-    with torch.inference_mode():
-        return function(*inputs).float().cpu().numpy()
+def encoder_of(network: nn.Module) -> Encoder:
+    """Return the outermost encoder in a network, which may be the network itself."""
+    return next(module for module in network.modules() if isinstance(module, Encoder))
 
 
 def device_of(network: nn.Module) -> torch.device:
     return next(network.parameters(), torch.empty(0)).device
 
 
-def probabilities_of(classifier: nn.Module) -> Callable[[Tensor, Tensor], Tensor]:
-    return lambda signals, sfreq: classifier(signals, sfreq).softmax(dim=-1)
-
-
 def needs_only_embeddings(classifier: Classifier) -> bool:
-    """Whether ``classify`` on the encoder's embeddings is all that its ``forward`` does."""
+    """Tell whether the classifier's ``forward`` is just ``classify`` on the embeddings."""
     return type(classifier).forward is Classifier.forward
 
 
 def logits_of(classifier: Classifier, embeddings: Tensor, signals: Tensor, sfreq: Tensor) -> Tensor:
-    """Take windows that are embedded already, and run the encoder again only if it must be."""
+    """Classify windows that are embedded already, running the encoder again only if needed."""
     if needs_only_embeddings(classifier):
         return classifier.classify(embeddings)
     return classifier(signals, sfreq)
-
-
-def encoder_of(network: nn.Module) -> Encoder:
-    return next(module for module in network.modules() if isinstance(module, Encoder))

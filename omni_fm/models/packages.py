@@ -1,4 +1,4 @@
-"""Keeps with a model the packages that its plugins came from, and names one that is missing."""
+"""Record which packages a model's plugins came from, and name one that is missing at loading."""
 
 import logging
 from collections.abc import Iterator
@@ -8,69 +8,87 @@ from omni_fm.extension import registry
 from omni_fm.extension.discovery import OWN_PACKAGE, installed, plain
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.hooks import Kind
-from omni_fm.models.config import ModelConfig, Origin, read_config
+from omni_fm.models.config import ModelConfig, PluginOrigin, read_config
 
 log = logging.getLogger(__name__)
 
 
-def _named(config: ModelConfig) -> Iterator[tuple[Kind, str]]:
-    kinds: tuple[Kind, ...] = ("encoder", "objective", "adapter", "task")
-    yield from ((kind, choice.name) for kind in kinds if (choice := getattr(config, kind)))
-    yield from (("baseline", saved.baseline.name) for saved in config.baselines)
-
-
-def recorded(config: ModelConfig) -> ModelConfig:
+def with_plugin_origins(config: ModelConfig) -> ModelConfig:
+    """Fill in ``config.plugins`` from the packages that are installed now."""
     origins = [
-        Origin(kind=kind, name=name, package=entry.plugin.package, version=entry.plugin.version)
-        for kind, name in _named(config)
+        PluginOrigin(
+            kind=kind, name=name, package=entry.plugin.package, version=entry.plugin.version
+        )
+        for kind, name in _plugins_named(config)
         for entry in registry.entries(kind, name)
     ]
     return config.model_copy(update={"plugins": origins})
 
 
-def usable_config(folder: Path, *also: Kind) -> ModelConfig:
-    """Read a config whose network, and whose plugins of the kinds ``also``, are installed."""
+def usable_config(folder: Path, *more_kinds: Kind) -> ModelConfig:
+    """Read a config, and check that the plugins of its network and of ``more_kinds`` exist."""
     config = read_config(folder)
-    require_plugins(config, str(folder), *also)
+    require_plugins(config, str(folder), *more_kinds)
     return config
 
 
-def require_plugins(config: ModelConfig, where: str, *also: Kind) -> None:
-    for origin in _needed(config, *also):
-        offered = [own.plugin for own in registry.entries(origin.kind, origin.name)]
-        what = f"{where} needs the {origin.kind} '{origin.name}' of the package {origin.package}"
-        if not offered:
-            raise InputError(f"{what}{_remedy(origin)}")
-        # omni-fm's own plugins keep their answers from release to release. Another's may not.
-        found = offered[0]
-        if plain(found.package) != plain(origin.package) or (
-            found.version != origin.version and plain(found.package) != OWN_PACKAGE
-        ):
+def require_plugins(config: ModelConfig, where: str, *more_kinds: Kind) -> None:
+    """Refuse a model whose plugin is missing, and warn if another package or version has it."""
+    for origin in _needed_plugins(config, *more_kinds):
+        providers = [entry.plugin for entry in registry.entries(origin.kind, origin.name)]
+        need = f"{where} needs the {origin.kind} '{origin.name}' of the package {origin.package}"
+        if not providers:
+            raise InputError(f"{need}{_cause_and_remedy(origin)}")
+        provider = providers[0]
+        other_package = plain(provider.package) != plain(origin.package)
+        # omni-fm's plugins give the same output in every release. A third party's may not.
+        other_version = provider.version != origin.version and _is_third_party(provider.package)
+        if other_package or other_version:
             log.warning(
-                "%s %s, and gets that of %s %s. Its answers may differ.",
-                *(what, origin.version, found.package, found.version),
+                "%s %s, and gets that of %s %s. The model's output may differ.",
+                need,
+                origin.version,
+                provider.package,
+                provider.version,
             )
 
 
-def _needed(config: ModelConfig, *also: Kind) -> list[Origin]:
-    kinds = {"encoder", "adapter" if config.adapter else "objective", *also}
+def third_party_packages(config: ModelConfig, *more_kinds: Kind) -> set[str]:
+    """Name the packages, other than omni-fm, that the network and ``more_kinds`` need."""
+    packages = {origin.package for origin in _needed_plugins(config, *more_kinds)}
+    return set(filter(_is_third_party, packages))
+
+
+def _is_third_party(package: str) -> bool:
+    return plain(package) != OWN_PACKAGE
+
+
+def _plugins_named(config: ModelConfig) -> Iterator[tuple[Kind, str]]:
+    kinds: tuple[Kind, ...] = ("encoder", "objective", "adapter", "task")
+    for kind in kinds:
+        if choice := getattr(config, kind):
+            yield kind, choice.name
+    for saved in config.baselines:
+        yield "baseline", saved.baseline.name
+
+
+def _needed_plugins(config: ModelConfig, *more_kinds: Kind) -> list[PluginOrigin]:
+    kinds = {"encoder", "adapter" if config.adapter else "objective", *more_kinds}
     return [origin for origin in config.plugins if origin.kind in kinds]
 
 
-def _remedy(origin: Origin) -> str:
-    there = [plugin for plugin in installed() if plain(plugin.package) == plain(origin.package)]
-    if reason := next(filter(None, (plugin.left_out for plugin in there)), None):
-        return f", which is left out, as {reason}."
-    if there:
+def _cause_and_remedy(origin: PluginOrigin) -> str:
+    """Continue the sentence that names a missing plugin's package."""
+    plugins = [plugin for plugin in installed() if plain(plugin.package) == plain(origin.package)]
+    for plugin in plugins:
+        if plugin.left_out:
+            return f", which is left out, as {plugin.left_out}."
+    if plugins:
         return (
-            f". Its version {there[0].version} is installed, and does not offer that. Install "
+            f". Version {plugins[0].version} is installed, and does not offer that. Install "
             f"version {origin.version}, which made the model."
         )
     return (
         f" (version {origin.version} made it), which is not installed. If you trust that "
         f"package, run: pip install {origin.package}"
     )
-
-
-def outside_packages(config: ModelConfig, *also: Kind) -> set[str]:
-    return {own.package for own in _needed(config, *also) if plain(own.package) != OWN_PACKAGE}

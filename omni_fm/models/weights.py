@@ -1,4 +1,4 @@
-"""Tensors in safetensors files."""
+"""Read and write tensors in safetensors files, a format that can hold no code."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -8,12 +8,14 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
+from omni_fm.digests import digest_values
 from omni_fm.extension.errors import InputError
 from omni_fm.storage import DamagedFile, atomic
 from omni_fm.tables.text import require_content
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], about: str = "") -> None:
+    """Write tensors, with the text ``about`` in the file's header."""
     # Copies, because safetensors refuses tensors that share memory, as tied weights do.
     copies = {
         key: value.detach().to("cpu", copy=True).contiguous() for key, value in tensors.items()
@@ -34,15 +36,22 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], str]:
         raise DamagedFile(f"{path} is damaged ({error}). Copy it again.") from None
 
 
+def weights_fingerprint(network: nn.Module) -> str:
+    """Return a short hash of a network's parameters and buffers."""
+    arrays = (tensor.cpu().numpy() for tensor in network.state_dict().values())
+    return digest_values(*arrays).removeprefix("sha256:")
+
+
 @contextmanager
 def no_larger_than(tensors: Mapping[str, Tensor], where: object) -> Iterator[None]:
     """Stop building a network that is far larger than its weights, before it fills the memory."""
-    room = 2 * sum(tensor.numel() for tensor in tensors.values()) + 10**7
+    # The margin allows for tied weights, and for layers that a network builds and then drops.
+    allowance = 2 * sum(tensor.numel() for tensor in tensors.values()) + 10**7
 
     def count(module: nn.Module, name: str, parameter: nn.Parameter) -> None:
-        nonlocal room
-        room -= parameter.numel()
-        if room < 0:
+        nonlocal allowance
+        allowance -= parameter.numel()
+        if allowance < 0:
             raise InputError(
                 f"The config describes a far larger network than {where} holds. "
                 "Use the files that were saved together."

@@ -1,1 +1,1 @@
-"""One module per command. Each composes the other parts, and is a function of ``omni_fm``."""
+"""One short module for each command. Each holds the public function that the command calls."""

@@ -1,6 +1,5 @@
-"""``omni-fm embed``: a shard set or recordings in, one embedding per window out."""
+"""``omni-fm embed``: compute one embedding for each window of a shard set or of recordings."""
 
-import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -8,30 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from omni_fm.evaluation.cohort import Cohort
 from omni_fm.extension.errors import InputError
-from omni_fm.extension.recordings import Modality, Recording
-from omni_fm.models.folder import loaded
-from omni_fm.models.given import over_recording
-from omni_fm.models.inference import Inference
-from omni_fm.models.model import Model, config_of
-from omni_fm.models.network import device_of, encoder_of
-from omni_fm.models.preparation import prepare_for
-from omni_fm.progress import progress
+from omni_fm.extension.recordings import Modality
+from omni_fm.inference.model import Model, as_model
+from omni_fm.prediction.embeddings import embed_recordings, embed_shards
 from omni_fm.recipes.layers import Overrides
-from omni_fm.recipes.schemas import Selection
 from omni_fm.shards.format import MANIFEST
-from omni_fm.shards.inputs import Inputs, LeftOut, open_path_or_mne
+from omni_fm.shards.inputs import open_path_or_mne
 from omni_fm.shards.locations import is_url
-from omni_fm.shards.people import recording_of_rows
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.signals.mne_objects import MneData
-from omni_fm.signals.preprocessing import Preprocessing
 from omni_fm.storage import StrPath, atomic
-from omni_fm.training.ranks import Ranks
-from omni_fm.workflows.examples import as_given_to
-
-log = logging.getLogger(__name__)
 
 
 def embed(
@@ -43,92 +29,59 @@ def embed(
     modality: Modality | None = None,
     overrides: Overrides = (),
 ) -> dict[str, Any]:
-    """Embed each window of a shard set, or of recordings cut by the model's own preprocessing.
+    """Compute one embedding for each window, and say where each window is from.
 
-    ``input`` may also be one of MNE's ``Raw`` and ``Epochs``.
-    Returns ``embeddings`` of shape (n, dim), the index's columns as arrays, and ``skipped``,
-    which maps recordings to reasons. The arrays are also written to ``out``, an ``.npz`` file.
+    Parameters
+    ----------
+    model : Model, str or path
+        A loaded model, a model folder, or a name on the Hugging Face Hub.
+    input : str, path, mne.io.Raw or mne.Epochs
+        A shard set, or recordings. Recordings are cut by the model's own preprocessing.
+    out : str or path, optional
+        An ``.npz`` file to write the arrays to.
+    spec : str or path, optional
+        A shard spec that says how to read the recordings.
+    modality : {"scalp", "ieeg"}, optional
+        Use only this modality. Recordings that do not show theirs are taken to have it.
+    overrides : dict or list of str
+        Keys of a shard spec, such as ``{"stride": 1}``. They replace the model's own.
+
+    Returns
+    -------
+    dict
+        ``embeddings`` has the shape (n_windows, dim). ``dataset``, ``subject``, ``recording``,
+        ``channel``, ``onset`` (s), ``sfreq`` (Hz) and ``modality`` have one value for each window.
+        ``skipped`` maps each unusable recording to the reason.
     """
-    target = None if out is None else Path(out).expanduser()
-    if target and (target.suffix != ".npz" or target.is_dir()):
-        raise InputError(f"--out is {target}, but it should be a file that ends in .npz.")
-    given = loaded(model)
+    out_file = None if out is None else Path(out).expanduser()
+    if out_file and (out_file.suffix != ".npz" or out_file.is_dir()):
+        raise InputError(f"--out is {out_file}, but it should be a file that ends in .npz.")
+    model = as_model(model)
     skipped: dict[str, str] = {}
-    if isinstance(input, str | os.PathLike) and (
-        is_url(input) or (Path(input).expanduser() / MANIFEST).exists()
-    ):
+    if isinstance(input, str | os.PathLike) and _is_shard_set(input):
         if spec or overrides:
             raise InputError(
                 f"{input} is already cut into windows. Leave out --spec and key=value."
             )
-        embeddings, index = _of_shards(given, ShardSet(input), modality)
+        embeddings, index = embed_shards(model, ShardSet(input), modality)
     else:
-        embeddings, index = _of_recordings(
-            given, open_path_or_mne(input, spec, modality, overrides), skipped
-        )
-    arrays = {"embeddings": embeddings} | {
-        name: column.to_numpy()
-        if column.dtype.kind in "iuf"
-        else np.array(column.fillna("").tolist(), str)
-        for name, column in index.items()
-    }
-    if target:
-        with atomic(target) as temporary, temporary.open("wb") as file:
+        inputs = open_path_or_mne(input, spec, modality, overrides)
+        embeddings, index, skipped = embed_recordings(model, inputs)
+
+    arrays = {"embeddings": embeddings}
+    arrays |= {name: _without_objects(column) for name, column in index.items()}
+    if out_file:
+        with atomic(out_file) as temporary, temporary.open("wb") as file:
             np.savez(file, allow_pickle=False, **arrays)
     return arrays | {"skipped": skipped}
 
 
-def _of_shards(
-    model: Model, shards: ShardSet, modality: Modality | None
-) -> tuple[np.ndarray, pd.DataFrame]:
-    encoder, chosen = encoder_of(model.network), Cohort(shards, Selection(modality=modality)).usable
-    rows = np.flatnonzero(chosen[recording_of_rows(shards)])
-    alone = Ranks(0, 1, device_of(model.network))
-    windows = as_given_to(model, shards, chosen, alone).at(rows)
-    for note in windows.notes:
-        log.warning("%s", note)
-    return windows.apply(encoder, encoder.embed, "embedding"), windows.index
+def _is_shard_set(path: StrPath) -> bool:
+    return is_url(path) or (Path(path).expanduser() / MANIFEST).exists()
 
 
-def _of_recordings(
-    model: Model, inputs: Inputs, skipped: dict[str, str]
-) -> tuple[np.ndarray, pd.DataFrame]:
-    found: list[tuple[np.ndarray, pd.DataFrame]] = []
-    left_out: dict[str, str] = {}
-    with progress("embedding", len(inputs.files), "recordings") as update:
-        for done, name in enumerate(inputs.files, 1):
-            try:
-                found += _of_recording(model, name, inputs.read_if_asked_for(name), inputs.spec)
-            except LeftOut as reason:
-                left_out[name] = str(reason)
-            except (InputError, OSError) as error:
-                skipped[name] = inputs.reason(error)
-            update(done)
-    if not found:
-        raise inputs.none_usable(skipped, left_out)
-    if left_out:
-        log.warning("%d recording(s) of the other modality are left out.", len(left_out))
-    embeddings, tables = zip(*found, strict=True)
-    return np.concatenate(embeddings), pd.concat(tables)
-
-
-def _of_recording(
-    model: Model, name: str, recording: Recording, asked: Preprocessing
-) -> list[tuple[np.ndarray, pd.DataFrame]]:
-    prepared = prepare_for(config_of(model), recording, asked)
-    settings = prepared.settings
-    channels = np.array([*(derivation.name for derivation in prepared.derivations), ""])
-    inference = Inference(config_of(model), model.network, settings.sfreq, settings.modality)
-    found = []
-    for windows, around in over_recording(inference, name, prepared):
-        index = {
-            "dataset": recording.dataset,
-            "subject": recording.subject or name,
-            "recording": name,
-            "channel": channels[windows.channels],
-            "onset": windows.onsets,
-            "sfreq": settings.sfreq,
-            "modality": settings.modality,
-        }
-        found.append((inference.embeddings(windows.signals, around), pd.DataFrame(index)))
-    return found
+def _without_objects(column: pd.Series) -> np.ndarray:
+    """Return numbers or fixed-width strings, which NumPy can save without pickling."""
+    if column.dtype.kind in "iuf":
+        return column.to_numpy()
+    return np.array(column.fillna("").tolist(), str)

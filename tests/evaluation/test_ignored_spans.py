@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import omni_fm
 from builders import noise, write_edf
 from omni_fm import InputError
-from omni_fm.evaluation.answers import MODEL, answer
+from omni_fm.evaluation.methods import MODEL, MethodOutput
+from omni_fm.evaluation.predictions import make_predictions
 from omni_fm.evaluation.cohort import Cohort
 from omni_fm.evaluation.ignored_spans import without_spans
 from omni_fm.evaluation.labelling import label

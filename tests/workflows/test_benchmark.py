@@ -12,8 +12,8 @@ from builders import SMALL_MODEL, SMALL_TRAIN
 from omni_fm import InputError
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import BenchmarkRecipe
-from omni_fm.workflows import finetune, pretrain
-from omni_fm.workflows.benchmark_cells import cells_of
+from omni_fm.benchmarking.cell_runner import load_cell_recipes
+from omni_fm.benchmarking.cells import cells_of
 from omni_fm_adapters.svm import Svm
 
 
@@ -156,8 +156,7 @@ def test_every_cell_of_a_shipped_benchmark_has_valid_recipes(name):
     assert {cell.model for cell in cells} == set(recipe.models)
     assert {cell.task for cell in cells} == set(recipe.tasks)
     for cell in cells:
-        first = cell.pretrain and pretrain.resolved(cell.pretrain.recipe, cell.pretrain.set)
-        second = finetune.resolved(cell.finetune.recipe, cell.finetune.set, first and first.model)
+        first, second = load_cell_recipes(cell)
         assert second.adapter.name == cell.adapter
 
 

@@ -128,7 +128,7 @@ def test_chunks_do_not_change_the_events(tmp_path, model, monkeypatch):
     path = recording(tmp_path / "new.edf", 102, seizures=[60, 200])
     omni_fm.predict(model, path, tmp_path / "whole")
     monkeypatch.setattr("omni_fm.signals.windows.CHUNK_VALUES", 20_000)
-    monkeypatch.setattr("omni_fm.workflows.scan._ROW_GROUP", 10)
+    monkeypatch.setattr("omni_fm.prediction.window_file._ROW_GROUP", 10)
     omni_fm.predict(model, path, tmp_path / "cut")
     for name in ("events.tsv", "channels.csv"):
         whole, cut = (
@@ -195,7 +195,7 @@ def test_what_cannot_be_predicted_is_refused_and_leaves_nothing(
     for arguments, rules, message in [
         ((pretrained, path), {}, "has no classes"),
         ((model, path.parent), {}, "several recordings"),
-        ((model, short), {}, "b.edf: It lasts 5 s"),
+        ((model, short), {}, "b.edf: The recording lasts 5 s"),
         ((model, volts), {}, "pass unit=V"),
         ((model, flat), {}, "partly flat on Fp1, Fp2, Cz.*exclude=NAME.*keep=flat"),
         ((model, path), {"threshold": 2}, "threshold is 2"),

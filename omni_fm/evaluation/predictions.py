@@ -1,0 +1,126 @@
+"""Turn the probabilities of windows into predictions for a task's items, and choose thresholds.
+
+An *item* is what the task scores as one, a *method* is the model or a baseline, and ``rows`` are
+windows' rows in the shard sets' index.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from omni_fm.evaluation import events, metrics, thresholds
+from omni_fm.evaluation.aggregation import probability_columns
+from omni_fm.evaluation.labelling import LabelledWindows
+from omni_fm.evaluation.methods import MODEL, MethodOutput
+from omni_fm.evaluation.seizure_counts import count_seizures, window_spans
+from omni_fm.extension.errors import InputError
+from omni_fm.models.config import Thresholds
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """What the model and its baselines predict for a test set.
+
+    Attributes
+    ----------
+    windows : DataFrame
+        The model's probabilities, with a row for each window.
+    items : dict of DataFrame
+        By method, a row for each item with its ``label``, ``predicted`` class and scores.
+    events : dict of DataFrame
+        By method, each recording's counts of seizures and alarms. Empty for other tasks.
+    """
+
+    windows: pd.DataFrame
+    items: dict[str, pd.DataFrame]
+    events: dict[str, pd.DataFrame]
+
+
+def make_predictions(
+    labelled: LabelledWindows,
+    rows: np.ndarray,
+    outputs: Mapping[str, MethodOutput],
+    within_subjects: bool,
+) -> Predictions:
+    """Apply each method's thresholds. A split ``within_subjects`` tests on recordings' ends."""
+    class_names = np.array([*labelled.classes, None], object)  # so that target -1 gives None
+    aggregation, items = labelled.aggregation, labelled.items(rows)
+    item_tables = {}
+    for method, (probabilities, method_thresholds) in outputs.items():
+        require_finite(probabilities)
+        scores = aggregation.scores(items, probabilities)
+        item_tables[method] = items.table.assign(
+            label=class_names[items.targets],
+            predicted=class_names[thresholds.decide(scores, method_thresholds.threshold)],
+            **dict(zip(aggregation.score_columns(labelled.classes), scores.T, strict=True)),
+            **method_thresholds.learnt,
+        )
+
+    columns = probability_columns(labelled.classes)
+    windows = labelled.cohort.shards.index.iloc[rows].rename_axis("row").reset_index()
+    windows = windows.assign(
+        label=class_names[labelled.targets[rows]],
+        **dict(zip(columns, outputs[MODEL].probabilities.T, strict=True)),
+    )
+    seizure_counts = count_seizures(labelled, rows, outputs, within_subjects)
+    return Predictions(windows, item_tables, seizure_counts)
+
+
+def pool_folds(folds: Sequence[Predictions]) -> Predictions:
+    """Join the predictions of several folds. Windows and items get a column ``fold``."""
+    windows = []
+    items: dict[str, list[pd.DataFrame]] = {}
+    counts: dict[str, list[pd.DataFrame]] = {}
+    for number, fold in enumerate(folds, 1):
+        windows.append(fold.windows.assign(fold=number))
+        for method, table in fold.items.items():
+            items.setdefault(method, []).append(table.assign(fold=number))
+        for method, table in fold.events.items():
+            counts.setdefault(method, []).append(table)
+    return Predictions(
+        pd.concat(windows, ignore_index=True),
+        {method: pd.concat(tables, ignore_index=True) for method, tables in items.items()},
+        {method: pd.concat(tables, ignore_index=True) for method, tables in counts.items()},
+    )
+
+
+def tune_thresholds(
+    labelled: LabelledWindows, rows: np.ndarray, probabilities: np.ndarray, rule: str
+) -> Thresholds | None:
+    """Choose the thresholds on validation windows, or return None if they lack a class."""
+    items = labelled.items(rows)
+    item_scores = labelled.aggregation.scores(items, probabilities)[:, 1]
+    threshold = thresholds.choose(items.targets, item_scores, rule)
+    if threshold is None:
+        return None
+
+    targets, scores = labelled.targets[rows], probabilities[:, 1]
+    if labelled.labels.on_all_channels:
+        # Events will come from the mean over channels. A moment has the label of most of them.
+        by_window = np.stack([scores, targets == 1, targets >= 0], axis=1)
+        _, by_moment = events.mean_over_channels(window_spans(labelled, rows), by_window)
+        scores, share_positive, share_labelled = by_moment.T
+        targets = np.where(share_labelled > 0, 2 * share_positive >= share_labelled, -1)
+    event_threshold = thresholds.choose(targets, scores, rule)
+    if event_threshold is None:
+        event_threshold = thresholds.DEFAULT
+    return Thresholds(threshold=threshold, event_threshold=event_threshold)
+
+
+def validation_metrics(
+    labelled: LabelledWindows, rows: np.ndarray, probabilities: np.ndarray, threshold: float | None
+) -> dict[str, float | None]:
+    """Return the common metrics of the labelled items, without intervals."""
+    items = labelled.items(rows)
+    has_label = items.targets >= 0
+    scores = labelled.aggregation.scores(items, probabilities)[has_label]
+    return metrics.unweighted(
+        items.targets[has_label], scores, thresholds.decide(scores, threshold)
+    )
+
+
+def require_finite(probabilities: np.ndarray) -> None:
+    if not np.isfinite(probabilities).all():
+        raise InputError("The model's output is not finite. Train it again, with a lower train.lr.")

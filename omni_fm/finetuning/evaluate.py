@@ -1,0 +1,101 @@
+"""Run an evaluation: score a fine-tuned model and its baselines on shard sets, fitting nothing."""
+
+from pathlib import Path
+from typing import Any
+
+from omni_fm.digests import digest_values
+from omni_fm.evaluation import leakage
+from omni_fm.evaluation.cohort import Cohort
+from omni_fm.evaluation.labelling import label
+from omni_fm.extension import registry
+from omni_fm.extension.errors import listing
+from omni_fm.extension.options import Choice
+from omni_fm.finetuning.fold_scoring import finish_scored_run, predict_test_set
+from omni_fm.inference.examples import ShardExamples, untransformed_examples
+from omni_fm.inference.model import config_of, load_model, transform_of
+from omni_fm.inference.sources.shards import ShardSource
+from omni_fm.models.config import WEIGHTS, ModelConfig, with_threshold
+from omni_fm.recipes.schemas import EvaluateRecipe
+from omni_fm.runs import open_run
+from omni_fm.shards.shard_set import ShardSet
+from omni_fm.splits.fold import require_test_labels
+from omni_fm.splits.trained_model import evaluation_fold
+from omni_fm.storage import differences, sha256
+from omni_fm.training.ranks import Ranks
+
+_LEAKAGE_REMEDY = "To score it on the other subjects alone, set data.split=unseen."
+
+
+def run_evaluation(
+    ranks: Ranks,
+    recipe_values: dict[str, Any],
+    shard_paths: list[str],
+    folder: str,
+    model_folder: str,
+) -> dict[str, Any]:
+    """Do one rank's part of an evaluation, and return the run's results."""
+    recipe = EvaluateRecipe(**recipe_values)
+    out, shards = Path(folder), ShardSet(shard_paths)
+    model = load_model(model_folder, ranks.device)
+    config = with_threshold(config_of(model), recipe.threshold)
+    cohort = Cohort(shards, recipe.data)
+    labelled = label(recipe.task, cohort, config.classes)
+    labelled.aggregation.check_threshold(recipe.threshold)
+    fold = evaluation_fold(labelled, recipe.data.split, config)
+    require_test_labels([fold])
+    tested = fold.recording_mask("test")
+    leaks = leakage.seen_among(config.seen, cohort.identities, tested)
+    leakage_notes = leakage.guard(
+        leaks, cohort.identities, recipe.data.allow_leakage, _LEAKAGE_REMEDY
+    )
+    source = ShardSource(shards, tested, transform_of(model))
+
+    digests = {
+        "the model": digest_values(sha256(Path(model_folder, WEIGHTS)), config.threshold),
+        "the labels": labelled.digest(),
+        "the split of the subjects": digest_values(fold.parts),
+    }
+    with open_run(out, ranks, "evaluate", recipe_values, shards, digests) as finished:
+        if finished:
+            return finished
+        probabilities = ShardExamples(source, ranks, fold.test_rows).probabilities(model.network)
+        predictions = predict_test_set(
+            fold, Path(model_folder), config, probabilities, untransformed_examples(shards, ranks)
+        )
+        scores = fold.score(predictions)
+        results = {
+            "command": "evaluate",
+            "title": f"{config.encoder.name} evaluated",
+            "threshold": config.threshold,
+            "threshold_from": "model" if recipe.threshold is None else "recipe",
+            "split": fold.describe({"test": fold.test_rows}),
+            **scores.results,
+            "leakage": bool(leakage_notes),
+            "notes": [
+                *leakage_notes,
+                *cohort.notes(tested),
+                *labelled.labels.notes,
+                *fold.notes,
+                *config.cautions(),
+                *_task_notes(config, recipe.task, labelled.task.unit.name),
+                *source.notes(config),
+                *scores.results["notes"],
+            ],
+        }
+        if ranks.is_first:
+            finish_scored_run(out, results, scores, predictions)
+    return results
+
+
+def _task_notes(config: ModelConfig, task: Choice, unit: str) -> list[str]:
+    """Say how the task that is scored differs from the one that the model was fitted to."""
+    notes = []
+    if config.task:
+        fitted_task = registry.resolve("task", config.task, "The model")
+        if changes := differences(fitted_task.model_dump(), task.model_dump(), "task."):
+            notes.append(f"This is not the task that the model was fitted to: {listing(changes)}.")
+    else:
+        notes.append("The model's head is imported, so no baseline was fitted beside it.")
+    if config.threshold is not None and unit != config.unit:
+        notes.append(f"The model's own threshold is for a {config.unit}, and this scores a {unit}.")
+    return notes

@@ -1,0 +1,173 @@
+"""Run a fine-tuning: label and split the windows, then fit, save and score a model for each fold.
+
+A *fold* is one division into training, validation and test. Most splits have only one.
+"""
+
+import json
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from omni_fm.digests import digest_values
+from omni_fm.evaluation.cohort import Cohort
+from omni_fm.evaluation.labelling import label
+from omni_fm.evaluation.predictions import Predictions, pool_folds
+from omni_fm.evaluation.scoring import Scores
+from omni_fm.extension.errors import listing
+from omni_fm.extension.networks import Classifier
+from omni_fm.finetuning.checks import check_folds, check_leakage
+from omni_fm.finetuning.fold_fitting import FIT, FoldFitter
+from omni_fm.finetuning.fold_pretraining import pretrain_for_fold
+from omni_fm.finetuning.fold_scoring import finish_scored_run, predict_test_set, write_embedding_map
+from omni_fm.finetuning.plan import Plan, make_plan
+from omni_fm.inference.embedding_cache import EmbeddingCache
+from omni_fm.inference.examples import ShardExamples, untransformed_examples
+from omni_fm.inference.model import config_of, load_model
+from omni_fm.models.config import WEIGHTS
+from omni_fm.models.folder import write_card
+from omni_fm.recipes.schemas import FinetuneRecipe
+from omni_fm.runs import open_run
+from omni_fm.shards.shard_set import ShardSet
+from omni_fm.splits.fold import Fold
+from omni_fm.splits.schemes import make_folds
+from omni_fm.storage import sha256
+from omni_fm.training.ranks import Ranks
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _FoldResult:
+    predictions: Predictions
+    scores: Scores
+    summary: dict[str, Any]  # the fold's entry in results.json
+    fitting_notes: list[str]
+
+
+def run_finetuning(
+    ranks: Ranks,
+    recipe_values: dict[str, Any],
+    shard_paths: list[str],
+    folder: str,
+    start: str | None,
+) -> dict[str, Any]:
+    """Do one rank's part of a fine-tuning from the model folder ``start``. Return the results."""
+    recipe = FinetuneRecipe(**recipe_values)
+    out, shards = Path(folder), ShardSet(shard_paths)
+    folds = _make_folds(recipe, shards)
+    labelled = folds[0].labelled
+    start_model = load_model(start, "cpu") if start else None
+    leaking = check_folds(recipe, folds)
+    plan = make_plan(recipe, folds[0], start_model)
+    plan.window_source(folds[0])  # refuses a subject that cannot be calibrated
+    leakage_notes = check_leakage(folds, plan.config.seen, leaking, recipe.data.allow_leakage)
+
+    digests = {
+        "the model to start from": digest_values(start and sha256(Path(start, WEIGHTS))),
+        "the labels": labelled.digest(),
+        "the split of the subjects": digest_values(*(fold.parts for fold in folds)),
+    }
+    with open_run(out, ranks, "finetune", recipe_values, shards, digests) as finished:
+        if finished:
+            return finished
+        notes = leakage_notes + labelled.cohort.notes(labelled.used, folds[0].divided_recordings)
+        notes += [*labelled.labels.notes, *folds[0].notes]
+        embeddings = EmbeddingCache(out / "embeddings", ranks)
+        baseline_windows = untransformed_examples(shards, ranks)
+        fold_results = []
+        for number, fold in enumerate(folds, 1):
+            fold_out = out
+            if len(folds) > 1:
+                log.info("Fold %d of %d.", number, len(folds))
+                fold_out = out / f"fold-{number}"
+            if recipe.pretraining:
+                pretrained, leaks = pretrain_for_fold(
+                    recipe, fold, shard_paths, fold_out / "pretrained", ranks
+                )
+                notes += [note for note in leaks if note not in notes]
+                leakage_notes += leaks
+                plan = make_plan(recipe, fold, pretrained)
+            fold_results.append(
+                _run_fold(plan, fold, baseline_windows, embeddings, fold_out, notes)
+            )
+
+        overall = fold_results[0] if len(folds) == 1 else _pooled(folds[0], fold_results)
+        results = {
+            "command": "finetune",
+            "title": f"{plan.config.encoder.name} fine-tuned with {recipe.adapter.name}",
+            **overall.summary,
+            **overall.scores.results,
+            "leakage": bool(leakage_notes),
+            "notes": notes + overall.fitting_notes + overall.scores.results["notes"],
+        }
+        if ranks.is_first:
+            finish_scored_run(out, results, overall.scores, overall.predictions)
+    return results
+
+
+def _make_folds(recipe: FinetuneRecipe, shards: ShardSet) -> list[Fold]:
+    folds = make_folds(label(recipe.task, Cohort(shards, recipe.data)), recipe.data)
+    if not recipe.data.shuffle_labels:
+        return folds
+    # Shuffling comes second, so that the control has the same split as the real run.
+    shuffled = folds[0].labelled.shuffled(recipe.seed)
+    return [replace(fold, labelled=shuffled) for fold in folds]
+
+
+def _run_fold(
+    plan: Plan,
+    fold: Fold,
+    baseline_windows: ShardExamples,
+    embeddings: EmbeddingCache,
+    out: Path,
+    run_notes: list[str],
+) -> _FoldResult:
+    """Fit the fold, unless that was done before, and score the model as it was saved."""
+    recipe, ranks, model_folder = plan.recipe, baseline_windows.ranks, out / "model"
+    windows = ShardExamples(plan.window_source(fold), ranks)
+    labelled_rows = {
+        part: fold.labelled_rows(part, recipe.data, recipe.seed) for part in ("train", "validation")
+    }
+    fitter = FoldFitter(plan, fold, labelled_rows, windows, baseline_windows, embeddings, out)
+    if not fitter.is_done():
+        fitter.fit()
+
+    model = load_model(model_folder, ranks.device)
+    config, classifier = config_of(model), model.network
+    assert isinstance(classifier, Classifier)
+    probabilities = embeddings.probabilities(classifier, windows.at(fold.test_rows))
+    predictions = predict_test_set(fold, model_folder, config, probabilities, baseline_windows)
+    scores = fold.score(predictions)
+    write_embedding_map(out, fold, classifier.encoder, windows, recipe.seed)
+
+    summary = json.loads((out / FIT).read_bytes())
+    fitting_notes = summary.pop("notes")
+    if ranks.is_first:
+        notes = run_notes + fitting_notes + scores.results["notes"]
+        write_card(model_folder, config, classifier, scores.results | {"notes": notes})
+    summary |= {
+        "held_out": fold.held_out,
+        "threshold": config.threshold,
+        "metrics": scores.results["metrics"],
+        "split": fold.describe(labelled_rows | {"test": fold.test_rows}),
+    }
+    return _FoldResult(predictions, scores, summary, fitting_notes)
+
+
+def _pooled(any_fold: Fold, results: list[_FoldResult]) -> _FoldResult:
+    """Score the predictions of all folds together, as one test set."""
+    predictions = pool_folds([result.predictions for result in results])
+    summary = {
+        "folds": [result.summary for result in results],
+        "split": any_fold.describe({"test": predictions.windows["row"].to_numpy()}),
+    }
+    notes = list(_with_fold_numbers([result.fitting_notes for result in results]))
+    return _FoldResult(predictions, any_fold.score(predictions), summary, notes)
+
+
+def _with_fold_numbers(notes_by_fold: list[list[str]]) -> Iterator[str]:
+    for note in dict.fromkeys(note for notes in notes_by_fold for note in notes):
+        numbers = [number for number, notes in enumerate(notes_by_fold, 1) if note in notes]
+        yield f"Fold {listing(numbers)}: {note}"

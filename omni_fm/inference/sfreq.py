@@ -1,0 +1,31 @@
+"""Choose the sampling rate at which a model gets its windows."""
+
+from collections.abc import Sequence
+
+from omni_fm.extension.errors import InputError
+from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.resampling import same_rate
+
+
+def trained_sfreq(trained_on: Sequence[Resolved], sfreq: float, modality: str | None) -> float:
+    """Choose, for windows at ``sfreq``, one of the sampling rates that a model was trained on.
+
+    Rates of the same modality come first. If several remain and ``sfreq`` is none of them, the
+    user has to choose.
+    """
+    candidates = {settings.sfreq for settings in trained_on if settings.modality == modality}
+    candidates = candidates or {settings.sfreq for settings in trained_on}
+    if any(same_rate(sfreq, candidate) for candidate in candidates):
+        return sfreq
+    if len(candidates) > 1:
+        known = sorted({f"{settings.sfreq:g} Hz ({settings.modality})" for settings in trained_on})
+        remedy = "Resample to one" if modality else "Pass modality='scalp' or 'ieeg', or resample"
+        raise InputError(
+            f"The model knows {' and '.join(known)}, but the windows are at {sfreq:g} Hz. {remedy}."
+        )
+    return candidates.pop()
+
+
+def unchanged_sfreq(sfreq: float, modality: str | None) -> float:
+    """The choice for a model that takes windows at any sampling rate."""
+    return sfreq

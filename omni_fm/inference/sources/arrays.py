@@ -1,0 +1,138 @@
+"""Take windows that the user has cut already: a NumPy array, or MNE's ``Epochs``.
+
+They are not filtered or re-referenced. A model with context takes them as all the windows of one
+channel, and a calibrated model as one subject's.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from omni_fm.extension.errors import InputError, listing
+from omni_fm.extension.recordings import Modality
+from omni_fm.inference import calibration
+from omni_fm.inference.mismatches import InputSummary, find_mismatches
+from omni_fm.inference.sources.array_checks import require_time_last, validated_windows
+from omni_fm.inference.transform import SourceBatch, Transform, WindowSource
+from omni_fm.models.config import ModelConfig
+from omni_fm.shards.context import channel_statistics
+from omni_fm.signals.mne_objects import EpochsSignal, MneSource, is_epochs
+from omni_fm.signals.preprocessing import Preprocessing
+from omni_fm.signals.selection import select
+
+
+class _Windows(NamedTuple):
+    signals: np.ndarray  # (n, channels, time) in µV
+    modality: Modality | None
+    has_new_layout: bool
+
+
+class ArraySource(WindowSource):
+    """The windows ``x`` as one ``batch``, with the ``notes`` that the user should see.
+
+    ``reference`` are other windows to calibrate on, in place of ``x``.
+    """
+
+    def __init__(
+        self,
+        config: ModelConfig,
+        transform: Transform,
+        x: Any,
+        sfreq: float,
+        modality: Modality | None,
+        reference: Any = None,
+    ) -> None:
+        super().__init__(transform)
+        windows = _read(config, transform, x, sfreq, modality)
+        model_sfreq = transform.model_sfreq(sfreq, windows.modality)
+
+        def as_batch(signals: np.ndarray) -> SourceBatch:
+            return SourceBatch(signals, sfreq, model_sfreq, np.zeros(len(signals), int))
+
+        self.batch = self._reference = as_batch(windows.signals)
+        summary = InputSummary(
+            modality=windows.modality,
+            sfreq=sfreq,
+            recorded_sfreq=sfreq,
+            recorded_lowpass=float(x.info["lowpass"]) if is_epochs(x) else None,
+            is_epochs=is_epochs(x),
+            has_new_layout=windows.has_new_layout,
+        )
+        self.notes = find_mismatches(config, transform, summary)
+        if reference is not None:
+            calibration.require_calibrated_model(transform)
+            reference_windows = _read(config, transform, reference, sfreq, windows.modality)
+            self._reference = as_batch(reference_windows.signals)
+        if transform.calibrates:
+            self.notes += _check_reference(self.batch.signals, self._reference.signals)
+
+    def channel_statistics(self, keys: np.ndarray) -> np.ndarray:
+        return self._statistics[keys]
+
+    def reference_batches(self, subject: int) -> list[SourceBatch]:
+        return [self._reference]
+
+    @cached_property
+    def _statistics(self) -> np.ndarray:
+        return channel_statistics([(self.batch.keys, self.batch.signals)], 1)
+
+
+def _read(
+    config: ModelConfig, transform: Transform, x: Any, sfreq: float, modality: Modality | None
+) -> _Windows:
+    has_new_layout = False
+    if is_epochs(x):
+        x, modality, has_new_layout = _read_epochs(x, transform, modality)
+    signals = validated_windows(x, sfreq, modality)
+    require_time_last(np.shape(x), config)
+    # An array has no channel names, so only a new number of channels shows a new layout.
+    if config.layouts and signals.shape[1] not in config.channel_counts:
+        has_new_layout = True
+    return _Windows(signals, modality, has_new_layout)
+
+
+def _read_epochs(epochs: Any, transform: Transform, modality: Modality | None) -> _Windows:
+    """Take the good brain channels, in µV and in the model's order."""
+    source = MneSource(epochs)
+    assert isinstance(source.signal, EpochsSignal)
+    recording = source.read(*source.find())
+    channels, modality = select(recording, Preprocessing.model_construct(modality=modality), [])
+    usable = [channel for channel in channels if not channel.left_out]
+    if not usable:
+        reasons = listing(sorted({str(channel.left_out) for channel in channels}))
+        raise InputError(f"The Epochs have no good EEG or iEEG channel ({reasons}). Set the types.")
+    if modality is None and len({channel.type == "EEG" for channel in usable}) > 1:
+        raise InputError(
+            "The Epochs hold scalp and intracranial channels. Choose with modality='scalp' or "
+            "'ieeg'."
+        )
+
+    names = [channel.name for channel in usable]
+    order = transform.channel_order(names, modality, "The Epochs object")
+    ordered = [usable[position] for position in order]
+    to_microvolts = np.array([[channel.to_microvolts] for channel in ordered])
+    signals = source.signal.values[:, [channel.position for channel in ordered]] * to_microvolts
+
+    # MNE counts both ends of an epoch, so the last sample is often one too many.
+    multiple = transform.needs.samples or transform.needs.samples_multiple
+    one_fewer = signals.shape[2] - 1
+    if multiple > 1 and one_fewer and one_fewer % multiple == 0:
+        signals = signals[..., :one_fewer]
+    return _Windows(signals, modality, transform.is_new_layout(names))
+
+
+def _check_reference(windows: np.ndarray, reference: np.ndarray) -> list[str]:
+    """Refuse a reference that cannot calibrate these windows, or return notes on it."""
+    reference_spans = np.ptp(reference, axis=2)
+    n_not_flat = int(reference_spans.any(axis=1).sum())
+    calibration.require_enough_reference(n_not_flat, "calibrate_on=X")
+    if reference.shape[1] != windows.shape[1]:
+        raise InputError(
+            f"The reference has the shape {reference.shape}, and the windows {windows.shape}. "
+            "Give the same subject's windows, with the same channels."
+        )
+    if not len(windows):
+        return []
+    amplitude = float(np.median(np.ptp(windows, axis=2)))
+    return calibration.gain_notes(amplitude, float(np.median(reference_spans)))

@@ -1,0 +1,113 @@
+"""Cut a raw recording into windows for a model, a chunk at a time, in bounded memory.
+
+The windows are rounded to 16 bits as in a shard, so the model gets exactly what it would get from
+a shard set of this recording. Windows with a *fault* (flat, missing or saturated) are dropped.
+"""
+
+import statistics
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+
+from omni_fm.inference import calibration
+from omni_fm.inference.sources.array_checks import validated_windows
+from omni_fm.inference.transform import SourceBatch, Transform, WindowSource
+from omni_fm.shards import format
+from omni_fm.shards.context import context_in_recording
+from omni_fm.signals.faults import Fault
+from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.windows import Windows, cut
+
+
+class RecordingSource(WindowSource):
+    """The windows of one recording.
+
+    Parameters
+    ----------
+    transform : Transform
+    prepared : Prepared
+        The recording with its settings, from ``prepare_recording``.
+    references : list of Prepared
+        Recordings of the same subject to calibrate on. By default, the recording itself.
+    short_reference_remedy : str
+        How the user of this command can give more signal to calibrate on.
+
+    Attributes
+    ----------
+    dropped : Counter
+        After ``chunks``, the number of dropped windows by channel and fault.
+    faulty_channels : set of int
+        After ``chunks``, the positions in the file of the channels with a fault.
+    """
+
+    def __init__(
+        self,
+        transform: Transform,
+        prepared: Prepared,
+        references: Sequence[Prepared] = (),
+        short_reference_remedy: str = "a longer recording, or a shard set of several",
+    ) -> None:
+        super().__init__(transform)
+        self.prepared = prepared
+        self.dropped: Counter[tuple[int, Fault]] = Counter()
+        self.faulty_channels: set[int] = set()
+        self._references = references
+        self._model_sfreq = transform.model_sfreq(
+            prepared.settings.sfreq, prepared.settings.modality
+        )
+        if references:
+            calibration.require_calibrated_model(transform)
+        if transform.calibrates:
+            self._require_enough_reference(short_reference_remedy)
+
+    def chunks(self) -> Iterator[tuple[Windows, SourceBatch]]:
+        """Yield each chunk's windows, which have onsets and channels, and its batch."""
+        settings = self.prepared.settings
+        # The unit was checked on a few seconds of the recording, unless those were flat.
+        unit_is_checked = bool(self.prepared.survey.amplitude())
+        for windows in cut(self.prepared, self.dropped, self.faulty_channels):
+            if not unit_is_checked:
+                validated_windows(windows.signals, settings.sfreq, settings.modality)
+            yield windows, self._as_batch(windows, settings.sfreq)
+
+    def calibration_notes(self) -> list[str]:
+        if not self.transform.calibrates:
+            return []
+        if not self._references:
+            return [
+                f"{calibration.SELF_CALIBRATION_NOTE} In predict, --calibrate-on gives other "
+                "signal for that."
+            ]
+        amplitudes = [reference.survey.amplitude() or 0 for reference in self._references]
+        amplitude = self.prepared.survey.amplitude() or 0
+        return [
+            f"The model is calibrated on {len(self._references):,} reference recording(s), and "
+            "takes those for the subject's usual signal.",
+            *calibration.gain_notes(amplitude, statistics.median(amplitudes)),
+        ]
+
+    def channel_statistics(self, keys: np.ndarray) -> np.ndarray:
+        return self._statistics[keys]
+
+    def reference_batches(self, subject: int) -> Iterator[SourceBatch]:
+        for reference in self._references or [self.prepared]:
+            for windows in cut(reference, Counter()):
+                yield self._as_batch(windows, reference.settings.sfreq)
+
+    @cached_property
+    def _statistics(self) -> np.ndarray:
+        return context_in_recording(self.prepared)
+
+    def _as_batch(self, windows: Windows, sfreq: float) -> SourceBatch:
+        rounded = format.decode(*format.encode(windows.signals))
+        return SourceBatch(rounded, sfreq, self._model_sfreq, keys=windows.channels)
+
+    def _require_enough_reference(self, remedy: str) -> None:
+        windows = chain.from_iterable(batch.signals for batch in self.reference_batches(0))
+        n_windows = sum(1 for _ in islice(windows, calibration.MIN_REFERENCE_WINDOWS))
+        # If the recording itself has no window at all, the caller's message says more.
+        if n_windows or self._references:
+            calibration.require_enough_reference(n_windows, remedy)

@@ -1,0 +1,207 @@
+"""Read any windows of a shard set for a model, by their rows in the shard set's index.
+
+The recordings may differ in channels, window length and sampling rate. Windows are therefore
+grouped by their *format*, and each group is transformed on its own.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from omni_fm.inference.mismatches import InputSummary, find_mismatches
+from omni_fm.inference.sources.shard_channels import (
+    channel_counts,
+    channels_by_recording,
+    layouts_in,
+)
+from omni_fm.inference.sources.shard_references import ShardReferences
+from omni_fm.inference.transform import SourceBatch, Transform, WindowFormat, WindowSource
+from omni_fm.models.config import ModelConfig
+from omni_fm.shards.context import STATISTICS, context_in_shards
+from omni_fm.shards.settings import distinct_preprocessing
+from omni_fm.shards.shard_set import ShardSet, blocks_of
+
+
+class ShardSource(WindowSource):
+    """The windows of some recordings of a shard set.
+
+    Parameters
+    ----------
+    shards : ShardSet
+    selected : ndarray of bool, shape (n_recordings,)
+        The recordings that will be read. One that the model cannot take is refused at once.
+    transform : Transform
+    training_mask : ndarray of bool, shape (n_windows,), optional
+        The windows that a subject may be calibrated on. By default, all.
+    """
+
+    def __init__(
+        self,
+        shards: ShardSet,
+        selected: np.ndarray,
+        transform: Transform,
+        training_mask: np.ndarray | None = None,
+    ) -> None:
+        self._has_new_layout = False
+        if transform.layouts:
+            # Recordings that share a new set of channels should also share its order.
+            layouts = layouts_in(shards, selected, transform.layouts)
+            self._has_new_layout = len(layouts) > len(transform.layouts)
+            transform = replace(transform, layouts=layouts)
+        super().__init__(transform)
+        self.shards = shards
+        self._selected = selected
+        self._model_sfreqs = _model_sfreqs(shards, selected, transform)
+        self._channel_orders = _channel_orders(shards, selected, transform)
+        self._statistics: dict[int, tuple[int, np.ndarray]] = {}  # by recording
+        self.references: ShardReferences | None = None
+        if transform.calibrates:
+            self.references = ShardReferences(shards, selected, training_mask)
+
+    def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return transformed windows (n, channels, time), and the sampling rate of each.
+
+        If their numbers of channels differ, rows of NaN fill the smaller windows up.
+        """
+        formats, format_of_row = self._formats(rows)
+        groups = [
+            self.transformed(self._read_stored(rows[format_of_row == number], window_format))
+            for number, window_format in enumerate(formats)
+        ]
+        sfreqs = np.array([window_format.model_sfreq for window_format in formats])[format_of_row]
+        if len(groups) == 1:
+            return groups[0], sfreqs
+        n_channels = max(group.shape[1] for group in groups)
+        signals = np.full((len(rows), n_channels, groups[0].shape[2]), np.nan, np.float32)
+        for number, group in enumerate(groups):
+            signals[format_of_row == number, : group.shape[1]] = group
+        return signals, sfreqs
+
+    def batch_positions(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Divide the positions in ``rows`` into batches, each of one format."""
+        formats, format_of_row = self._formats(rows)
+        batches = []
+        for number, window_format in enumerate(formats):
+            positions = np.flatnonzero(format_of_row == number)
+            size = window_format.batch_size
+            batches += np.split(positions, range(size, len(positions), size))
+        return batches
+
+    def window_shape(self) -> tuple[int, int]:
+        """Return the (channels, samples) of all transformed windows, or refuse them."""
+        blocks = blocks_of(self.shards).table
+        formats, _ = self._formats(blocks["first_row"][self._selected[blocks["recording"]]])
+        if self._channel_orders is not None:
+            n_channels = self._channel_orders.shape[1]
+            formats = [window_format._replace(channels=n_channels) for window_format in formats]
+        return self.transform.common_shape(formats)
+
+    def channel_names(self, row: int) -> list[str]:
+        """Name the channels of one window, in the order in which the model gets them."""
+        channel = self.shards.index["channel"].iloc[row]
+        if pd.notna(channel):
+            return [channel]
+        recording = self._recordings_of(np.array([row]))[0]
+        only_this = np.arange(len(self._selected)) == recording
+        names = next(channels_by_recording(self.shards, only_this)).names
+        if self._channel_orders is None:
+            return list(names)
+        return [names[position] for position in self._channel_orders[recording, : len(names)]]
+
+    def calibration_notes(self) -> list[str]:
+        return self.references.notes() if self.references else []
+
+    def notes(self, config: ModelConfig) -> list[str]:
+        """Say how these windows differ from a trained model's, and how it is calibrated."""
+        notes = []
+        for settings in distinct_preprocessing(self.shards, self._selected):
+            summary = InputSummary(
+                modality=settings.modality,
+                sfreq=settings.sfreq,
+                recorded_sfreq=min(settings.sfreq, self._recorded_sfreq(settings.modality)),
+                settings=settings,
+                has_new_layout=self._has_new_layout,
+            )
+            notes += find_mismatches(config, self.transform, summary)
+        return list(dict.fromkeys(notes)) + self.calibration_notes()
+
+    def channel_statistics(self, keys: np.ndarray) -> np.ndarray:
+        recordings = self._recordings_of(keys)
+        statistics = np.empty((len(keys), STATISTICS))
+        for recording in np.unique(recordings).tolist():
+            if recording not in self._statistics:
+                self._statistics[recording] = context_in_shards(self.shards, recording)
+            first_row, by_row = self._statistics[recording]
+            of_recording = recordings == recording
+            statistics[of_recording] = by_row[keys[of_recording] - first_row]
+        return statistics
+
+    def subjects(self, keys: np.ndarray) -> np.ndarray:
+        assert self.references
+        return self.references.subject_of_row[keys]
+
+    def reference_batches(self, subject: int) -> Iterator[SourceBatch]:
+        assert self.references
+        rows = self.references.rows[subject]
+        for positions in self.batch_positions(rows):
+            (window_format,), _ = self._formats(rows[positions])
+            yield self._read_stored(rows[positions], window_format)
+
+    def _recordings_of(self, rows: np.ndarray) -> np.ndarray:
+        blocks = blocks_of(self.shards)
+        return blocks.table["recording"][blocks.holding(rows)]
+
+    def _recorded_sfreq(self, modality: str) -> float:
+        """Return the lowest sampling rate in the files of the selected recordings."""
+        recordings = self.shards.recordings[self._selected]
+        recordings = recordings.loc[recordings["modality"] == modality, ["dataset", "recording"]]
+        channels = self.shards.channels.merge(recordings)
+        return float(channels.loc[channels["left_out"].isna(), "stored_sfreq"].min())
+
+    def _formats(self, rows: np.ndarray) -> tuple[list[WindowFormat], np.ndarray]:
+        """Return the distinct formats of these rows, and the number of each row's format."""
+        blocks = blocks_of(self.shards)
+        block_numbers, block_of_row = np.unique(blocks.holding(rows), return_inverse=True)
+        table = blocks.table[block_numbers]
+        model_sfreqs = self._model_sfreqs[table["recording"]]
+        columns = np.stack([table["channels"], table["samples"], table["sfreq"], model_sfreqs], 1)
+        distinct, format_of_block = np.unique(columns, axis=0, return_inverse=True)
+        formats = [
+            WindowFormat(int(channels), int(samples), sfreq, model_sfreq)
+            for channels, samples, sfreq, model_sfreq in distinct.tolist()
+        ]
+        return formats, format_of_block.ravel()[block_of_row]
+
+    def _read_stored(self, rows: np.ndarray, window_format: WindowFormat) -> SourceBatch:
+        signals = blocks_of(self.shards).read(rows)
+        if self._channel_orders is not None:
+            orders = self._channel_orders[self._recordings_of(rows), : window_format.channels]
+            signals = signals[np.arange(len(rows))[:, None], orders]
+        return SourceBatch(signals, window_format.sfreq, window_format.model_sfreq, rows)
+
+
+def _model_sfreqs(shards: ShardSet, selected: np.ndarray, transform: Transform) -> np.ndarray:
+    """Return the sampling rate at which the model gets each recording."""
+    sfreqs = shards.recordings["sfreq"].to_numpy(copy=True)
+    for (sfreq, modality), recordings in shards.recordings[selected].groupby(["sfreq", "modality"]):
+        sfreqs[recordings.index] = transform.model_sfreq(sfreq, modality)
+    return sfreqs
+
+
+def _channel_orders(
+    shards: ShardSet, selected: np.ndarray, transform: Transform
+) -> np.ndarray | None:
+    """Return (recordings, channels): which stored channel takes each of the model's places."""
+    if not (transform.channels or transform.layouts):
+        return None
+    n_channels = len(transform.channels) or channel_counts(shards)[selected].max()
+    orders = np.tile(np.arange(n_channels), (len(selected), 1))
+    cache: dict[tuple[object, ...], list[int]] = {}  # most recordings repeat another's channels
+    for each in channels_by_recording(shards, selected):
+        key = (each.modality, each.names)
+        if key not in cache:
+            cache[key] = transform.channel_order(each.names, each.modality, each.recording)
+        orders[each.position, : len(cache[key])] = cache[key]
+    return orders

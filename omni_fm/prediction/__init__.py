@@ -1,0 +1,1 @@
+"""Use a trained model on new data: ``predict`` (start at ``run.py``) and ``embed``."""

@@ -1,0 +1,66 @@
+"""Embed every window of a shard set or of raw recordings, for ``omni-fm embed``."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from omni_fm.evaluation.cohort import Cohort
+from omni_fm.extension.errors import InputError
+from omni_fm.extension.recordings import Modality
+from omni_fm.inference.examples import ShardExamples
+from omni_fm.inference.model import Model, config_of, transform_of
+from omni_fm.inference.runner import embedding_forward
+from omni_fm.inference.sources.shards import ShardSource
+from omni_fm.inference.whole_recordings import run_on_recording
+from omni_fm.models.network import device_of
+from omni_fm.progress import progress
+from omni_fm.recipes.schemas import Selection
+from omni_fm.shards.inputs import Inputs, LeftOut
+from omni_fm.shards.people import recording_of_rows
+from omni_fm.shards.shard_set import ShardSet
+from omni_fm.training.ranks import Ranks
+
+log = logging.getLogger(__name__)
+
+
+def embed_shards(
+    model: Model, shards: ShardSet, modality: Modality | None
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return the embeddings, (n_windows, dim), and the windows' rows of the index."""
+    selected = Cohort(shards, Selection(modality=modality)).usable
+    source = ShardSource(shards, selected, transform_of(model))
+    for note in source.notes(config_of(model)):
+        log.warning("%s", note)
+    rows = np.flatnonzero(selected[recording_of_rows(shards)])
+    windows = ShardExamples(source, Ranks(0, 1, device_of(model.network)), rows)
+    return windows.embeddings(model.network), windows.index
+
+
+def embed_recordings(
+    model: Model, inputs: Inputs
+) -> tuple[np.ndarray, pd.DataFrame, dict[str, str]]:
+    """Return the embeddings, a row on each window, and why each skipped recording was skipped."""
+    forward = embedding_forward(model.network)
+    config, transform = config_of(model), transform_of(model)
+    results = []
+    skipped: dict[str, str] = {}
+    other_modality: dict[str, str] = {}
+    with progress("embedding", len(inputs.files), "recordings") as update:
+        for n_done, name in enumerate(inputs.files, 1):
+            try:
+                recording = inputs.read_if_asked_for(name)
+                results.append(
+                    run_on_recording(forward, config, transform, name, recording, inputs.spec)
+                )
+            except LeftOut as reason:
+                other_modality[name] = str(reason)
+            except (InputError, OSError) as error:
+                skipped[name] = inputs.reason(error)
+            update(n_done)
+    if not results:
+        raise inputs.none_usable(skipped, other_modality)
+    if other_modality:
+        log.warning("%d recording(s) of the other modality are left out.", len(other_modality))
+    embeddings, tables = zip(*results, strict=True)
+    return np.concatenate(embeddings), pd.concat(tables), skipped

@@ -1,0 +1,133 @@
+"""Run a prediction: open the recording, pass its windows through the model, and write the events.
+
+``prediction.json`` records the request, so that the same command on the same folder returns the
+finished results, and another command is refused.
+"""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from omni_fm.extension.errors import InputError, listing
+from omni_fm.inference.channels import layout_of, order_by_layout
+from omni_fm.inference.model import Model, config_of, transform_of
+from omni_fm.inference.runner import probability_forward, run_batch
+from omni_fm.inference.sources.recording_settings import channel_names, prepare_recording, reordered
+from omni_fm.inference.sources.recordings import RecordingSource
+from omni_fm.logs import RESULTS
+from omni_fm.memory import return_free_memory
+from omni_fm.models.weights import weights_fingerprint
+from omni_fm.prediction.notes import fault_advice
+from omni_fm.prediction.outputs import write_outputs
+from omni_fm.prediction.rules import EventRules
+from omni_fm.prediction.tally import Tally
+from omni_fm.prediction.window_file import write_window_file
+from omni_fm.progress import progress
+from omni_fm.runs import WINDOWS
+from omni_fm.shards.description import describe
+from omni_fm.shards.inputs import Inputs
+from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.windows import Windows
+from omni_fm.storage import claim, differences, digest, write_json
+
+REQUEST = "prediction.json"
+
+
+def run_prediction(
+    model: Model, inputs: Inputs, reference_inputs: Inputs | None, rules: EventRules, out: Path
+) -> dict[str, Any]:
+    """Predict on the one recording of ``inputs``, and return the results.
+
+    ``reference_inputs`` are the recordings to calibrate the model on, if the user gave some.
+    """
+    config = rules.applied_to(config_of(model))
+    name = inputs.only_name()
+    prepared = _open_recording(model, inputs, name)
+    description = describe(name, inputs.checksum(name), prepared)
+    references = _open_references(model, reference_inputs, prepared) if reference_inputs else {}
+    request = {
+        "the model": weights_fingerprint(model.network),
+        "the classes": config.classes,
+        **description.identity,
+        **description.settings,
+        **rules.model_dump(),
+        "the reference": digest(list(references))[:16] if references else None,
+    }
+    with claim(out, [REQUEST], "prediction's folder"):
+        if finished := _finished_results(out, request):
+            return finished
+        source = RecordingSource(
+            transform_of(model), prepared, list(references.values()), "--calibrate-on PATH"
+        )
+        write_json(out / REQUEST, request)
+        tally = Tally(config, prepared)
+        write_window_file(out / WINDOWS, prepared, config.classes, _predict(model, source, tally))
+        if not tally.n_windows.any():
+            (out / WINDOWS).unlink()
+            (out / REQUEST).unlink()
+            raise InputError(f"{name} has no window without a fault. {fault_advice(source)}")
+        return write_outputs(out, tally, source, rules, description)
+
+
+def _predict(
+    model: Model, source: RecordingSource, tally: Tally
+) -> Iterator[tuple[Windows, np.ndarray]]:
+    """Yield each chunk of windows with its probabilities, and add it to the tally."""
+    forward = probability_forward(model.network)
+    total_seconds = int(np.ceil(tally.end))
+    with progress("predicting", total_seconds, "seconds") as update:
+        for windows, batch in source.chunks():
+            probabilities = run_batch(forward, source, batch)
+            tally.add(windows, probabilities)
+            yield windows, probabilities
+            update(windows.onsets[-1])
+            return_free_memory()
+        update(total_seconds)
+
+
+def _finished_results(out: Path, request: dict[str, Any]) -> dict[str, Any] | None:
+    if not (out / RESULTS).exists():
+        return None
+    if changes := differences(json.loads((out / REQUEST).read_bytes()), request):
+        raise InputError(f"{out} holds another prediction: {changes[0]}. Choose a new --out.")
+    results = dict(json.loads((out / RESULTS).read_bytes()))
+    return results if all((out / name).exists() for name in results["files"]) else None
+
+
+def _open_recording(model: Model, inputs: Inputs, name: str) -> Prepared:
+    path, recording = inputs.files[name], inputs.read(name)
+    try:
+        prepared = prepare_recording(
+            config_of(model), transform_of(model), recording, inputs.spec, centre_on_events=True
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    labels = prepared.settings.centre_on
+    if labels and not any(len(prepared.places(segment)) for segment in recording.signal.segments):
+        raise InputError(
+            f"The model classifies windows around events labelled {' or '.join(labels)}, and "
+            f"{path} has none on its channels. Give them with tables.events=FILE, or name "
+            f"others with centre_on=LABEL. {' '.join(prepared.warnings)}".rstrip()
+        )
+    return prepared
+
+
+def _open_references(model: Model, inputs: Inputs, prepared: Prepared) -> dict[str, Prepared]:
+    """Return the references by name and checksum, with their channels in the recording's order."""
+    expected = channel_names(prepared)
+    references = {}
+    for name in inputs.files:
+        reference = _open_recording(model, inputs.only([name]), name)
+        available = channel_names(reference)
+        order = order_by_layout([layout_of(expected)], available)
+        if order is None:
+            raise InputError(
+                f"The reference {inputs.files[name]} has the channels {listing(available)}, and "
+                f"the recording has {listing(expected)}. Give the same subject's, with the same "
+                "channels."
+            )
+        references[f"{name} {inputs.mark_of(name)}"] = reordered(reference, order)
+    return references

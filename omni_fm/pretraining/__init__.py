@@ -1,0 +1,1 @@
+"""Pretrain an encoder without labels. ``run.py`` is the place to start reading."""

@@ -1,0 +1,142 @@
+"""Run a pretraining: choose the data, build the networks, train, and save a model folder."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from omni_fm.digests import digest_values
+from omni_fm.evaluation.cohort import Cohort
+from omni_fm.evaluation.leakage import aliases
+from omni_fm.extension import registry
+from omni_fm.extension.errors import InputError
+from omni_fm.extension.fitting import Examples
+from omni_fm.extension.networks import Encoder
+from omni_fm.inference.examples import untransformed_examples
+from omni_fm.inference.sources.shard_channels import BY_POSITION_NOTE, shared_channels
+from omni_fm.logs import METRICS, read_log
+from omni_fm.models.config import ModelConfig, SeenSubjects, Shape, leakage_caveats
+from omni_fm.models.folder import save_model
+from omni_fm.models.network import build_encoder, load_outside_weights
+from omni_fm.pretraining.data import PretrainingData, batch_functions, batch_shares, select_data
+from omni_fm.recipes.schemas import PretrainRecipe
+from omni_fm.runs import finish_run, open_run
+from omni_fm.shards.settings import distinct_preprocessing
+from omni_fm.shards.shard_set import ShardSet, blocks_of
+from omni_fm.training.backend import choose_precision
+from omni_fm.training.loop import Loop
+from omni_fm.training.ranks import Ranks
+from omni_fm.training.validation import mean_loss
+
+_WINDOWS_FOR_FIGURES = 1000
+
+
+def run_pretraining(
+    ranks: Ranks, recipe_values: dict[str, Any], shard_paths: list[str], folder: str
+) -> dict[str, Any]:
+    """Do one rank's part of a pretraining, and return the run's results."""
+    recipe = PretrainRecipe(**recipe_values)
+    out, shards = Path(folder), ShardSet(shard_paths)
+    data = select_data(Cohort(shards, recipe.data), recipe)
+    config = _model_config(recipe, data)
+
+    torch.manual_seed(recipe.seed)
+    encoder = build_encoder(config)
+    _require_fitting_windows(encoder, config)
+    objective = registry.build("objective", recipe.objective, encoder)
+    shares = batch_shares(data, recipe, objective.batch_needs.group_size)
+    objective.load_pretrained()
+    config = config.model_copy(update={"history": load_outside_weights(encoder) + config.history})
+
+    digests = {"the split of the subjects": digest_values(data.split.parts)}
+    with open_run(out, ranks, "pretrain", recipe_values, shards, digests) as finished:
+        if finished:
+            return finished
+        batches, fixed_batches = batch_functions(data, shares, objective.batch_needs, recipe, ranks)
+        validation = fixed_batches if data.has_validation else None
+        loop = Loop(objective, batches, validation, recipe.train, recipe.seed, ranks, out)
+        loop.run()
+
+        final = mean_loss(objective, fixed_batches(), recipe.train, ranks)
+        if not math.isfinite(final["loss"]):
+            raise InputError("The final loss is not finite. Start again with a lower train.lr.")
+        histograms = final.pop("histograms")
+        reported_part = "validation" if data.has_validation else "training"
+        logged_steps = read_log(out / METRICS)
+        results = {
+            "command": "pretrain",
+            "title": f"{recipe.model.name} pretrained with {recipe.objective.name}",
+            "parameters": sum(parameter.numel() for parameter in encoder.parameters()),
+            "steps": recipe.train.steps,
+            "precision": choose_precision(recipe.train.precision, ranks.device),
+            "loss": logged_steps[-1]["loss"] if logged_steps else None,
+            "validation": final if data.has_validation else None,
+            "notes": _notes(data, encoder, config) + list(loop.notes()),
+            "split": _describe_split(data),
+            "histograms": histograms,
+            "histograms_of": f"{final['windows']:,} {reported_part} windows",
+        }
+        if ranks.is_first:
+            save_model(out / "model", config, objective, results)
+            examples = _examples_for_figures(data, recipe.seed, ranks.device)
+            finish_run(out, results, network_figures=objective.figures(examples))
+    return results
+
+
+def _model_config(recipe: PretrainRecipe, data: PretrainingData) -> ModelConfig:
+    cohort, split = data.cohort, data.split
+    blocks = blocks_of(cohort.shards).of_recordings(split["train"] | split["validation"])
+    n_channels, n_samples = blocks.shape()
+    channels = []
+    if n_channels > 1:
+        channels = shared_channels(cohort.shards, split.used, in_any_order=False)
+    history, seen_names = [], set()
+    if recipe.train.steps:
+        history.append(cohort.training_stage("pretraining", split["train"], data.training.windows))
+        seen_names = aliases(cohort.identities[split["train"]])
+    return ModelConfig(
+        encoder=recipe.model,
+        objective=recipe.objective,
+        shape=Shape(
+            channels=n_channels, samples=n_samples, sfreq=float(blocks.table["sfreq"].min())
+        ),
+        channels=channels,
+        preprocessing=distinct_preprocessing(cohort.shards, split["train"]),
+        history=history,
+        seen=SeenSubjects().adding("pretraining", seen_names),
+    )
+
+
+def _require_fitting_windows(encoder: Encoder, config: ModelConfig) -> None:
+    """Pretraining streams windows as they were sharded, without any transform."""
+    for settings in config.preprocessing:
+        encoder.needs.check(config.shape.channels, config.shape.samples, settings.sfreq)
+    if encoder.needs.channels != config.shape.channels:
+        raise InputError(
+            f"The encoder {config.encoder.name} is pretrained on single channels, and these "
+            f"windows have {config.shape.channels}. Shard the recordings with multichannel=false."
+        )
+
+
+def _notes(data: PretrainingData, encoder: Encoder, config: ModelConfig) -> list[str]:
+    notes = [*data.cohort.notes(data.split.used), *encoder.notes, *leakage_caveats(config.history)]
+    if config.shape.channels > 1 and not config.channels:
+        notes.append(BY_POSITION_NOTE)
+    return notes
+
+
+def _describe_split(data: PretrainingData) -> dict[str, Any]:
+    description = data.split.describe(data.cohort)
+    description["parts"]["train"]["windows"] = data.training.windows  # after data.share
+    return description
+
+
+def _examples_for_figures(data: PretrainingData, seed: int, device: torch.device) -> Examples:
+    """Draw a few windows. The first rank reads them alone, so they belong to a job of one rank."""
+    blocks = data.reported
+    count = min(blocks.windows, _WINDOWS_FOR_FIGURES)
+    positions = np.random.default_rng(seed).choice(blocks.windows, count, replace=False)
+    examples = untransformed_examples(data.cohort.shards, Ranks(0, 1, device))
+    return examples.at(blocks.rows(positions))
