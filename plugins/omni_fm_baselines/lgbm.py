@@ -1,4 +1,9 @@
-"""Gradient-boosted trees on classic features."""
+"""Provide the baseline ``features-lgbm``: gradient-boosted trees on classic EEG features.
+
+The features, such as band powers, are those of ``omni_fm.signals.classic_features``.
+"""
+
+from typing import Any
 
 import lightgbm
 import numpy as np
@@ -8,49 +13,78 @@ from omni_fm.extension import Baseline, Examples, Fitting, InputError
 from omni_fm.signals import classic_features
 from omni_fm_baselines import LightGBMOptions
 
+_DEFAULT_MIN_LEAF_SIZE = 20  # LightGBM's default for min_data_in_leaf
 
-def describe(signals: np.ndarray, sfreq: float) -> np.ndarray:
-    """Give each feature's mean over a window's channels, and its largest value."""
+
+def window_features(signals: np.ndarray, sfreq: float) -> np.ndarray:
+    """Compute the mean and the maximum of each classic feature over a window's channels.
+
+    Parameters
+    ----------
+    signals : ndarray, shape (n_windows, n_channels, n_times)
+        Signal in µV.
+    sfreq : float
+        Sampling rate in Hz.
+
+    Returns
+    -------
+    ndarray, shape (n_windows, 2 * n_features)
+        All the means, followed by all the maxima.
+    """
     features = np.stack(list(classic_features(signals, sfreq).values()), axis=-1)
     return np.hstack([features.mean(axis=1), features.max(axis=1)]).astype(np.float32)
 
 
 class FeaturesLightGBM(Baseline):
+    """Classify windows with LightGBM, from their classic features."""
+
     def __init__(self, options: LightGBMOptions) -> None:
         self.options = options
 
     def fit(self, fitting: Fitting) -> None:
-        targets, classes = np.asarray(fitting.train.targets), len(fitting.classes)
+        """Fit the trees to the training windows."""
+        targets = np.asarray(fitting.train.targets)
         weights = compute_sample_weight("balanced" if fitting.balanced else None, targets)
+
+        n_classes = len(fitting.classes)
+        objective: dict[str, Any]
+        if n_classes > 2:
+            objective = {"objective": "multiclass", "num_class": n_classes}
+        else:
+            objective = {"objective": "binary"}
+        # With the default leaf size, no tree could separate a class that has few windows.
+        smallest_class_size = np.bincount(targets).min()
+        min_leaf_size = int(np.clip(smallest_class_size // 3, 1, _DEFAULT_MIN_LEAF_SIZE))
         settings = {
-            **(
-                {"objective": "multiclass", "num_class": classes}
-                if classes > 2
-                else {"objective": "binary"}
-            ),
+            **objective,
             "num_leaves": self.options.leaves,
-            # With the default of 20, no tree could set a class of few windows apart.
-            "min_data_in_leaf": int(np.clip(np.bincount(targets).min() // 3, 1, 20)),
+            "min_data_in_leaf": min_leaf_size,
             "min_data_in_bin": 1,
-            "seed": fitting.seed % 2**31,
+            "seed": fitting.seed % 2**31,  # LightGBM takes a signed 32-bit seed
             "deterministic": True,
             "force_col_wise": True,
             "verbosity": -1,
         }
-        data = lightgbm.Dataset(fitting.train.map(describe), targets, weight=weights)
-        self.booster = lightgbm.train(settings, data, self.options.trees)
+        dataset = lightgbm.Dataset(fitting.train.map(window_features), targets, weight=weights)
+        self.booster = lightgbm.train(settings, dataset, self.options.trees)
 
     def predict_proba(self, examples: Examples) -> np.ndarray:
-        found = np.asarray(self.booster.predict(examples.map(describe)))
-        return np.stack([1 - found, found], axis=1) if found.ndim == 1 else found
+        """Return the class probabilities, in shape (n_windows, n_classes)."""
+        probabilities = np.asarray(self.booster.predict(examples.map(window_features)))
+        if probabilities.ndim == 1:
+            # For two classes, LightGBM gives only the probability of the second.
+            return np.stack([1 - probabilities, probabilities], axis=1)
+        return probabilities
 
     def dumps(self) -> str:
+        """Return the trees in LightGBM's text format."""
         return self.booster.model_to_string()
 
     def loads(self, text: str) -> None:
+        """Restore the trees from the text that ``dumps`` returned."""
         try:
             self.booster = lightgbm.Booster(model_str=text)
         except lightgbm.basic.LightGBMError as error:
             raise InputError(
-                f"LightGBM cannot read the saved baseline ({error}). Upgrade it."
+                f"LightGBM cannot read the saved baseline ({error}). Upgrade LightGBM."
             ) from None

@@ -1,3 +1,5 @@
+"""Check which weights each adapter trains, and compare it with a formula or scikit-learn."""
+
 import shutil
 
 import numpy as np
@@ -66,8 +68,8 @@ def test_the_probe_equals_scikit_learns_pipeline_on_the_embeddings(
     pipeline = make_pipeline(StandardScaler(), regression).fit(
         embeddings[~test], facts[column][~test]
     )
-    found = pd.read_parquet(tmp_path / "predictions.parquet").filter(regex="^p_")
-    np.testing.assert_allclose(found, pipeline.predict_proba(embeddings[test]), atol=2e-3)
+    predicted = pd.read_parquet(tmp_path / "predictions.parquet").filter(regex="^p_")
+    np.testing.assert_allclose(predicted, pipeline.predict_proba(embeddings[test]), atol=2e-3)
 
 
 def test_the_probe_embeds_once(tmp_path, shards, pretrained, monkeypatch):
@@ -91,20 +93,20 @@ def tuned(folder, shards, pretrained, **settings):
 
 def test_lora_changes_the_chosen_matrices_by_a_low_rank(tmp_path, shards, pretrained):
     settings = {"adapter": "lora", "adapter__rank": 2, "adapter__modules": "*.qkv"}
-    (_, after), before = (
-        tuned(tmp_path, shards, pretrained, **settings),
-        load_file(pretrained / "model.safetensors"),
-    )
+    _, after = tuned(tmp_path, shards, pretrained, **settings)
+    before = load_file(pretrained / "model.safetensors")
     changes = {key: after[key] - before[key] for key in after if key.startswith("encoder.")}
     ranks = {
-        key: int(torch.linalg.matrix_rank(own, atol=1e-6))
-        for key, own in changes.items()
-        if own.any()
+        key: int(torch.linalg.matrix_rank(change, atol=1e-6))
+        for key, change in changes.items()
+        if change.any()
     }
     assert ranks == {f"encoder.transformer.{n}.attention.qkv.weight": 2 for n in range(2)}
 
 
-def test_scratch_keeps_neither_the_weights_nor_whom_they_saw(tmp_path, shards, pretrained):
+def test_scratch_keeps_neither_the_weights_nor_their_training_subjects(
+    tmp_path, shards, pretrained
+):
     results, after = tuned(
         tmp_path,
         shards,
@@ -118,13 +120,12 @@ def test_scratch_keeps_neither_the_weights_nor_whom_they_saw(tmp_path, shards, p
     key = "encoder.embedding.projection.weight"
     assert (after[key] - load_file(pretrained / "model.safetensors")[key]).abs().max() > 0.05
     assert not results["leakage"]
-    assert [own["stage"] for own in omni_fm.inspect(tmp_path / "model")["history"]] == [
-        "fine-tuning"
-    ]
+    history = omni_fm.inspect(tmp_path / "model")["history"]
+    assert [entry["stage"] for entry in history] == ["fine-tuning"]
 
 
 def test_layer_decay_scales_each_layers_first_step(tmp_path, shards, pretrained):
-    """Adam's first step is as large as its rate."""
+    """Adam's first step is as large as its learning rate."""
     first = {
         "train__steps": 1,
         "train__warmup_steps": 1,
@@ -160,24 +161,24 @@ def test_the_focal_loss_with_class_weights_follows_its_formula():
 
 
 @pytest.mark.parametrize("adapter", ["linear-probe", "svm", "last-layer"])
-def test_a_heavier_class_is_answered_more_often(tmp_path, shards, pretrained, adapter):
+def test_a_heavier_class_is_predicted_more_often(tmp_path, shards, pretrained, adapter):
     common = {"adapter": adapter, "train__lr": 0.02, "data__balanced": False, "data__validation": 0}
     weights = {
         "plain": {},
         "heavy": {"adapter__class_weights": {"seizure": 20}},
         "even": {"adapter__balance_loss": True},
     }
-    said = {
-        name: np.sum(
-            tuned(tmp_path / name, shards, pretrained, **common, **own)[0]["confusion"], 0
-        )[2]
-        for name, own in weights.items()
-    }
-    assert said["plain"] < min(said["even"], said["heavy"])
+    n_predicted_seizures = {}
+    for name, settings in weights.items():
+        results, _ = tuned(tmp_path / name, shards, pretrained, **common, **settings)
+        n_predicted_seizures[name] = np.sum(results["confusion"], axis=0)[2]
+    assert n_predicted_seizures["plain"] < min(
+        n_predicted_seizures["even"], n_predicted_seizures["heavy"]
+    )
 
 
 @pytest.mark.parametrize("kernel", ["linear", "rbf"])
-def test_the_svm_answers_as_one_on_the_exact_kernel_does(tmp_path, shards, pretrained, kernel):
+def test_the_svm_predicts_as_one_on_the_exact_kernel_does(tmp_path, shards, pretrained, kernel):
     task = {"task.name": "column", "task.column": "soz", "data.validation": 0, "baselines": []}
     task |= {"adapter.name": "svm", "adapter.kernel": kernel, "adapter.c": 2}
     omni_fm.finetune("custom", shards, tmp_path, model=pretrained, overrides=task)
@@ -190,9 +191,11 @@ def test_the_svm_answers_as_one_on_the_exact_kernel_does(tmp_path, shards, pretr
         values, vectors = np.linalg.eigh(rbf_kernel(x[~test]))
         x = rbf_kernel(x, x[~test]) @ vectors / np.sqrt(values)
     machine = LinearSVC(C=2, class_weight="balanced").fit(x[~test], facts["soz"][~test])
-    found = logit(pd.read_parquet(tmp_path / "predictions.parquet")["p_1"].astype(float))
+    predicted = logit(pd.read_parquet(tmp_path / "predictions.parquet")["p_1"].astype(float))
     margins = machine.decision_function(x[test])
-    np.testing.assert_allclose(found / found.std(ddof=0), margins / margins.std(), atol=0.03)
+    np.testing.assert_allclose(
+        predicted / predicted.std(ddof=0), margins / margins.std(), atol=0.03
+    )
 
 
 def test_lora_reaches_the_queries_keys_and_values_of_torchs_attention(tmp_path, shards):
@@ -200,4 +203,4 @@ def test_lora_reaches_the_queries_keys_and_values_of_torchs_attention(tmp_path, 
     after = tuned(tmp_path / "F", shards, tmp_path / "P/model", adapter="lora", adapter__rank=2)[1]
     before = load_file(tmp_path / "P/model/model.safetensors")
     changes = [after[key] - before[key] for key in after if key.endswith("in_proj_weight")]
-    assert [np.linalg.matrix_rank(np.asarray(own), 1e-6) for own in changes] == [2, 2, 2]
+    assert [np.linalg.matrix_rank(np.asarray(change), 1e-6) for change in changes] == [2, 2, 2]
