@@ -1,6 +1,8 @@
-"""The 14 features of an epoch, which is z-scored by its whole channel.
+"""Compute the 14 features of the interictal discharge detector of Falach et al. (2024).
 
-Each has the value that mne-features gives or, for sample entropy and Hjorth's two, antropy.
+Each window (an "epoch" in the paper) is first z-scored with the mean and SD of its whole channel.
+Sample entropy, Hjorth mobility and Hjorth complexity have the same values as in the library
+antropy. The other features have the same values as in mne-features.
 """
 
 import numpy as np
@@ -11,52 +13,98 @@ from torch import Tensor, nn
 from omni_fm.extension import Encoded, Encoder, EncoderOptions, InputError, InputNeeds, WindowShape
 from omni_fm.signals import classic_features
 
-_SD_LEVELS, _MEAN_LEVELS = (0, 1, 2, 3, 5), (1, 5)  # 0 is the approximation, and 5 the finest
-_CLASSIC = ("kurtosis", "mobility", "complexity", "sample_entropy")
-NAMES = (
-    *("peak_to_peak", *_CLASSIC, "channel_peak_to_peak", "channel_kurtosis"),
+_CLASSIC_FEATURES = ("kurtosis", "mobility", "complexity", "sample_entropy")
+# The wavelet levels at which the SD and the mean of the Teager-Kaiser energy are features.
+# Level 0 is the approximation, and level 5 is the finest detail.
+_SD_LEVELS = (0, 1, 2, 3, 5)
+_MEAN_LEVELS = (1, 5)
+FEATURE_NAMES = (
+    "peak_to_peak",
+    *_CLASSIC_FEATURES,
+    "channel_peak_to_peak",
+    "channel_kurtosis",
     *(f"teager_kaiser_sd_{level}" for level in _SD_LEVELS),
     *(f"teager_kaiser_mean_{level}" for level in _MEAN_LEVELS),
 )
-_FEWEST_SAMPLES = 7 * 2**5  # for five levels of a wavelet with eight taps
+
+_WAVELET_LEVELS = 5
+_WAVELET_TAPS = 8  # the filter length of db4
+_MIN_SAMPLES = (_WAVELET_TAPS - 1) * 2**_WAVELET_LEVELS
+_N_CHANNEL_STATISTICS = 4
+_PAPER_SAMPLES = 250
+_PAPER_SFREQ = 1000
 
 
-def ied_features(epochs: np.ndarray, channels: np.ndarray) -> np.ndarray:
-    """Take (n, time), and each one's channel's mean, SD, peak-to-peak and kurtosis."""
-    mean, sd, span, kurtosis = channels.astype(np.float64).T
-    scores = (epochs - mean[:, None]) / sd[:, None]
-    classic = classic_features(scores, 1, _CLASSIC)
-    classic["kurtosis"] += 3
-    levels = pywt.wavedec(scores, "db4", level=5)
-    energies = [own[:, 1:-1] ** 2 - own[:, :-2] * own[:, 2:] for own in levels]
+def ied_features(windows: np.ndarray, channel_statistics: np.ndarray) -> np.ndarray:
+    """Compute the features of single-channel windows.
+
+    Parameters
+    ----------
+    windows : ndarray, shape (n_windows, n_times)
+        Signal in µV.
+    channel_statistics : ndarray, shape (n_windows, 4)
+        For each window, four statistics of the whole channel that it comes from: the mean, SD and
+        peak-to-peak amplitude in µV, and the kurtosis.
+
+    Returns
+    -------
+    ndarray, shape (n_windows, 14)
+        The columns are in the order of ``FEATURE_NAMES``.
+    """
+    mean, sd, channel_peak_to_peak, channel_kurtosis = channel_statistics.astype(np.float64).T
+    z_scores = (windows - mean[:, None]) / sd[:, None]
+    # A sampling rate of 1 gives Hjorth mobility per sample, as antropy does, and not per second.
+    classic = classic_features(z_scores, 1, _CLASSIC_FEATURES)
+    classic["kurtosis"] += 3  # from excess kurtosis to Pearson's, which mne-features uses
+    wavelet_levels = pywt.wavedec(z_scores, "db4", level=_WAVELET_LEVELS)
+    energies = [_teager_kaiser_energy(coefficients) for coefficients in wavelet_levels]
     columns = [
-        *(np.ptp(scores, axis=1), *classic.values(), span / sd, kurtosis),
+        np.ptp(z_scores, axis=1),
+        *classic.values(),
+        channel_peak_to_peak / sd,
+        channel_kurtosis,
         *(energies[level].std(axis=1, ddof=1) for level in _SD_LEVELS),
         *(energies[level].mean(axis=1) for level in _MEAN_LEVELS),
     ]
     return np.stack(columns, axis=1)
 
 
-class Features(Encoder):
-    """The embedding, and the only token, is the features."""
+def _teager_kaiser_energy(x: np.ndarray) -> np.ndarray:
+    """Compute ``x[n]**2 - x[n - 1] * x[n + 1]`` along each row."""
+    return x[:, 1:-1] ** 2 - x[:, :-2] * x[:, 2:]
 
-    dim, names = len(NAMES), NAMES
+
+class FeatureEncoder(Encoder):
+    """An encoder with no weights, whose embedding is the 14 features.
+
+    It sets ``InputNeeds.context``. The platform then gives each window a second row, which begins
+    with the mean, SD, peak-to-peak amplitude and kurtosis of the window's whole channel.
+    """
+
+    dim = len(FEATURE_NAMES)
+    names = FEATURE_NAMES  # the adapter ied-lgbm labels its table of importances with these
 
     def __init__(self, options: EncoderOptions, shape: WindowShape) -> None:
         super().__init__()
-        if shape.samples < _FEWEST_SAMPLES:
+        if shape.samples < _MIN_SAMPLES:
             raise InputError(
-                f"The features need windows of {_FEWEST_SAMPLES} samples or more, and these have "
-                f"{shape.samples}. Shard the recordings with --spec ied."
+                f"The encoder ied-features needs windows of {_MIN_SAMPLES} samples or more, and "
+                f"these have {shape.samples}. Shard the recordings with --spec ied."
             )
         self.needs = InputNeeds(samples=shape.samples, sfreq=shape.sfreq, context=True)
-        if (shape.samples, shape.sfreq) != (250, 1000):
-            self.notes = ["The features were chosen for 250 ms at 1,000 Hz, as --spec ied cuts."]
+        if shape.samples != _PAPER_SAMPLES or shape.sfreq != _PAPER_SFREQ:
+            self.notes = [
+                "The features were chosen for windows of 250 ms at 1,000 Hz, and these windows "
+                "differ. To get such windows, shard the recordings with --spec ied."
+            ]
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        epochs, context = signals.float().cpu().numpy().swapaxes(0, 1)
-        features = torch.tensor(ied_features(epochs, context[:, :4]), device=signals.device).float()
-        return Encoded(features[:, None], features)
+        """Encode signals of shape (batch, 2, time). The embedding is also the only token."""
+        windows, context = signals.float().cpu().numpy().swapaxes(0, 1)
+        features = ied_features(windows, context[:, :_N_CHANNEL_STATISTICS])
+        embedding = torch.tensor(features, device=signals.device).float()
+        return Encoded(tokens=embedding[:, None], embedding=embedding)
 
     def layers(self) -> list[nn.Module]:
+        """Return no layers, because there is nothing to train."""
         return []

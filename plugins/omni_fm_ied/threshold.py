@@ -1,10 +1,15 @@
-"""The multi-threshold detector that Falach et al. compare with.
+"""Detect interictal spikes with the multi-threshold method that Falach et al. (2024) compare with.
 
-A spike is a brief run in which the envelope of the fast activity is high, or a brief run of high
-amplitude with a steep gradient beside it.
+A run is a stretch of consecutive samples above a threshold. A spike is a short run of either kind:
 
-Departure: the paper does not say how near the gradient must be. It is zero at a spike's very
-peak, so here it may lie on either flank, within half of the longest duration.
+- The envelope of the high-pass filtered signal is high.
+- The amplitude is high, and the gradient is steep nearby.
+
+The thresholds are in SDs. The mean and SD are computed separately for each epoch, which in this
+file means a long stretch of one channel (about 10 minutes by default).
+
+Departure from the paper: it does not say how near the steep gradient must be. The gradient is zero
+at the peak of a spike, so here it may lie on either flank, within half of ``max_duration``.
 """
 
 import numpy as np
@@ -14,76 +19,138 @@ from omni_fm.extension import Baseline, Detector, Examples, Fitting, InputError
 from omni_fm.signals import band_pass, joined_runs, runs_of
 from omni_fm_ied import ThresholdOptions
 
-
-def _scores(values: np.ndarray, sound: np.ndarray) -> np.ndarray:
-    own = values[sound]
-    return (values - own.mean()) / (own.std() or np.inf)
+# The Nyquist frequency must be 10% above the high-pass cutoff, or too little of the band is left.
+_MIN_SFREQ_OVER_CUTOFF = 2.2
 
 
-class Threshold(Detector):
+class ThresholdDetector(Detector):
+    """Find spikes in one channel, by thresholds on its envelope, amplitude and gradient."""
+
     label = "spike"
 
     def __init__(self, options: ThresholdOptions) -> None:
-        self.options, self.epoch = options, options.epoch_len
+        self.options = options
+        self.epoch = options.epoch_len
 
     def check(self, sfreq: float) -> None:
-        edge = self.options.highpass_freq
-        if sfreq < 2.2 * edge:
+        """Raise an ``InputError`` if the sampling rate is too low for the high-pass filter."""
+        cutoff = self.options.highpass_freq
+        min_sfreq = _MIN_SFREQ_OVER_CUTOFF * cutoff
+        if sfreq < min_sfreq:
             raise InputError(
-                f"It is sampled at {sfreq:g} Hz, and the band above {edge:g} Hz needs "
-                f"{2.2 * edge:g} Hz. Use a recording at a higher rate, or lower highpass_freq."
+                f"The signal is sampled at {sfreq:g} Hz, and the band above {cutoff:g} Hz needs "
+                f"{min_sfreq:g} Hz. Use a recording with a higher sampling rate, or lower "
+                "highpass_freq."
             )
 
     def detect(self, signal: np.ndarray, sfreq: float, sound: np.ndarray) -> np.ndarray:
-        options, longest = self.options, self.options.max_duration * sfreq
+        """Find the spikes in one epoch.
+
+        Parameters
+        ----------
+        signal : ndarray, shape (n_times,)
+            Signal in µV.
+        sfreq : float
+            Sampling rate in Hz.
+        sound : ndarray of bool, shape (n_times,)
+            True for the valid samples. Only these count towards the means and SDs.
+
+        Returns
+        -------
+        ndarray of int, shape (n_spikes, 2)
+            The first sample of each spike, and the sample after its last.
+        """
+        options = self.options
+        max_samples = options.max_duration * sfreq
+
         envelope = band_pass(signal, sfreq, options.highpass_freq, None, envelope=True)
-        fast = runs_of(_scores(envelope, sound) > options.envelope)
-        large = runs_of(abs(_scores(signal, sound)) > options.amplitude)
-        steep = np.flatnonzero(abs(_scores(np.gradient(signal), sound)) > options.gradient)
-        beside = np.diff(np.searchsorted(steep, large + np.array([-0.5, 0.5]) * longest))[:, 0]
-        events = joined_runs(np.vstack([fast, large[beside > 0]]), longest / 2)
-        return events[events[:, 1] - events[:, 0] < longest]
+        envelope_runs = runs_of(_z_scores(envelope, sound) > options.envelope)
+
+        amplitude_runs = runs_of(abs(_z_scores(signal, sound)) > options.amplitude)
+        is_steep = abs(_z_scores(np.gradient(signal), sound)) > options.gradient
+        widened_runs = amplitude_runs + np.array([-0.5, 0.5]) * max_samples
+        has_steep_flank = _contains_any(widened_runs, np.flatnonzero(is_steep))
+
+        runs = np.vstack([envelope_runs, amplitude_runs[has_steep_flank]])
+        events = joined_runs(runs, max_samples / 2)
+        durations = events[:, 1] - events[:, 0]
+        return events[durations < max_samples]
 
 
-class OnEpochs(Baseline):
-    """Joins each channel's epochs again, and calls those positive that hold a spike's middle."""
+class ThresholdBaseline(Baseline):
+    """Run ``ThresholdDetector`` as a classifier of windows, so that a model can be compared to it.
+
+    The detector needs a long signal, so the windows of each channel are joined again. A window is
+    positive if it contains the middle of a detected spike.
+    """
 
     def __init__(self, options: ThresholdOptions) -> None:
-        self.detector = Threshold(options)
+        self.detector = ThresholdDetector(options)
 
     def fit(self, fitting: Fitting) -> None:
+        """Check that the task and the windows are suitable. There is nothing to learn."""
+        # In the index of windows, a window with several channels has no channel name.
         if len(fitting.classes) != 2 or fitting.train.index["channel"].isna().any():
             raise InputError(
                 "The baseline ied-threshold needs two classes, and windows of one channel. "
-                "Leave it out."
+                "Remove ied-threshold from baselines."
             )
 
     def predict_proba(self, examples: Examples) -> np.ndarray:
-        index, found = examples.index, np.zeros(len(examples))
+        """Return class probabilities that are 0 or 1, in shape (n_windows, 2)."""
+        index = examples.index
         onsets = index["onset"].to_numpy()
-        parts = [*(index[key] for key in ("dataset", "recording", "channel")), self._epochs(index)]
-        for positions in index.groupby(parts).indices.values():
-            windows, rates = examples.read(positions)
-            self.detector.check(sfreq := float(rates[0]))
-            starts = np.rint((onsets[positions] - onsets[positions].min()) * sfreq).astype(int)
-            places = starts[:, None] + np.arange(windows.shape[-1])
-            signal, sound = np.zeros(places.max() + 1, np.float32), np.full(places.max() + 1, False)
-            signal[places], sound[places] = windows[:, 0], True
-            # A line across the gaps leaves no step there.
-            signal[~sound] = np.interp(np.flatnonzero(~sound), np.flatnonzero(sound), signal[sound])
-            middles = self.detector.detect(signal, sfreq, sound).mean(axis=1)
-            found[positions] = (
-                np.diff(np.searchsorted(middles, places[:, [0, -1]] + [0, 1]))[:, 0] > 0
-            )
-        return np.stack([1 - found, found], axis=1)
+        epoch_keys = [
+            index["dataset"],
+            index["recording"],
+            index["channel"],
+            self._epoch_numbers(index),
+        ]
+        p_spike = np.zeros(len(examples))
+        for positions in index.groupby(epoch_keys).indices.values():
+            windows, sfreqs = examples.read(positions)
+            p_spike[positions] = self._has_spike(windows[:, 0], onsets[positions], float(sfreqs[0]))
+        return np.stack([1 - p_spike, p_spike], axis=1)
 
-    def _epochs(self, index: pd.DataFrame) -> pd.Series:
-        """Number equal stretches of each recording, as the detector's epochs are."""
-        last = index.groupby(["dataset", "recording"])["onset"].transform("max") + 1e-3
-        return index["onset"] * (last / self.detector.epoch).round().clip(lower=1) // last
+    def _epoch_numbers(self, index: pd.DataFrame) -> pd.Series:
+        """Cut each recording into equal epochs of about ``epoch_len``; give each window's epoch."""
+        # The extra millisecond puts the last window inside the last epoch, and not after it.
+        duration = index.groupby(["dataset", "recording"])["onset"].transform("max") + 1e-3
+        n_epochs = (duration / self.detector.epoch).round().clip(lower=1)
+        return index["onset"] * n_epochs // duration
+
+    def _has_spike(self, windows: np.ndarray, onsets: np.ndarray, sfreq: float) -> np.ndarray:
+        """Join the windows (n_windows, n_times) of one epoch, and mark those with a spike."""
+        self.detector.check(sfreq)
+        starts = np.rint((onsets - onsets.min()) * sfreq).astype(int)
+        n_times = windows.shape[-1]
+        sample_numbers = starts[:, None] + np.arange(n_times)
+        signal = np.zeros(sample_numbers.max() + 1, np.float32)
+        valid = np.full(len(signal), False)
+        signal[sample_numbers] = windows
+        valid[sample_numbers] = True
+        # Fill the gaps between windows with straight lines, since a step would look like a spike.
+        signal[~valid] = np.interp(np.flatnonzero(~valid), np.flatnonzero(valid), signal[valid])
+
+        spike_middles = self.detector.detect(signal, sfreq, valid).mean(axis=1)
+        window_bounds = np.stack([starts, starts + n_times], axis=1)
+        return _contains_any(window_bounds, spike_middles)
 
     def dumps(self) -> str:
+        """Return an empty string, because there is nothing to save."""
         return ""
 
     def loads(self, text: str) -> None:
-        pass
+        """Do nothing, because nothing was saved."""
+
+
+def _z_scores(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Standardise by the mean and SD of the valid samples. If these are flat, return zeros."""
+    valid_values = values[valid]
+    return (values - valid_values.mean()) / (valid_values.std() or np.inf)
+
+
+def _contains_any(intervals: np.ndarray, sorted_points: np.ndarray) -> np.ndarray:
+    """Tell for each row (start, end) whether some point has ``start <= point < end``."""
+    n_points_before = np.searchsorted(sorted_points, intervals)
+    return n_points_before[:, 1] > n_points_before[:, 0]

@@ -10,9 +10,9 @@ from jobs import run_one
 from omni_fm.extension import Augmentation, Batch, Classifier, EncoderOptions, WindowShape
 from omni_fm_adapters import GradientOptions
 from omni_fm_adapters.gradient import CrossEntropy
-from omni_fm_ied.features import Features
+from omni_fm_ied.features import FeatureEncoder
 
-# The rate is too low to move a weight, so only the windows can make two runs' losses differ.
+# The learning rate is too low to move a weight, so only the windows can change a run's losses.
 STILL = SMALL_TRAIN | {"train.steps": 4, "train.lr": 1e-20, "baselines": []}
 
 
@@ -44,7 +44,8 @@ def test_a_run_from_before_the_keys_augment_and_ignore_resumes(tmp_path, shards,
 
 
 def test_an_encoder_with_context_gets_its_statistics_unfiltered():
-    encoder, seen = Features(EncoderOptions(), WindowShape(1, 250, 1000)), []
+    encoder = FeatureEncoder(EncoderOptions(), WindowShape(1, 250, 1000))
+    seen = []
     encoder.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
     torch.manual_seed(0)
     signals = torch.randn(4, 2, 250).abs()

@@ -1,3 +1,5 @@
+"""Check the interictal discharge detector: its features, its trees and its baseline."""
+
 import json
 from types import SimpleNamespace
 
@@ -16,15 +18,15 @@ import omni_fm
 from builders import noise, write_edf
 from omni_fm.shards.context import channel_statistics
 from omni_fm_ied import TreeOptions
-from omni_fm_ied.features import NAMES, ied_features
-from omni_fm_ied.trees import Trees
+from omni_fm_ied.features import FEATURE_NAMES, ied_features
+from omni_fm_ied.trees import TreeClassifier
 
 
 def test_the_features_are_those_of_mne_features_and_antropy():
     channel = 500 + noise(10, 1000, 1)[0].cumsum() / 10 + noise(10, 1000, 1, seed=1)[0] ** 3 / 1e3
     epochs, scores = channel.reshape(-1, 250), stats.zscore(channel).reshape(-1, 250)
-    pieces = [(np.zeros(20, int), own[:, None]) for own in np.split(epochs, 2)]
-    found = ied_features(epochs, channel_statistics(pieces, 1).repeat(40, axis=0))
+    pieces = [(np.zeros(20, int), half[:, None]) for half in np.split(epochs, 2)]
+    features = ied_features(epochs, channel_statistics(pieces, 1).repeat(40, axis=0))
     teager = univariate.compute_teager_kaiser_energy(scores).reshape(40, 6, 2)
     mobility, complexity = antropy.hjorth_params(scores, axis=1)
     expected = {
@@ -32,17 +34,17 @@ def test_the_features_are_those_of_mne_features_and_antropy():
         "kurtosis": univariate.compute_kurtosis(scores),
         "mobility": mobility,
         "complexity": complexity,
-        "sample_entropy": [antropy.sample_entropy(own) for own in scores],
+        "sample_entropy": [antropy.sample_entropy(epoch) for epoch in scores],
         "channel_peak_to_peak": [np.ptp(scores)] * 40,
         "channel_kurtosis": [stats.kurtosis(channel, fisher=False)] * 40,
         **{f"teager_kaiser_sd_{level}": teager[:, level, 1] for level in (0, 1, 2, 3, 5)},
         **{f"teager_kaiser_mean_{level}": teager[:, level, 0] for level in (1, 5)},
     }
-    assert tuple(expected) == NAMES
-    np.testing.assert_allclose(found, np.transpose(list(expected.values())), rtol=1e-7)
+    assert tuple(expected) == FEATURE_NAMES
+    np.testing.assert_allclose(features, np.transpose(list(expected.values())), rtol=1e-7)
 
 
-def test_the_trees_as_tensors_answer_as_lightgbm_does():
+def test_the_trees_as_tensors_predict_as_lightgbm_does():
     random = np.random.default_rng(0)
     x = random.normal(size=(3000, 5)).astype(np.float32).round(1)
     y = x[:, 0] * x[:, 1] + random.normal(size=3000) > 0.3
@@ -51,10 +53,10 @@ def test_the_trees_as_tensors_answer_as_lightgbm_does():
     )
     encoder = torch.nn.Identity()
     encoder.dim = 5
-    trees = Trees(encoder, TreeOptions())
-    trees.take(booster)
-    found = trees.classify(torch.tensor(x)).softmax(dim=1)[:, 1]
-    np.testing.assert_allclose(found, booster.predict(x), atol=1e-5)
+    trees = TreeClassifier(encoder, TreeOptions())
+    trees.copy_trees(booster)
+    probabilities = trees.classify(torch.tensor(x)).softmax(dim=1)[:, 1]
+    np.testing.assert_allclose(probabilities, booster.predict(x), atol=1e-5)
 
 
 def spike(milliseconds, amplitude):
@@ -73,7 +75,7 @@ def test_the_threshold_detector_wants_a_brief_and_steep_wave_or_fast_activity(tm
         signals[0, 1000 * second - 500 :][:1000] += wave
     path = write_edf(tmp_path / "a.edf", signals, ["LA1"], 1000)
     events = omni_fm.detect("ied-threshold", path, overrides={"envelope": 8})["events"]
-    assert [(round(own["onset"], 1), own["label"]) for own in events] == [
+    assert [(round(event["onset"], 1), event["label"]) for event in events] == [
         (10, "spike"),
         (90, "spike"),
     ]
@@ -99,16 +101,17 @@ def test_it_beats_the_threshold_on_unseen_subjects_balanced_and_at_the_true_prev
     assert ours["balanced_f1"] > theirs["balanced_f1"] > 0.5
     assert ours["average_precision"] > theirs["average_precision"]
     table = pd.read_parquet(run.root / "F/predictions.parquet").dropna(subset="label")
-    true, said = table["label"] == "spike", table["predicted"] == "spike"
+    true = table["label"] == "spike"
+    predicted = table["predicted"] == "spike"
     weights = compute_sample_weight("balanced", true)
-    assert ours["balanced_f1"] == pytest.approx(f1_score(true, said, sample_weight=weights))
+    assert ours["balanced_f1"] == pytest.approx(f1_score(true, predicted, sample_weight=weights))
     assert ours["balanced_precision"] == pytest.approx(
-        precision_score(true, said, sample_weight=weights)
+        precision_score(true, predicted, sample_weight=weights)
     )
-    assert ours["false_per_channel_minute"] == pytest.approx(240 * (said & ~true).mean())
+    assert ours["false_per_channel_minute"] == pytest.approx(240 * (predicted & ~true).mean())
     assert run.results["baselines"]["constant"]["false_per_channel_minute"] == 0
     importances = run.results["tables"]["SHAP importances on the training epochs"]
-    assert sorted(row["feature"] for row in importances) == sorted(NAMES)
+    assert sorted(row["feature"] for row in importances) == sorted(FEATURE_NAMES)
 
 
 def test_a_positive_epoch_holds_a_planted_spikes_peak(run):
@@ -129,14 +132,15 @@ def test_predict_embed_and_the_python_api_see_the_same_channel(run, tmp_path, cl
     assert len(both) == len(scored)
     np.testing.assert_allclose(both["p_spike_x"], both["p_spike_y"], atol=1e-5)
 
-    shards, own = (
-        omni_fm.open_shards(run.root / "S"),
-        scored[scored["channel"] == scored["channel"].iloc[0]],
+    shards = omni_fm.open_shards(run.root / "S")
+    one_channel = scored[scored["channel"] == scored["channel"].iloc[0]]
+    model = omni_fm.load_model(run.model)
+    x = shards.read(one_channel["row"])
+    np.testing.assert_allclose(
+        model.predict_proba(x, 1000)[:, 1], one_channel["p_spike"], atol=1e-5
     )
-    model, x = omni_fm.load_model(run.model), shards.read(own["row"])
-    np.testing.assert_allclose(model.predict_proba(x, 1000)[:, 1], own["p_spike"], atol=1e-5)
     embedded = omni_fm.embed(model, run.edf)
-    features = embedded["embeddings"][embedded["channel"] == own["channel"].iloc[0]]
+    features = embedded["embeddings"][embedded["channel"] == one_channel["channel"].iloc[0]]
     np.testing.assert_allclose(features[:, :2], model.embed(x, 1000)[:, :2], rtol=1e-3)
     assert np.isfinite(model.predict_proba(np.zeros((2, 250)), 1000)).all()
 
@@ -162,9 +166,9 @@ def test_predict_embed_and_the_python_api_see_the_same_channel(run, tmp_path, cl
 
 @pytest.mark.slow
 def test_the_papers_three_tests_run_from_one_recipe(run, tmp_path):
-    given = {"seeds": 0, "set.baselines": [], "set.task.channels": "all"}
+    overrides = {"seeds": 0, "set.baselines": [], "set.task.channels": "all"}
     results = omni_fm.benchmark(
-        "sleep-ied", run.root / "S", tmp_path, overrides=given, isolate=False
+        "sleep-ied", run.root / "S", tmp_path, overrides=overrides, isolate=False
     )
     assert not results["failed"]
     folds = [len(list((tmp_path / cell["folder"]).glob("fold-*"))) for cell in results["cells"]]
