@@ -1,4 +1,10 @@
-"""Makes a model of braindecode an encoder: the embedding is what its ``final_layer`` would get."""
+"""Use any model of the braindecode library as an encoder.
+
+A braindecode model is a classifier whose head is the attribute ``final_layer``. The bridge removes
+that head. The embedding is then the flattened input that the head would have received.
+
+braindecode is an optional dependency, so it is imported only when such an encoder is built.
+"""
 
 import inspect
 import warnings
@@ -20,31 +26,47 @@ from omni_fm.extension import (
     standardised,
     unknown,
 )
-from omni_fm_models import options as o
-from omni_fm_models.parts import flattened
+from omni_fm_models.convolutional_options import BridgeOptions
+from omni_fm_models.layers import as_one_token
 
-HEAD = "final_layer"
-_REMEDY = "Change the windows, model.arguments or model.channel_names."
-OUTPUTS = 64  # the embedding's width, in the few models that classify before their final layer
+_HEAD_ATTRIBUTE = "final_layer"
+# A few models already classify before their final layer. For those, this is the embedding's size.
+_N_OUTPUTS = 64
+_DEFAULT_REMEDY = "Change the windows, model.arguments or model.channel_names."
+_MAX_REASON_CHARACTERS = 200
 
 
 class Bridge(Encoder):
-    def __init__(self, options: o.Bridge, shape: WindowShape, remedy: str = _REMEDY) -> None:
+    """A braindecode model without its head, for windows of one fixed shape.
+
+    Parameters
+    ----------
+    options : BridgeOptions
+        The name of the model's class, and the arguments of its constructor.
+    shape : WindowShape
+        The windows that the model is built for.
+    remedy : str
+        The advice that ends the error message if the model cannot take these windows.
+    """
+
+    def __init__(
+        self, options: BridgeOptions, shape: WindowShape, remedy: str = _DEFAULT_REMEDY
+    ) -> None:
         super().__init__()
         self.options = options
         self.needs = InputNeeds(channels=shape.channels, samples=shape.samples)
-        kind = _class_of(options.network)
-        arguments = _arguments(kind, options, shape)
-        named = options.channel_names and "ch_names" in inspect.signature(kind.forward).parameters
-        self._names = {"ch_names": options.channel_names} if named else {}
+        model_class = _find_model_class(options.network)
+        arguments = _constructor_arguments(model_class, options, shape)
+        self._forward_arguments = _forward_arguments(model_class, options)
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.network = _headless(kind(**arguments))
+                self.network = _remove_head(model_class(**arguments))
                 self._trace(shape)
         except InputError:
             raise
-        except Exception as error:  # each model has its own way to refuse a shape
-            reason = " ".join(str(error).split())[:200] or type(error).__name__
+        except Exception as error:  # the models refuse a shape with many kinds of exception
+            one_line = " ".join(str(error).split())
+            reason = one_line[:_MAX_REASON_CHARACTERS] or type(error).__name__
             raise InputError(
                 f"braindecode's {options.network} cannot take windows of {shape.channels} "
                 f"channel(s) and {shape.samples} samples at {shape.sfreq:g} Hz with these options "
@@ -52,47 +74,59 @@ class Bridge(Encoder):
             ) from None
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        return flattened(
-            self.network(standardised(signals, self.options.microvolts), **self._names)
-        )
+        """Encode (batch, channels, time) in µV. The embedding is also the only token."""
+        scaled = standardised(signals, self.options.microvolts)
+        return as_one_token(self.network(scaled, **self._forward_arguments))
 
     def _trace(self, shape: WindowShape) -> None:
-        """Run it once, to find the embedding's width, the layers' order and the idle parameters."""
-        called: dict[nn.Module, None] = {}
+        """Run the network once, to find ``dim``, the order of its layers and unused parameters."""
+        call_order: dict[nn.Module, int] = {}
+
+        def record_first_call(module: nn.Module, _inputs: object) -> None:
+            call_order.setdefault(module, len(call_order))
+
         hooks = [
-            module.register_forward_pre_hook(lambda own, _: called.setdefault(own))
-            for module in self.network.modules()
+            module.register_forward_pre_hook(record_first_call) for module in self.network.modules()
         ]
         self.network.eval()
         with torch.inference_mode(False), torch.enable_grad(), torch.backends.cudnn.flags(False):
+            # Any two windows that are not flat will do. A sine draws no random numbers.
             signals = torch.linspace(0, 1e3, 2 * shape.channels * shape.samples).sin()
-            output = self(signals.view(2, shape.channels, -1), torch.ones(2)).embedding
-            trained = [p for p in self.parameters() if p.requires_grad]
-            gradients = torch.autograd.grad(output.sum(), trained, allow_unused=True)
+            embedding = self(signals.view(2, shape.channels, -1), torch.ones(2)).embedding
+            trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
+            gradients = torch.autograd.grad(embedding.sum(), trainable, allow_unused=True)
         self.network.train()
         for hook in hooks:
             hook.remove()
-        # Several ranks would wait for ever for the gradient of a parameter that has none.
-        for parameter, gradient in zip(trained, gradients, strict=True):
+
+        # Freeze the unused parameters. Distributed training would wait for their gradients forever.
+        for parameter, gradient in zip(trainable, gradients, strict=True):
             parameter.requires_grad_(gradient is not None)
-        self.dim = output.shape[1]
-        self._layers = _grouped(self.network, list(called))
+        self.dim = embedding.shape[1]
+        self._layers = _group_into_layers(self.network, call_order)
 
     def layers(self) -> list[nn.Module]:
+        """List the layers from input to output."""
         return self._layers
 
     def load_pretrained(self) -> str | None:
-        if not (source := self.options.weights):
+        """Load the checkpoint ``options.weights`` without its head, and return its name."""
+        source = self.options.weights
+        if not source:
             return None
-        renamed = getattr(self.network, "mapping", None) or {}
-        tensors = {renamed.get(key, key): value for key, value in read_weights(source).items()}
-        tensors = {key: value for key, value in tensors.items() if key.split(".")[0] != HEAD}
-        remedy = "Give the windows and the model.arguments that it was trained with."
+        # Some braindecode models map the keys of published checkpoints to their current keys.
+        new_keys = getattr(self.network, "mapping", None) or {}
+        tensors = {}
+        for saved_key, tensor in read_weights(source).items():
+            key = new_keys.get(saved_key, saved_key)
+            if key.split(".")[0] != _HEAD_ATTRIBUTE:
+                tensors[key] = tensor
+        remedy = "Use the window shape and the model.arguments that the weights were trained with."
         load_strictly(self.network, tensors, source, remedy)
         return source
 
 
-def _class_of(name: str) -> Any:
+def _find_model_class(name: str) -> Any:
     try:
         with warnings.catch_warnings(action="ignore"):
             from braindecode.models.util import models_dict
@@ -103,79 +137,115 @@ def _class_of(name: str) -> Any:
     return models_dict[name]
 
 
-def _arguments(kind: Any, options: o.Bridge, shape: WindowShape) -> dict[str, Any]:
-    known = inspect.signature(kind.__init__).parameters
-    given = options.arguments | ({} if options.dropout is None else {"drop_prob": options.dropout})
-    if strange := [key for key in given if key not in known]:
-        what = f"argument of {options.network}"
-        raise InputError(f"model.arguments: {unknown(what, strange[0], known.keys() - {'self'})}")
-    ours = {"n_chans": shape.channels, "n_times": shape.samples, "sfreq": shape.sfreq}
+def _constructor_arguments(
+    model_class: Any, options: BridgeOptions, shape: WindowShape
+) -> dict[str, Any]:
+    """Check the user's arguments, and add those that describe the windows."""
+    user_arguments = dict(options.arguments)
+    if options.dropout is not None:
+        user_arguments["drop_prob"] = options.dropout
+    parameters = inspect.signature(model_class.__init__).parameters
+    for key in user_arguments:
+        if key not in parameters:
+            problem = unknown(f"argument of {options.network}", key, parameters.keys() - {"self"})
+            raise InputError(f"model.arguments: {problem}")
+
+    window_arguments = {"n_chans": shape.channels, "n_times": shape.samples, "sfreq": shape.sfreq}
     if options.channel_names:
-        ours["chs_info"] = _channels(options.channel_names, shape)
-    return {"n_outputs": OUTPUTS} | given | ours
+        window_arguments["chs_info"] = _channel_info(options.channel_names, shape)
+    return {"n_outputs": _N_OUTPUTS} | user_arguments | window_arguments
 
 
-def _channels(names: list[str], shape: WindowShape) -> Any:
+def _forward_arguments(model_class: Any, options: BridgeOptions) -> dict[str, Any]:
+    """Pass the channel names in each call, if the model's ``forward`` takes them."""
+    if options.channel_names and "ch_names" in inspect.signature(model_class.forward).parameters:
+        return {"ch_names": options.channel_names}
+    return {}
+
+
+def _channel_info(names: list[str], shape: WindowShape) -> Any:
+    """Return MNE's ``info["chs"]``, with positions for the channels that have 10-05 names."""
     import mne
 
-    if not shape.channels == len(names) == len(set(names)):
+    if len(names) != shape.channels or len(set(names)) != len(names):
         raise InputError(
             f"model.channel_names should name each of {shape.channels} channel(s) once."
         )
     info = mne.create_info(names, shape.sfreq, "eeg")
     with warnings.catch_warnings(action="ignore"):
-        builtin = mne.channels.get_builtin_montages()
-        montage = "colin27_1005" if "colin27_1005" in builtin else "standard_1005"
+        # The name of the 10-05 montage depends on the version of MNE.
+        builtin_montages = mne.channels.get_builtin_montages()
+        montage = "colin27_1005" if "colin27_1005" in builtin_montages else "standard_1005"
         return info.set_montage(montage, match_case=False, on_missing="ignore")["chs"]
 
 
-class _Slot(nn.Module):
-    """Stands for a head. The mean of several then holds all their inputs side by side."""
+class _HeadPlaceholder(nn.Module):
+    """Take the place of a head, and return the head's input, flattened.
 
-    def __init__(self, number: int, count: int) -> None:
+    Some models, such as ATCNet, have several heads and average their outputs. So each placeholder
+    multiplies its input by the number of heads, and pads it with zeros in the place of the other
+    heads. The average is then the inputs of all the heads, side by side.
+    """
+
+    def __init__(self, head_index: int, n_heads: int) -> None:
         super().__init__()
-        self.number, self.count = number, count
+        self.head_index = head_index
+        self.n_heads = n_heads
 
-    def forward(self, x: Tensor, *_: object) -> Tensor:
-        x, others = self.count * x.flatten(1), (self.number, self.count - 1 - self.number)
-        return functional.pad(x, [slots * x.shape[1] for slots in others])
+    def forward(self, features: Tensor, *_: object) -> Tensor:
+        features = self.n_heads * features.flatten(1)
+        n_features = features.shape[1]
+        heads_before = self.head_index
+        heads_after = self.n_heads - 1 - self.head_index
+        return functional.pad(features, [heads_before * n_features, heads_after * n_features])
 
 
-def _headless(network: nn.Module) -> nn.Module:
-    head = getattr(network, HEAD)
-    count = len(head) if isinstance(head, nn.ModuleList) else 0
-    slots = nn.ModuleList(_Slot(number, count) for number in range(count))
-    setattr(network, HEAD, slots or _Slot(0, 1))
+def _remove_head(network: nn.Module) -> nn.Module:
+    """Replace the network's head, or each of its heads, with a placeholder."""
+    head = getattr(network, _HEAD_ATTRIBUTE)
+    replacement: nn.Module
+    if isinstance(head, nn.ModuleList) and len(head) > 0:
+        n_heads = len(head)
+        replacement = nn.ModuleList(_HeadPlaceholder(index, n_heads) for index in range(n_heads))
+    else:
+        replacement = _HeadPlaceholder(head_index=0, n_heads=1)
+    setattr(network, _HEAD_ATTRIBUTE, replacement)
     return network
 
 
-class _Layer(nn.Module):
-    """Some parts of a network, which that network calls."""
+class _LayerGroup(nn.Module):
+    """Hold modules and parameters that count as one layer. The group itself is never called."""
 
-    def __init__(self, modules: list[nn.Module], loose: list[nn.Parameter]) -> None:
+    def __init__(self, modules: list[nn.Module], parameters: list[nn.Parameter]) -> None:
         super().__init__()
-        self.parts, self.loose = nn.ModuleList(modules), nn.ParameterList(loose)
+        self.grouped_modules = nn.ModuleList(modules)
+        self.grouped_parameters = nn.ParameterList(parameters)
 
 
-def _grouped(network: nn.Module, called: list[nn.Module]) -> list[nn.Module]:
-    """Order the children by their first call. One that trains nothing joins the one before."""
-    turn = {module: number for number, module in enumerate(called)}
-    children = sorted(
-        network.children(), key=lambda c: min(turn.get(part, len(turn)) for part in c.modules())
-    )
+def _group_into_layers(network: nn.Module, call_order: dict[nn.Module, int]) -> list[nn.Module]:
+    """Arrange the network's children into layers, in the order in which they are first called."""
+    never_called = len(call_order)
+
+    def first_call(child: nn.Module) -> int:
+        return min(call_order.get(module, never_called) for module in child.modules())
+
+    # A child with nothing to train, such as an activation, joins the layer before it.
     groups: list[list[nn.Module]] = [[]]
-    for child in children:
-        if _trains(child) and any(map(_trains, groups[-1])):
+    for child in sorted(network.children(), key=first_call):
+        if _is_trainable(child) and any(_is_trainable(module) for module in groups[-1]):
             groups.append([])
         groups[-1].append(child)
-    loose = list(network.parameters(recurse=False))
-    return [
-        group[0]
-        if len(group) == 1 and (number or not loose)
-        else _Layer(group, [] if number else loose)
-        for number, group in enumerate(groups)
-    ]
+
+    layers: list[nn.Module] = []
+    for index, group in enumerate(groups):
+        # Parameters that belong to no child, such as a class token, go into the first layer.
+        parameters = list(network.parameters(recurse=False)) if index == 0 else []
+        if len(group) == 1 and not parameters:
+            layers.append(group[0])
+        else:
+            layers.append(_LayerGroup(group, parameters))
+    return layers
 
 
-def _trains(module: nn.Module) -> bool:
+def _is_trainable(module: nn.Module) -> bool:
     return any(parameter.requires_grad for parameter in module.parameters())

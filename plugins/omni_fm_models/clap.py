@@ -1,10 +1,16 @@
-"""CLAP's audio tower, HTS-AT (Wu et al., 2023), from transformers, as Omni-iEEG fine-tunes it.
+"""Use the audio encoder of CLAP on EEG, as the Omni-iEEG paper does.
 
-A window is taken as sound at its own rate: a log-mel spectrogram of 64 bands, with an FFT of 1,024
-and a hop of 100 samples. That is 601 frames for a minute at 1,000 Hz.
+Reference: Wu et al. (2023). CLAP has two "towers", one for text and one for audio. Only the audio
+tower (HTS-AT) is used here, and it comes from the transformers library.
 
-Departures: the spectrogram is stretched or shrunk to the tower's image, so CLAP's fusion of long
-clips is not used, nor are its weights. The head is one linear layer.
+A window is treated as audio at the window's sampling rate. It becomes a log-mel spectrogram with 64
+bands, an FFT of 1,024 samples and a hop of 100 samples. A minute at 1,000 Hz gives 601 frames.
+
+Departures from the papers:
+
+- The spectrogram is stretched or shrunk to fit the tower's input image. So CLAP's "fusion" layers,
+  which combine the pieces of a long clip, are not used, and their weights are not loaded.
+- The head is one linear layer.
 """
 
 import torch
@@ -24,27 +30,43 @@ from omni_fm.extension import (
     read_weights,
     standardised,
 )
-from omni_fm_models import options as o
-from omni_fm_models.parts import require_samples
+from omni_fm_models.omni_ieeg_options import ClapOptions
+from omni_fm_models.windows import require_samples
 
-MELS, FFT, HOP = 64, 1024, 100
-_TOWER = "audio_encoder."
-_FUSION = ("patch_embed.fusion_model.", "patch_embed.mel_conv2d.")
-_COMPUTED = "relative_position_index"  # some releases of transformers save it, and some do not
+N_MELS = 64
+FFT_SAMPLES = 1024
+HOP_SAMPLES = 100
+_MIN_POWER = 1e-10  # -100 dB; keeps the logarithm finite
+
+# Parts of the keys in a CLAP checkpoint.
+_TOWER_PREFIX = "audio_encoder."
+_FUSION_PREFIXES = ("patch_embed.fusion_model.", "patch_embed.mel_conv2d.")
+_POSITION_INDEX = "relative_position_index"
 
 
 class Clap(Encoder):
-    """The embedding is the mean of the last stage's states."""
+    """Encode the log-mel spectrogram of a single-channel window with CLAP's audio tower.
 
-    filters: Tensor  # (bins, mels)
+    The embedding is the mean of the states of the tower's last stage.
 
-    def __init__(self, options: o.Clap, shape: WindowShape) -> None:
+    Attributes
+    ----------
+    filters : Tensor, shape (n_frequencies, n_mels)
+        The mel filter bank.
+    """
+
+    filters: Tensor
+
+    def __init__(self, options: ClapOptions, shape: WindowShape) -> None:
         super().__init__()
-        require_samples(shape, FFT // 2 + 1)
-        self.options, self.dim = options, options.width * 2 ** (len(options.depths) - 1)
+        # The STFT pads by reflecting half an FFT's length, which needs a longer window than that.
+        require_samples(shape, FFT_SAMPLES // 2 + 1)
+        self.options = options
+        n_stages = len(options.depths)
+        self.dim = options.width * 2 ** (n_stages - 1)
         self.needs = InputNeeds(samples=shape.samples, sfreq=shape.sfreq)
         config = ClapAudioConfig(
-            num_mel_bins=MELS,
+            num_mel_bins=N_MELS,
             spec_size=options.image,
             patch_embeds_hidden_size=options.width,
             hidden_size=self.dim,
@@ -53,47 +75,82 @@ class Clap(Encoder):
             hidden_dropout_prob=options.dropout,
         )
         self.tower = ClapAudioModel(config).audio_encoder
-        norm = "slaney" if options.mel == "slaney" else None
-        bank = mel_filter_bank(
-            FFT // 2 + 1, MELS, 0, shape.sfreq / 2, shape.sfreq, norm, options.mel
+        filter_bank = mel_filter_bank(
+            num_frequency_bins=FFT_SAMPLES // 2 + 1,
+            num_mel_filters=N_MELS,
+            min_frequency=0,
+            max_frequency=shape.sfreq / 2,
+            sampling_rate=shape.sfreq,
+            norm="slaney" if options.mel == "slaney" else None,
+            mel_scale=options.mel,
         )
-        self.register_buffer("filters", torch.tensor(bank).float(), persistent=False)
+        self.register_buffer("filters", torch.tensor(filter_bank).float(), persistent=False)
 
-    def log_mel(self, sound: Tensor) -> Tensor:
-        """Take (batch, time), and return (batch, frames, mels) in decibels."""
-        with torch.autocast(sound.device.type, enabled=False):
-            taper = torch.hann_window(FFT, device=sound.device)
-            power = torch.stft(sound, FFT, HOP, window=taper, return_complex=True).abs() ** 2
-            return 10 * (power.mT @ self.filters).clamp(min=1e-10).log10()
+    def log_mel(self, waveforms: Tensor) -> Tensor:
+        """Map waveforms (batch, time) to log-mel spectrograms (batch, frames, mels) in dB."""
+        with torch.autocast(waveforms.device.type, enabled=False):
+            taper = torch.hann_window(FFT_SAMPLES, device=waveforms.device)
+            spectra = torch.stft(
+                waveforms, FFT_SAMPLES, HOP_SAMPLES, window=taper, return_complex=True
+            )
+            power = spectra.abs() ** 2
+            mel_power = power.mT @ self.filters
+            return 10 * mel_power.clamp(min=_MIN_POWER).log10()
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        mel = self.log_mel(standardised(signals, self.options.microvolts)[:, 0])[:, None]
-        if mel.shape[2] > (most := self.options.image**2 // MELS):
-            mel = functional.adaptive_avg_pool2d(mel, (most, MELS))
-        tokens = rearrange(self.tower(mel).last_hidden_state, "b d f t -> b (t f) d")
-        return Encoded(tokens, tokens.mean(dim=1))
+        """Encode (batch, 1, time) in µV. Each position in the last feature map gives one token."""
+        waveforms = standardised(signals, self.options.microvolts)[:, 0]
+        spectrograms = self.log_mel(waveforms)[:, None]  # (batch, 1, frames, mels)
+        # The tower stretches a short spectrogram to fill its image, but refuses a long one.
+        max_frames = self.options.image**2 // N_MELS
+        if spectrograms.shape[2] > max_frames:
+            spectrograms = functional.adaptive_avg_pool2d(spectrograms, (max_frames, N_MELS))
+        states = self.tower(spectrograms).last_hidden_state
+        tokens = rearrange(states, "batch dim freq time -> batch (time freq) dim")
+        return Encoded(tokens=tokens, embedding=tokens.mean(dim=1))
 
     def layers(self) -> list[nn.Module]:
-        tower = self.tower
-        *stages, last = tower.layers
-        first = nn.ModuleList([tower.batch_norm, tower.patch_embed])
-        return [first, *stages, nn.ModuleList([last, tower.norm])]
+        """List the layers from input to output. Each stage of the tower is one layer."""
+        *earlier_stages, last_stage = self.tower.layers
+        input_layer = nn.ModuleList([self.tower.batch_norm, self.tower.patch_embed])
+        output_layer = nn.ModuleList([last_stage, self.tower.norm])
+        return [input_layer, *earlier_stages, output_layer]
 
     def load_pretrained(self) -> str | None:
-        if not (source := self.options.weights):
+        """Load the audio tower from the checkpoint ``options.weights``, and return its name."""
+        source = self.options.weights
+        if not source:
             return None
+        saved_tensors = {
+            key.partition(_TOWER_PREFIX)[2]: tensor
+            for key, tensor in read_weights(source).items()
+            if _TOWER_PREFIX in key
+        }
+        if not saved_tensors:
+            raise InputError(
+                f"The checkpoint {source} has no CLAP audio encoder. "
+                "Set model.weights to a CLAP model."
+            )
+        has_fusion = any(key.startswith(_FUSION_PREFIXES) for key in saved_tensors)
+        trained_mel = "htk" if has_fusion else "slaney"
+        if trained_mel != self.options.mel:
+            raise InputError(
+                f"The checkpoint {source} was trained with another kind of mel filter bank. "
+                f"Set model.mel={trained_mel}."
+            )
+
         tensors = {
-            k.partition(_TOWER)[2]: v for k, v in read_weights(source).items() if _TOWER in k
+            key: tensor
+            for key, tensor in saved_tensors.items()
+            if not key.startswith(_FUSION_PREFIXES) and _POSITION_INDEX not in key
         }
-        if not tensors:
-            raise InputError(f"{source} has no audio tower. Give model.weights a CLAP model.")
-        mel = "htk" if any(key.startswith(_FUSION) for key in tensors) else "slaney"
-        if mel != self.options.mel:
-            raise InputError(f"{source} was trained on other mel filters. Set model.mel={mel}.")
-        kept = {
-            k: v for k, v in tensors.items() if not k.startswith(_FUSION) and _COMPUTED not in k
-        }
-        kept |= {k: v for k, v in self.tower.state_dict().items() if _COMPUTED in k}
-        remedy = "Set model.width, depths, heads and image to the sizes in its config.json."
-        load_strictly(self.tower, kept, source, remedy)
+        # Only some releases of transformers save the position indices. They are computed and not
+        # learned, so the tower keeps the ones that it has.
+        for key, tensor in self.tower.state_dict().items():
+            if _POSITION_INDEX in key:
+                tensors[key] = tensor
+        remedy = (
+            "Set model.width, depths, heads and image to the sizes in the checkpoint's config.json."
+        )
+        load_strictly(self.tower, tensors, source, remedy)
         return source

@@ -1,11 +1,18 @@
-"""CSP-Net-1: Jiang et al., Knowledge-Based Systems 305, 112668 (2024).
+"""Implement CSP-Net-1: a layer of common spatial patterns (CSP) in front of EEGNet.
 
-A layer of common spatial patterns (CSP), found on the training windows, comes before EEGNet.
+Reference: Jiang et al., Knowledge-Based Systems 305, 112668 (2024).
 
-Departures: CSP needs at least as many channels as patterns. With fewer, delayed copies of each
-channel make up the number, so that on one channel the patterns are filters in time. More than two
-classes are taken one against the rest.
+A CSP filter is a weighted sum of channels whose variance is high in one class and low in the
+others. The filters are computed from the labelled training windows before training starts.
+
+Departures from the paper:
+
+- CSP needs at least as many channels as filters. If there are fewer, delayed copies of each channel
+  make up the number. On a single channel, the filters are therefore temporal filters.
+- With more than two classes, each class is contrasted with all the rest.
 """
+
+import math
 
 import numpy as np
 import torch
@@ -15,59 +22,92 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from omni_fm.extension import Encoded, Encoder, Examples, InputNeeds, WindowShape, standardised
-from omni_fm_models import options as o
+from omni_fm_models.convolutional_options import CspNetOptions
 from omni_fm_models.eegnet import EEGNet
 
-WINDOWS_PER_CLASS = 512
-_RIDGE = 1e-6
+_MAX_WINDOWS_PER_CLASS = 512  # for the estimate of a class's covariance
+_WINDOWS_PER_READ = 16
+_RIDGE = 1e-6  # keeps a covariance invertible, and a divisor above 0
 
 
-def common_spatial_patterns(covariances: np.ndarray, count: int) -> np.ndarray:
-    """Take (classes, n, n). Return (count, n): in turn, the filter that favours each class most."""
+def common_spatial_patterns(covariances: np.ndarray, n_filters: int) -> np.ndarray:
+    """Compute CSP filters from the covariance matrix of each class.
+
+    Parameters
+    ----------
+    covariances : ndarray, shape (n_classes, n_inputs, n_inputs)
+    n_filters : int
+
+    Returns
+    -------
+    ndarray, shape (n_filters, n_inputs)
+        The best filter of each class, then the second best of each class, and so on. A filter is
+        better if a larger share of its output variance comes from that class.
+    """
+    n_classes, n_inputs, _ = covariances.shape
     total = covariances.sum(axis=0)
-    total += _RIDGE * (np.trace(total) + _RIDGE) * np.eye(len(total))
-    favourites = [linalg.eigh(own, total)[1].T[::-1] for own in covariances]
-    filters = np.stack(favourites, axis=1).reshape(-1, len(total))[:count]
-    # Each has unit variance, whatever its norm. Unit norm would leave the weak ones unheard.
-    return filters * np.sqrt(len(covariances))
+    total += _RIDGE * (np.trace(total) + _RIDGE) * np.eye(n_inputs)
+    filters_by_class = []
+    for covariance in covariances:
+        _, eigenvectors = linalg.eigh(covariance, total)
+        filters_by_class.append(eigenvectors.T[::-1])  # the largest eigenvalue first
+    filters = np.stack(filters_by_class, axis=1).reshape(-1, n_inputs)[:n_filters]
+    # Scale each filter to unit output variance, averaged over the classes. With unit norm instead,
+    # the outputs of the weak components would be too small to matter.
+    return filters * np.sqrt(n_classes)
 
 
 class CspNet(Encoder):
-    def __init__(self, options: o.CspNet, shape: WindowShape) -> None:
+    """Encode windows of a fixed shape with CSP filters, followed by EEGNet."""
+
+    def __init__(self, options: CspNetOptions, shape: WindowShape) -> None:
         super().__init__()
-        self.options, self.delays = options, -(-options.patterns // shape.channels)
-        self.csp = nn.Conv1d(shape.channels, options.patterns, self.delays, bias=False)
+        self.options = options
+        # The number of copies of each channel, delayed by 0, 1, 2, ... samples.
+        self.n_delays = math.ceil(options.patterns / shape.channels)
+        self.csp = nn.Conv1d(shape.channels, options.patterns, self.n_delays, bias=False)
         self.csp.requires_grad_(not options.frozen)
         self.eegnet = EEGNet(options, shape._replace(channels=options.patterns))
         self.dim = self.eegnet.dim
         self.needs = InputNeeds(channels=shape.channels, samples=shape.samples)
 
     def initialise(self, train: Examples) -> None:
+        """Compute the CSP filters from the labelled training windows."""
         targets = np.asarray(train.targets)
         covariances = [
-            self._covariance(train, np.flatnonzero(targets == k)) for k in np.unique(targets)
+            self._mean_covariance(train, np.flatnonzero(targets == target))
+            for target in np.unique(targets)
         ]
         filters = common_spatial_patterns(np.stack(covariances), self.options.patterns)
         self.csp.load_state_dict({"weight": torch.tensor(filters).view_as(self.csp.weight)})
 
-    def _covariance(self, train: Examples, positions: np.ndarray) -> np.ndarray:
-        """Each window counts alike, whatever its power, so that no artifact decides."""
-        chosen = positions[:: -(-len(positions) // WINDOWS_PER_CLASS)]
-        total = np.zeros((self.csp.weight[0].numel(),) * 2)
-        for part in np.split(chosen, range(16, len(chosen), 16)):
-            for window in train.read(part)[0].astype(np.float64):
+    def _mean_covariance(self, train: Examples, positions: np.ndarray) -> np.ndarray:
+        """Average the covariance over an evenly spaced sample of the windows at ``positions``."""
+        step = math.ceil(len(positions) / _MAX_WINDOWS_PER_CLASS)
+        sampled_positions = positions[::step]
+        n_inputs = self.csp.in_channels * self.n_delays
+        total = np.zeros((n_inputs, n_inputs))
+        for start in range(0, len(sampled_positions), _WINDOWS_PER_READ):
+            windows, _ = train.read(sampled_positions[start : start + _WINDOWS_PER_READ])
+            for window in windows.astype(np.float64):
                 centred = window - window.mean(axis=1, keepdims=True)
-                rows = np.concatenate(sliding_window_view(centred, self.delays, 1).swapaxes(1, 2))
-                product = rows @ rows.T
-                total += product / (np.trace(product) + _RIDGE)
-        return total * len(total) / len(chosen)
+                delayed = sliding_window_view(centred, self.n_delays, axis=1).swapaxes(1, 2)
+                inputs = np.concatenate(delayed)  # (channels * delays, time)
+                covariance = inputs @ inputs.T
+                # Give every window the same total power, so that an artifact cannot dominate.
+                total += covariance / (np.trace(covariance) + _RIDGE)
+        # The factor n_inputs makes the mean variance of an input 1.
+        return total * n_inputs / len(sampled_positions)
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
+        """Encode (batch, channels, time) in µV. The tokens and the embedding are EEGNet's."""
         scaled = standardised(signals, self.options.microvolts)
-        # The filters cancel large slow waves, which 16 bits would not survive.
+        # The filters cancel large slow waves, and 16 bits are not precise enough for that.
         with torch.autocast(signals.device.type, enabled=False):
-            patterns = functional.pad(self.csp(scaled), (self.delays - 1, 0))
-        return self.eegnet.encode(patterns)
+            # The padding restores the samples that the delays removed.
+            components = functional.pad(self.csp(scaled), (self.n_delays - 1, 0))
+        return self.eegnet.encode(components)
 
     def layers(self) -> list[nn.Module]:
+        """List the layers from input to output."""
         return [self.csp, *self.eegnet.layers()]

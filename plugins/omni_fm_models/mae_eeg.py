@@ -1,9 +1,15 @@
-"""MAE-EEG-Transformer: Cai and Zeng, Biomedical Signal Processing and Control 94, 106131 (2024).
+"""Implement MAE-EEG-Transformer, and the objective that pretrains it.
 
-It is a masked autoencoder (He et al., 2022): the encoder sees the visible patches alone, and a
-light Transformer decodes the others from their positions.
+Reference: Cai and Zeng, Biomedical Signal Processing and Control 94, 106131 (2024).
 
-Departures: the sizes are EpiNT's, and there is no augmentation across individuals.
+The model is a masked autoencoder (He et al., 2022). A window is cut into patches, and most of them
+are masked. The encoder sees only the visible patches. A small Transformer decoder then reconstructs
+the masked ones, of which it knows only the positions.
+
+Departures from the paper:
+
+- The sizes are those of EpiNT.
+- There is no augmentation across individuals.
 """
 
 import torch
@@ -22,58 +28,101 @@ from omni_fm.extension import (
     WindowShape,
     sinusoids,
 )
-from omni_fm_models import options as o
-from omni_fm_models.parts import patches_of, transformer
+from omni_fm_models.layers import transformer_layers
+from omni_fm_models.transformer_options import MaeEegOptions, MaeOptions
+from omni_fm_models.windows import standardised_patches
+
+_MASK_TOKEN_SD = 0.02  # of its initial values
 
 
-class Embedding(nn.Linear):
+class PatchEmbedding(nn.Linear):
+    """Project each patch linearly, and add a sinusoidal encoding of its position."""
+
     def forward(self, patches: Tensor) -> Tensor:
+        """Map (batch, patches, samples) to (batch, patches, width)."""
         tokens = super().forward(patches)
         return tokens + sinusoids(tokens)
 
 
 class MaeEeg(Encoder):
-    """The embedding is the mean of the patches' last states."""
+    """Encode a single-channel window of any whole number of patches with a Transformer.
 
-    def __init__(self, options: o.MaeEeg, shape: WindowShape) -> None:
+    The embedding is the mean of the patches' final states.
+    """
+
+    def __init__(self, options: MaeEegOptions, shape: WindowShape) -> None:
         super().__init__()
-        self.options, self.dim = options, options.width
+        self.options = options
+        self.dim = options.width
         self.needs = InputNeeds(samples_multiple=options.patch)
-        self.embedding = Embedding(options.patch, options.width)
-        *blocks, last = transformer(options, options.layers, norm_first=True)
-        self.blocks = nn.Sequential(*blocks, nn.Sequential(last, nn.LayerNorm(options.width)))
+        self.embedding = PatchEmbedding(options.patch, options.width)
+        *earlier_layers, last_layer = transformer_layers(options, options.layers, norm_first=True)
+        # The final norm is a part of the last layer, so that fine-tuning treats them as one.
+        last_block = nn.Sequential(last_layer, nn.LayerNorm(options.width))
+        self.blocks = nn.Sequential(*earlier_layers, last_block)
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        states = self.blocks(self.embedding(patches_of(signals, self.options)[:, 0]))
-        return Encoded(states, states.mean(dim=1))
+        """Encode (batch, 1, time) in µV. Each patch gives one token."""
+        patches = standardised_patches(signals, self.options)[:, 0]
+        states = self.blocks(self.embedding(patches))
+        return Encoded(tokens=states, embedding=states.mean(dim=1))
 
     def layers(self) -> list[nn.Module]:
+        """List the layers from input to output."""
         return [self.embedding, *self.blocks]
 
 
 class Mae(Objective):
-    def __init__(self, options: o.Mae, encoder: Encoder) -> None:
+    """Pretrain ``MaeEeg`` to reconstruct the masked patches from the visible ones.
+
+    Attributes
+    ----------
+    entry : nn.Linear
+        Maps the encoder's output to the decoder's input.
+    mask : nn.Parameter, shape (width,)
+        The mask token, which the decoder gets in place of each masked patch.
+    """
+
+    def __init__(self, options: MaeOptions, encoder: Encoder) -> None:
         super().__init__()
         if not isinstance(encoder, MaeEeg):
             raise InputError("The objective mae trains MAE-EEG only. Set model.name=mae-eeg.")
-        self.options, self.encoder, width = options, encoder, encoder.dim
+        self.options = options
+        self.encoder = encoder
+        width = encoder.dim
         self.entry = nn.Linear(width, width)
-        self.mask = nn.Parameter(0.02 * torch.randn(width))
+        self.mask = nn.Parameter(_MASK_TOKEN_SD * torch.randn(width))
         self.decoder = nn.Sequential(
-            *transformer(encoder.options, options.decoder_layers, norm_first=True),
+            *transformer_layers(encoder.options, options.decoder_layers, norm_first=True),
             nn.LayerNorm(width),
             nn.Linear(width, encoder.options.patch),
         )
 
     def forward(self, batch: Batch) -> Loss:
-        patches = patches_of(batch.signals, self.encoder.options)[:, 0]
-        size, count, _ = patches.shape
-        masked = batch.masked(count, self.options.mask_ratio)
-        order = masked.new_zeros(size, count).scatter(1, masked, 1).argsort(dim=1, stable=True)
-        visible = repeat(order[:, : count - masked.shape[1]], "b v -> b v d", d=self.encoder.dim)
+        """Compute the mean squared error of the reconstruction, on the masked patches only."""
+        patches = standardised_patches(batch.signals, self.encoder.options)[:, 0]
+        batch_size, n_patches, _ = patches.shape
+        masked_positions = batch.masked(n_patches, self.options.mask_ratio)
+        visible_positions = _visible_positions(masked_positions, n_patches)
+        visible_index = repeat(
+            visible_positions, "batch patch -> batch patch width", width=self.encoder.dim
+        )
 
-        states = self.entry(self.encoder.blocks(self.encoder.embedding(patches).gather(1, visible)))
-        tokens = self.mask.to(states.dtype).expand(size, count, -1).scatter(1, visible, states)
-        decoded = self.decoder(tokens + sinusoids(tokens)).float()
-        guess, truth = (x.take_along_dim(masked[..., None], dim=1) for x in (decoded, patches))
-        return Loss(functional.mse_loss(guess, truth))
+        visible_tokens = self.encoder.embedding(patches).gather(1, visible_index)
+        states = self.entry(self.encoder.blocks(visible_tokens))
+
+        mask_tokens = self.mask.to(states.dtype).expand(batch_size, n_patches, -1)
+        decoder_tokens = mask_tokens.scatter(1, visible_index, states)
+        reconstruction = self.decoder(decoder_tokens + sinusoids(decoder_tokens)).float()
+
+        predictions = reconstruction.take_along_dim(masked_positions[..., None], dim=1)
+        targets = patches.take_along_dim(masked_positions[..., None], dim=1)
+        return Loss(functional.mse_loss(predictions, targets))
+
+
+def _visible_positions(masked_positions: Tensor, n_patches: int) -> Tensor:
+    """Return the positions that are not masked, in rising order, as (batch, n_visible)."""
+    batch_size, n_masked = masked_positions.shape
+    is_masked = masked_positions.new_zeros(batch_size, n_patches).scatter(1, masked_positions, 1)
+    visible_first = is_masked.argsort(dim=1, stable=True)
+    return visible_first[:, : n_patches - n_masked]

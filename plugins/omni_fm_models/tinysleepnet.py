@@ -1,46 +1,60 @@
-"""TinySleepNet: Supratak and Guo, IEEE EMBC, 641-644 (2020).
+"""Implement TinySleepNet: four convolutions, followed by an LSTM.
 
-Departures: its LSTM runs over a night's epochs. Windows here come alone, so it runs over the steps
-within the window.
+Reference: Supratak and Guo, IEEE EMBC, 641-644 (2020).
+
+Departure from the paper: there, the LSTM runs over the sleep epochs of a night. Here each window is
+classified alone, so the LSTM runs over the time steps within the window.
 """
 
 from einops import rearrange
 from torch import Tensor, nn
 
 from omni_fm.extension import Encoded, Encoder, InputNeeds, WindowShape, standardised
-from omni_fm_models import options as o
-from omni_fm_models.parts import Lstm
-
-
-def _convolution(inputs: int, width: int, kernel: int, stride: int = 1) -> list[nn.Module]:
-    convolution = nn.Conv1d(inputs, width, kernel, stride, kernel // 2, bias=False)
-    return [convolution, nn.BatchNorm1d(width, eps=1e-3), nn.ReLU()]
+from omni_fm_models.convolutional_options import TinySleepNetOptions
+from omni_fm_models.layers import Lstm
 
 
 class TinySleepNet(Encoder):
-    """The embedding is the LSTM's last state."""
+    """Encode a single-channel window of any length with TinySleepNet.
 
-    def __init__(self, options: o.TinySleepNet, shape: WindowShape) -> None:
+    The embedding is the LSTM's state at the last time step.
+    """
+
+    def __init__(self, options: TinySleepNetOptions, shape: WindowShape) -> None:
         super().__init__()
-        width, dropout, self.microvolts = options.width, options.dropout, options.microvolts
-        self.dim, self.needs = width, InputNeeds()
-        kernel, stride = (max(1, int(shape.sfreq / part)) for part in (2, 16))
+        width = options.width
+        self.microvolts = options.microvolts
+        self.dim = width
+        self.needs = InputNeeds()
+        # The first kernel is half a second long, and moves in steps of 1/16 s.
+        first_kernel = max(1, int(shape.sfreq / 2))
+        first_stride = max(1, int(shape.sfreq / 16))
         self.first = nn.Sequential(
-            *_convolution(1, width, kernel, stride),
+            *_convolution_block(1, width, first_kernel, first_stride),
             nn.MaxPool1d(8, ceil_mode=True),
-            nn.Dropout(dropout),
+            nn.Dropout(options.dropout),
         )
         self.second = nn.Sequential(
-            *(layer for _ in range(3) for layer in _convolution(width, width, 8)),
+            *_convolution_block(width, width, kernel=8),
+            *_convolution_block(width, width, kernel=8),
+            *_convolution_block(width, width, kernel=8),
             nn.MaxPool1d(4, ceil_mode=True),
-            nn.Dropout(dropout),
+            nn.Dropout(options.dropout),
         )
-        self.lstm = Lstm(width, width, dropout, bidirectional=False)
+        self.lstm = Lstm(width, width, options.dropout, bidirectional=False)
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        maps = self.second(self.first(standardised(signals, self.microvolts)))
-        states = self.lstm(rearrange(maps, "b d t -> b t d"))
-        return Encoded(states, states[:, -1])
+        """Encode (batch, 1, time) in µV. Each step of the LSTM gives one token."""
+        scaled = standardised(signals, self.microvolts)
+        maps = self.second(self.first(scaled))
+        states = self.lstm(rearrange(maps, "batch map time -> batch time map"))
+        return Encoded(tokens=states, embedding=states[:, -1])
 
     def layers(self) -> list[nn.Module]:
+        """List the layers from input to output."""
         return [self.first, self.second, self.lstm]
+
+
+def _convolution_block(n_inputs: int, width: int, kernel: int, stride: int = 1) -> list[nn.Module]:
+    convolution = nn.Conv1d(n_inputs, width, kernel, stride, padding=kernel // 2, bias=False)
+    return [convolution, nn.BatchNorm1d(width, eps=1e-3), nn.ReLU()]

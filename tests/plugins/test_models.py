@@ -1,4 +1,4 @@
-"""What makes each model its paper's, against another library or a formula."""
+"""Check what defines each model in its paper, against another library or a formula."""
 
 import sys
 import warnings
@@ -49,10 +49,10 @@ def test_eegnet_equals_braindecodes_with_the_same_weights(braindecode):
     theirs.final_layer = nn.Flatten()
     kinds = nn.Conv2d | nn.BatchNorm2d
     parts = ([m for m in network.modules() if isinstance(m, kinds)] for network in (ours, theirs))
-    for own, other in zip(*parts, strict=True):
-        for source, target in zip(other.buffers(), own.buffers(), strict=True):
+    for our_layer, their_layer in zip(*parts, strict=True):
+        for source, target in zip(their_layer.buffers(), our_layer.buffers(), strict=True):
             target.copy_(source)
-        for source, target in zip(other.parameters(), own.parameters(), strict=True):
+        for source, target in zip(their_layer.parameters(), our_layer.parameters(), strict=True):
             target.data = source.data.uniform_(-1, 2).view_as(target)
     signals, sfreq = centred(4, shape)
     torch.testing.assert_close(ours.embed(signals, sfreq), theirs(signals), atol=1e-3, rtol=1e-4)
@@ -70,20 +70,23 @@ def test_without_braindecode_eegnet_works_and_the_rest_name_the_extra(monkeypatc
 def test_the_bridge_gives_what_the_original_head_gets(braindecode, tmp_path, network):
     shape = WindowShape(4, 1125, 250.0)
     original = getattr(braindecode, network)(n_chans=4, n_times=1125, sfreq=250, n_outputs=3).eval()
-    torch.save(original.state_dict(), tmp_path / "own.pt")
-    encoder = encoder_of("braindecode", shape, network=network, weights=str(tmp_path / "own.pt"))
-    assert encoder.load_pretrained() == str(tmp_path / "own.pt")
-    given, heads = [], original.final_layer
+    torch.save(original.state_dict(), tmp_path / "weights.pt")
+    encoder = encoder_of(
+        "braindecode", shape, network=network, weights=str(tmp_path / "weights.pt")
+    )
+    assert encoder.load_pretrained() == str(tmp_path / "weights.pt")
+    head_inputs = []
+    heads = original.final_layer
     for head in heads if isinstance(heads, nn.ModuleList) else [heads]:
-        head.register_forward_pre_hook(lambda _, inputs: given.append(inputs[0].flatten(1)))
+        head.register_forward_pre_hook(lambda _, inputs: head_inputs.append(inputs[0].flatten(1)))
     signals, sfreq = centred(2, shape)
     original(signals)
     torch.testing.assert_close(
-        encoder.embed(signals, sfreq), torch.cat(given, dim=1), atol=1e-4, rtol=1e-4
+        encoder.embed(signals, sfreq), torch.cat(head_inputs, dim=1), atol=1e-4, rtol=1e-4
     )
 
     first, *rest = original.state_dict().items()
-    torch.save(dict(rest), tmp_path / "own.pt")
+    torch.save(dict(rest), tmp_path / "weights.pt")
     with pytest.raises(InputError, match=f"nothing was loaded. Keys missing: {first[0]}"):
         encoder.load_pretrained()
 
@@ -104,7 +107,7 @@ def test_the_bridge_says_what_is_wrong(options, message):
 
 
 @pytest.mark.parametrize("network", ["DGCNN", "Labram"])
-def test_the_bridge_places_channels_for_the_models_that_ask(network):
+def test_the_bridge_gives_channel_positions_to_the_models_that_need_them(network):
     shape, options = WindowShape(4, 400, 200.0), {"network": network, "dropout": 0.1}
     with pytest.raises(InputError, match=r"model\.channel_names"):
         encoder_of("braindecode", shape, **options)
@@ -167,11 +170,10 @@ def test_outside_weights_come_from_the_hubs_cache_and_are_not_needed_again(
     with pytest.raises(InputError, match="cannot be had from the Hugging Face Hub"):
         omni_fm.finetune("simulated-state", shards, tmp_path / "F", overrides=overrides)
 
-    repository, tower = (
-        tmp_path / "hub" / "models--lab--ears",
-        encoder_of("clap").tower.state_dict(),
-    )
-    (snapshot := repository / "snapshots" / ("0" * 40)).mkdir(parents=True)
+    repository = tmp_path / "hub" / "models--lab--ears"
+    tower = encoder_of("clap").tower.state_dict()
+    snapshot = repository / "snapshots" / ("0" * 40)
+    snapshot.mkdir(parents=True)
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text("0" * 40)
     save_file(
@@ -185,7 +187,7 @@ def test_outside_weights_come_from_the_hubs_cache_and_are_not_needed_again(
     torch.testing.assert_close(loaded, tower)
 
 
-def test_an_encoder_of_one_rate_refuses_a_second(shards, tmp_path):
+def test_an_encoder_built_for_one_sfreq_refuses_a_second(shards, tmp_path):
     overrides = {"model": {"name": "pyhfo-resnet", "preset": "tiny"}}
     with pytest.raises(InputError, match="works at one rate, 256 Hz"):
         omni_fm.finetune("simulated-state", shards, tmp_path, overrides=overrides)
@@ -214,12 +216,14 @@ def test_the_resnets_are_resnet_18_on_the_papers_images():
 def test_a_model_of_events_sees_the_middle_570_ms_and_says_so(name):
     shape = WindowShape(1, 2000, 1000.0)
     options = {"crop": 0.57, "patch": 10, "class_token": True} if name == "patchtst" else {}
-    encoder, (signals, sfreq) = encoder_of(name, shape, **options), centred(1, shape)
-    before, found = encoder.embed(signals, sfreq), []
+    encoder = encoder_of(name, shape, **options)
+    signals, sfreq = centred(1, shape)
+    before = encoder.embed(signals, sfreq)
+    is_unchanged = []
     for sample in (714, 715, 1284, 1285):
         changed = signals.index_fill(2, torch.tensor([sample]), 30)
-        found.append(torch.equal(encoder.embed(changed, sfreq), before))
-    assert found == [True, False, False, True]
+        is_unchanged.append(torch.equal(encoder.embed(changed, sfreq), before))
+    assert is_unchanged == [True, False, False, True]
     assert "middle 0.57 s" in encoder.notes[0]
 
 
@@ -239,14 +243,14 @@ def test_a_timesnet_block_equals_its_definition():
             / 3
         )
 
-    for window, found in zip(x, block(x), strict=True):
+    for window, output in zip(x, block(x), strict=True):
         amplitudes = torch.fft.rfft(window, dim=0).abs().mean(dim=1)
         bins, total = amplitudes[1:].argsort(descending=True)[:2] + 1, window
         for period, weight in zip((50 // bins).tolist(), amplitudes[bins].softmax(0), strict=True):
             image = nn.functional.pad(window.T, (0, -50 % period)).view(8, -1, period)
             image = inception(block.contract, nn.functional.gelu(inception(block.expand, image)))
             total = total + weight * image.flatten(1)[:, :50].T
-        torch.testing.assert_close(found, block.norm(total), atol=1e-4, rtol=0)
+        torch.testing.assert_close(output, block.norm(total), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("frozen", [False, True])
@@ -257,7 +261,7 @@ def test_csp_finds_the_direction_in_which_the_classes_differ(frozen):
     sources[targets == 1, 1] *= 2
     encoder = encoder_of("cspnet", WindowShape(4, 256, 256.0), frozen=frozen)
     encoder.initialise(
-        SimpleNamespace(targets=targets, read=lambda at: (mixing @ sources[at], None))
+        SimpleNamespace(targets=targets, read=lambda positions: (mixing @ sources[positions], None))
     )
     unmixed = abs(encoder.csp.weight.detach()[:2, :, 0].numpy() @ mixing)
     np.testing.assert_allclose(unmixed / unmixed.max(1, keepdims=True), np.eye(4)[:2], atol=0.1)
@@ -272,7 +276,7 @@ def test_vq_mtms_codes_do_not_change_with_a_circular_shift():
     assert len(codes.unique()) > 30
 
 
-def test_brants_frequency_encoding_follows_each_windows_own_rate():
+def test_brants_frequency_encoding_follows_each_windows_sfreq():
     from omni_fm_models.brant import band_weights
 
     wave = torch.sin(2 * torch.pi * 10 * torch.arange(256) / 256).expand(2, 1, 1, 256)
@@ -282,7 +286,8 @@ def test_brants_frequency_encoding_follows_each_windows_own_rate():
 
 def test_brant_lets_channels_attend_to_each_other():
     shape = WindowShape(3, 1024, 256.0)
-    encoder, (signals, sfreq) = encoder_of("brant", shape), centred(1, shape)
+    encoder = encoder_of("brant", shape)
+    signals, sfreq = centred(1, shape)
     changed = torch.cat([signals[:, :2], torch.randn(1, 1, 1024)], dim=1)
     first, second = (encoder(x, sfreq).tokens[:, :4] for x in (signals, changed))
     assert (first - second).abs().max() > 0.01
@@ -298,12 +303,13 @@ def test_brant_lets_channels_attend_to_each_other():
         ("vq-mtm", "aligned-vq", "predictor"),
     ],
 )
-def test_no_masked_patch_reaches_the_guess(name, objective, head):
+def test_no_masked_patch_reaches_the_prediction(name, objective, head):
     network = registry.build(
         "objective", Choice(name=objective, mask_ratio=0.5), encoder_of(name, patch=128)
     ).eval()
-    guesses, (signals, sfreq) = [], centred(3)
-    getattr(network, head).register_forward_hook(lambda _, __, output: guesses.append(output))
+    predictions = []
+    signals, sfreq = centred(3)
+    getattr(network, head).register_forward_hook(lambda _, __, output: predictions.append(output))
     batch = Batch(signals, sfreq, torch.arange(3))
     hidden = torch.zeros(3, 8, dtype=torch.bool).scatter(1, batch.masked(8, 0.5), True)[..., None]
     patches = signals.view(3, 8, 128)
@@ -311,11 +317,12 @@ def test_no_masked_patch_reaches_the_guess(name, objective, head):
     for where in (hidden & False, hidden, ~hidden):
         changed = torch.where(where, patches.sort(dim=-1).values, patches).view_as(signals)
         loss = network(Batch(changed, sfreq, batch.seeds)).value
-    torch.testing.assert_close(guesses[1], guesses[0], atol=1e-4, rtol=0)
-    assert (guesses[2] - guesses[0]).abs().max() > 0.01
+    torch.testing.assert_close(predictions[1], predictions[0], atol=1e-4, rtol=0)
+    assert (predictions[2] - predictions[0]).abs().max() > 0.01
     if name in ("mae-eeg", "brant", "patchtst"):
         errors = (
-            guesses[2].view_as(patches) - nn.functional.layer_norm(changed, [1024]).view_as(patches)
+            predictions[2].view_as(patches)
+            - nn.functional.layer_norm(changed, [1024]).view_as(patches)
         ) ** 2
         torch.testing.assert_close(loss, errors[hidden[..., 0]].mean())
 
@@ -342,12 +349,8 @@ def test_features_mlp_equals_scikit_learn_after_saving(classes, hidden):
     from sklearn.preprocessing import StandardScaler
 
     targets = np.arange(90) % classes
-    features = (np.random.default_rng(0).normal(size=(90, 4)) + targets[:, None]) * [
-        1,
-        10,
-        100,
-        1,
-    ] + 5
+    scales = [1, 10, 100, 1]
+    features = (np.random.default_rng(0).normal(size=(90, 4)) + targets[:, None]) * scales + 5
     examples = SimpleNamespace(targets=targets, map=lambda _: features)
     fitted, loaded = (
         registry.build("baseline", Choice(name="features-mlp", hidden=hidden, penalty=2))
@@ -355,8 +358,9 @@ def test_features_mlp_equals_scikit_learn_after_saving(classes, hidden):
     )
     fitted.fit(SimpleNamespace(train=examples, seed=1, balanced=False))
     loaded.loads(fitted.dumps())
+    hidden_layer_sizes = [hidden] if hidden else []
     network = MLPClassifier(
-        [hidden] * bool(hidden), solver="lbfgs", alpha=2, max_iter=1000, random_state=1
+        hidden_layer_sizes, solver="lbfgs", alpha=2, max_iter=1000, random_state=1
     )
     expected = (
         make_pipeline(StandardScaler(), network).fit(features, targets).predict_proba(features)
