@@ -1,4 +1,11 @@
-"""Reads a table of facts (CSV, TSV or xlsx) in any of the forms that people save one in."""
+"""Read a CSV, TSV or xlsx table, in any of the forms in which people save one.
+
+The reader finds the delimiter, the decimal mark and the header row by itself. It skips title
+rows, blank rows, comments, repeated headers and a last row of totals. It refuses anything that
+could be read in two ways.
+
+A row's *facts* are its cells as a dictionary from column name to typed value.
+"""
 
 import csv
 import io
@@ -15,47 +22,68 @@ from pathlib import Path
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Facts
-from omni_fm.tables.numbers import decimal_marks, readings
+from omni_fm.tables.numbers import proven_decimal_marks, values_by_decimal_mark
 from omni_fm.tables.text import read_text, require_content
 
 log = logging.getLogger(__name__)
 
 MAX_BYTES = 2**27
-MAX_TITLE_ROWS = 30
+MAX_TITLE_ROWS = 30  # the header must be among this many rows that are not blank
 
-_MISSING = {"", "n/a", "na", "nan", "null", "#n/a"}
-_TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.I)
+_MISSING_VALUES = {"", "n/a", "na", "nan", "null", "#n/a"}
+_TOTAL_LABEL = re.compile(r"(grand )?(total|sum)s?:?", re.I)
+# Digits that would change as a float: a leading zero, or more digits than a float can hold.
+_IDENTIFIER = re.compile(r"0[0-9]+|[0-9]{16,}")
+# Includes the no-break space, the zero-width space and the byte-order mark.
+_BLANK_CHARACTERS = " \t\n\xa0\u200b\ufeff"
+_DELIMITER_SEARCH_CHARACTERS = 4096
 
+# Each item is a line number, counted from 1, and the cells on that line.
 _Lines = Iterator[tuple[int, list[str]]]
 
 
 @dataclass
 class _Table:
+    """The cells of a table by column. All rows of the table share this object."""
+
     path: Path
     columns: dict[str, list[str]]
-    delimiter: str
+    delimiter: str  # empty for a workbook
 
     def __post_init__(self) -> None:
-        self._marks: dict[str, set[str]] = {}
+        self._marks_by_column: dict[str, set[str]] = {}
 
     @cached_property
-    def _all_marks(self) -> set[str]:
-        return decimal_marks(cell for cells in self.columns.values() for cell in cells)
+    def _marks_in_any_column(self) -> set[str]:
+        return proven_decimal_marks(cell for cells in self.columns.values() for cell in cells)
 
     def decimal_mark(self, column: str, text: str) -> str | None:
-        """Decide how to read a cell such as 1,500, from its column or else from the table."""
-        if column not in self._marks:
-            self._marks[column] = decimal_marks(self.columns[column])
-        marks = self._marks[column] or self._all_marks
+        """Choose the decimal mark for an ambiguous cell such as 1,500, or None if it is unclear.
+
+        The other cells of the column decide first, then the whole table, then the delimiter.
+        """
+        if column not in self._marks_by_column:
+            self._marks_by_column[column] = proven_decimal_marks(self.columns[column])
+        marks = self._marks_by_column[column] or self._marks_in_any_column
         if marks:
             return min(marks) if len(marks) == 1 else None
-        usual = "," if self.delimiter == ";" else "."
-        return usual if usual in text else None
+        # Spreadsheets use semicolons between cells in countries that have a decimal comma.
+        usual_mark = "," if self.delimiter == ";" else "."
+        return usual_mark if usual_mark in text else None
 
 
 @dataclass(frozen=True)
 class Row:
-    """One row. Columns go by their names in lower case, with ``_`` for spaces."""
+    """One row of a table, as returned by ``read_table``.
+
+    Column names are in lower case, with ``_`` in place of spaces and hyphens: the column
+    "Start Time" is ``start_time``. A column that does not exist reads as blank.
+
+    Attributes
+    ----------
+    line : int
+        The row's line number in the file (or row number in the sheet), counted from 1.
+    """
 
     _table: _Table
     _position: int
@@ -63,85 +91,174 @@ class Row:
 
     @property
     def where(self) -> str:
-        """The file and the line, to begin a message with."""
+        """The file and the line, such as "events.csv, line 4", for the start of a message."""
         return f"{self._table.path}, line {self.line}"
 
     def cell(self, column: str) -> str:
-        """Return the cell as written, or "" if there is no such column."""
+        """Return a cell as it is written, without the spaces around it.
+
+        Parameters
+        ----------
+        column : str
+            The column's name.
+
+        Returns
+        -------
+        str
+            Empty if the cell is blank or the table has no such column.
+        """
         cells = self._table.columns.get(column)
         return cells[self._position] if cells else ""
 
     def text(self, column: str) -> str | None:
-        """Return the cell, or None if it is blank or says n/a."""
+        """Return a cell's text, or None if its value is missing.
+
+        Parameters
+        ----------
+        column : str
+            The column's name.
+
+        Returns
+        -------
+        str or None
+            None if the cell is blank, or is n/a, na, nan, null or #n/a in any letter case.
+        """
         cell = self.cell(column)
-        return None if cell.lower() in _MISSING else cell
+        return None if cell.lower() in _MISSING_VALUES else cell
 
     def number(self, column: str) -> float | None:
-        """Return the cell as a number, or None if it is blank. Anything else is refused."""
+        """Return a cell as a number. It may have a decimal comma and thousands separators.
+
+        Parameters
+        ----------
+        column : str
+            The column's name.
+
+        Returns
+        -------
+        float or None
+            None if the value is missing, as for ``text``.
+
+        Raises
+        ------
+        InputError
+            If the cell is not a number, or if the table does not show which number it is (1,200
+            could be 1.2 or 1200).
+        """
         text = self.text(column)
-        value = None if text is None else self._number(column, text)
-        if text is not None and value is None:
-            cause = "could be read in two ways" if readings(text) else "is not a number"
+        if text is None:
+            return None
+        value = self._parse_number(column, text)
+        if value is None:
+            is_ambiguous = bool(values_by_decimal_mark(text))
+            cause = "could be read in two ways" if is_ambiguous else "is not a number"
             raise InputError(
                 f"{self.where}: {column} '{text}' {cause}. Write a plain number, such as 1234.5."
             )
         return value
 
-    def _number(self, column: str, text: str) -> float | None:
-        values = readings(text)
+    def _parse_number(self, column: str, text: str) -> float | None:
+        values = values_by_decimal_mark(text)
         if len(set(values.values())) > 1:
-            return values.get(self._table.decimal_mark(column, text) or "")
+            mark = self._table.decimal_mark(column, text)
+            return values[mark] if mark else None
         return next(iter(values.values()), None)
 
     def facts(self, without: Collection[str] = ()) -> Facts:
-        """Return the other columns, with numbers as floats. Codes such as 007 stay text."""
-        facts: Facts = {}
-        for column in self._table.columns:
-            if column in without:
-                continue
-            facts[column] = text = self.text(column)
-            if text and text.lower() in ("true", "false"):
-                facts[column] = text.lower() == "true"
-            elif text and not re.fullmatch(r"0[0-9]+|[0-9]{16,}", text):
-                number = self._number(column, text)
-                facts[column] = text if number is None else number
-        return facts
+        """Return the row as a dictionary of typed values.
+
+        Parameters
+        ----------
+        without : collection of str
+            Columns to omit.
+
+        Returns
+        -------
+        dict
+            Maps each column's name to a float, a bool (for "true" or "false"), a str, or None for
+            a missing value. Identifiers stay text: digits with a leading zero, such as 007, and
+            runs of 16 digits or more. So does a number that could be read in two ways.
+        """
+        return {
+            column: self._typed_value(column)
+            for column in self._table.columns
+            if column not in without
+        }
+
+    def _typed_value(self, column: str) -> str | float | bool | None:
+        text = self.text(column)
+        if text is None or _IDENTIFIER.fullmatch(text):
+            return text
+        if text.lower() in ("true", "false"):
+            return text.lower() == "true"
+        number = self._parse_number(column, text)
+        return text if number is None else number
 
 
 def read_table(
     path: Path, required: Sequence[str], aliases: Mapping[str, str] | None = None
 ) -> list[Row]:
-    """Read the rows below the first line that names the ``required`` columns.
+    """Read the rows of a CSV, TSV or xlsx table.
 
-    ``aliases`` maps other names of a column to its proper one. An empty file has no rows.
+    The header is the first line that names all the ``required`` columns, so titles above it are
+    skipped. A last row that begins with "Total" or "Sum" is dropped, with a warning.
+
+    Parameters
+    ----------
+    path : Path
+        The file, of at most 128 MiB. In a workbook, one sheet must hold the table.
+    required : sequence of str
+        The columns that the table must have, in lower case and with ``_`` for spaces.
+    aliases : mapping of str to str, optional
+        Maps other names of a column to its standard name, as in ``{"start": "onset"}``. An alias
+        is not applied if the table also has a column with the standard name.
+
+    Returns
+    -------
+    list of Row
+        The rows below the header. The list is empty for an empty file.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, lacks a required column, or is not laid out as one table.
+
+    Examples
+    --------
+    ::
+
+        for row in read_table(Path("subjects.csv"), ["subject"], {"patient": "subject"}):
+            print(row.text("subject"), row.number("age"))
     """
-    nearest: list[str] = []
-    sheets = []
-    for delimiter, lines in _layouts(path):
+    aliases = aliases or {}
+    tables: list[list[Row]] = []  # a workbook can have one on each sheet
+    widest_line: list[str] = []  # the best guess at the header, for the error message
+    for delimiter, lines in _candidate_layouts(path):
         for _, cells in islice(lines, MAX_TITLE_ROWS):
-            header = _header(cells, aliases or {})
+            header = _column_names(cells, aliases)
             if set(required) <= set(header):
-                sheets.append(_rows(path, header, lines, delimiter, aliases or {}))
+                tables.append(_read_rows(path, header, lines, delimiter, aliases))
                 break
-            nearest = max(nearest, [cell for cell in cells if cell], key=len)
-        if sheets and delimiter:
+            widest_line = max(widest_line, [cell for cell in cells if cell], key=len)
+        # In a text file the first delimiter that works wins. In a workbook, check every sheet.
+        if tables and delimiter:
             break
-    if sum(map(bool, sheets)) > 1:
+    if len([rows for rows in tables if rows]) > 1:
         raise InputError(
             f"{path} has several sheets with the column {required[0]}. Put all rows on one sheet."
         )
-    if sheets:
-        return max(sheets, key=len)
-    if not nearest:
+    if tables:
+        return max(tables, key=len)
+    if not widest_line:
         return []
-    missing = [name for name in required if name not in _header(nearest, aliases or {})]
+    missing = [name for name in required if name not in _column_names(widest_line, aliases)]
     raise InputError(
-        f"{path} has no column named {' or '.join(missing)}; it has {listing(nearest)}. "
+        f"{path} has no column named {' or '.join(missing)}; it has {listing(widest_line)}. "
         f"Name the columns {', '.join(required)} in its first row."
     )
 
 
-def _header(cells: list[str], aliases: Mapping[str, str]) -> list[str]:
+def _column_names(cells: list[str], aliases: Mapping[str, str]) -> list[str]:
     names = [re.sub(r"[\s_-]+", "_", cell.lower()) for cell in cells]
     for position, name in enumerate(names):
         if name in aliases and aliases[name] not in names:
@@ -149,57 +266,79 @@ def _header(cells: list[str], aliases: Mapping[str, str]) -> list[str]:
     return names
 
 
-def _rows(
+def _read_rows(
     path: Path, header: list[str], lines: _Lines, delimiter: str, aliases: Mapping[str, str]
 ) -> list[Row]:
-    named = {name: position for position, name in enumerate(header) if name}
+    """Read the lines that remain below the header."""
+    positions = {name: position for position, name in enumerate(header) if name}
     for position, name in enumerate(header):
-        if name and named[name] != position:
+        if name and positions[name] != position:
             raise InputError(f"{path} has two columns named {name}. Rename or remove one.")
-    table = _Table(path, {name: [] for name in named}, delimiter)
+    table = _Table(path, {name: [] for name in positions}, delimiter)
     rows: list[Row] = []
     for line, cells in lines:
-        if cells[0][:1].isalpha() and _header(cells, aliases) == header:
+        if cells[0][:1].isalpha() and _column_names(cells, aliases) == header:
             continue  # tables that were pasted together repeat their header
-        if any(cells[max(named.values()) + 1 :]):
+        cells_without_column = cells[max(positions.values()) + 1 :]
+        if any(cells_without_column):
             raise InputError(
                 f"{path}, line {line} has more cells than the header has names. "
                 f"Name every column, and put quotes around a cell that holds {delimiter!r}."
             )
-        for name, position in named.items():
+        for name, position in positions.items():
             cell = cells[position] if position < len(cells) else ""
-            # A spreadsheet's mark of text, which omni-fm's own tables have too.
-            marked = cell.startswith("'") and cell[1:].lstrip()[:1] in tuple("=+@-")
-            table.columns[name].append(cell[1:] if marked else cell)
+            table.columns[name].append(_unescape_formula(cell))
         rows.append(Row(table, len(rows), line))
-    if len(rows) > 1 and _TOTAL.fullmatch(next(filter(None, map(rows[-1].cell, named)), "")):
-        log.warning("%s is taken as a total, and is left out.", rows.pop().where)
+    if len(rows) > 1 and _is_total(rows[-1], positions):
+        total_row = rows.pop()
+        log.warning("%s is taken as a total, and is left out.", total_row.where)
     return rows
 
 
-def _layouts(path: Path) -> Iterator[tuple[str, _Lines]]:
-    """Yield each way to cut the file into cells, the likeliest first."""
+def _unescape_formula(cell: str) -> str:
+    """Remove the ' that spreadsheets, and ``write_sheet``, put before text like a formula."""
+    if cell.startswith("'") and cell[1:].lstrip().startswith(("=", "+", "@", "-")):
+        return cell[1:]
+    return cell
+
+
+def _is_total(row: Row, columns: Collection[str]) -> bool:
+    for column in columns:
+        if cell := row.cell(column):
+            return _TOTAL_LABEL.fullmatch(cell) is not None
+    return False
+
+
+def _candidate_layouts(path: Path) -> Iterator[tuple[str, _Lines]]:
+    """Yield (delimiter, lines) for each delimiter, likeliest first, or ("", lines) per sheet."""
     require_content(path)
     if path.suffix.lower() in (".xlsx", ".xlsm"):
-        yield from (("", _filled(enumerate(sheet, 1))) for sheet in _sheets(path))
+        for sheet in _read_workbook(path):
+            yield "", _lines_with_content(enumerate(sheet, 1))
         return
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
         raise InputError(f"{path} is in a format that omni-fm does not read. Save it as xlsx.")
     text = read_text(path, MAX_BYTES)
-    start = text[:4096]
-    for delimiter in sorted("\t;,|", key=lambda mark: mark not in start):
-        yield delimiter, _filled(_split(path, text, delimiter))
+    beginning = text[:_DELIMITER_SEARCH_CHARACTERS]
+    for delimiter in sorted("\t;,|", key=lambda candidate: candidate not in beginning):
+        yield delimiter, _lines_with_content(_split_into_cells(path, text, delimiter))
 
 
-def _split(path: Path, text: str, delimiter: str) -> _Lines:
+def _split_into_cells(path: Path, text: str, delimiter: str) -> _Lines:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line, widest = 1, 2
+    line = 1
+    n_columns = 2  # at least 2, so that a line without any delimiter never looks like a row
     try:
         for cells in reader:
-            widest = max(widest, len(cells))
-            # An unclosed quote swallows the rows below it into one cell.
-            below = [row for cell in cells if "\n" in cell for row in cell.split("\n")[1:] if row]
-            if below and all(row.count(delimiter) >= widest - 1 for row in below):
+            n_columns = max(n_columns, len(cells))
+            # After an unclosed quote, the rows below end up inside one cell. A real cell of
+            # several lines differs from that: its lines do not all look like rows.
+            inner_lines = [
+                inner for cell in cells if "\n" in cell for inner in cell.split("\n")[1:] if inner
+            ]
+            if inner_lines and all(
+                inner.count(delimiter) >= n_columns - 1 for inner in inner_lines
+            ):
                 raise csv.Error
             yield line, cells
             line = reader.line_num + 1
@@ -209,16 +348,19 @@ def _split(path: Path, text: str, delimiter: str) -> _Lines:
         ) from None
 
 
-def _filled(lines: _Lines) -> _Lines:
+def _lines_with_content(lines: _Lines) -> _Lines:
+    """Trim each cell, and skip blank lines and comments."""
     for line, cells in lines:
-        cells = [
-            unicodedata.normalize("NFC", cell).strip(" \t\n\xa0\u200b\ufeff") for cell in cells
-        ]
-        if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
+        cells = [unicodedata.normalize("NFC", cell).strip(_BLANK_CHARACTERS) for cell in cells]
+        if not any(cells):
+            continue
+        is_comment = cells[0].startswith("#") and not any(cells[1:])
+        if not is_comment:
             yield line, cells
 
 
-def _sheets(path: Path) -> list[list[list[str]]]:
+def _read_workbook(path: Path) -> list[list[list[str]]]:
+    """Return the cells as text, indexed by sheet, row and column."""
     import openpyxl
 
     try:
@@ -228,7 +370,7 @@ def _sheets(path: Path) -> list[list[list[str]]]:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             for sheet in book.worksheets:
-                sheet.reset_dimensions()  # a sheet may claim any size
+                sheet.reset_dimensions()  # the size that a sheet states can be wrong
             return [
                 [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
                 for sheet in book.worksheets

@@ -1,4 +1,8 @@
-"""Decodes text files as people save them."""
+"""Read text files in the encodings in which people save them, with a limit on their size.
+
+UTF-8, UTF-16, UTF-32 and Windows-1252 are read, and so is gzipped text. Other code pages cannot
+be told apart from each other, so they are refused.
+"""
 
 import codecs
 import gzip
@@ -10,32 +14,39 @@ from pathlib import Path
 
 from omni_fm.extension.errors import InputError
 
-_MARKS = (
+# UTF-32 comes first, because its little-endian mark begins with the mark of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_STRAY = re.compile("[\udc80-\udcff]")
-_GZIP_MARK = b"\x1f\x8b"
-_POINTERS = (b"version https://git-lfs", b"/annex/objects/")
+# Python's "surrogateescape" turns a byte that is not valid UTF-8 into the character 0xDC00 + byte.
+_ESCAPE_OFFSET = 0xDC00
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+_GZIP_SIGNATURE = b"\x1f\x8b"
+# Git LFS and git-annex leave a small pointer file in place of data that is not downloaded.
+_POINTER_PREFIXES = (b"version https://git-lfs", b"/annex/objects/")
+_POINTER_SEARCH_BYTES = 200
 
 
 def require_content(path: Path) -> None:
-    """Refuse a file that is missing, or is only a version-control pointer to its content."""
+    """Raise an ``InputError`` if a file is missing, or is only a git-annex or Git LFS pointer."""
     if path.is_dir():
         return
     if path.exists():
         with path.open("rb") as file:
-            start = file.read(200)
-        pointer = start.startswith(_POINTERS) or start.lstrip(b"./").startswith(b"git/annex/")
+            beginning = file.read(_POINTER_SEARCH_BYTES)
+        # Where Git cannot make symbolic links, it writes the link's target into a plain file.
+        is_annex_link = beginning.lstrip(b"./").startswith(b"git/annex/")
+        is_pointer = beginning.startswith(_POINTER_PREFIXES) or is_annex_link
     elif path.is_symlink():
-        pointer = "annex" in os.readlink(path)
-        if not pointer:
+        is_pointer = "annex" in os.readlink(path)
+        if not is_pointer:
             raise InputError(f"{path} links to {os.readlink(path)}, which does not exist.")
     else:
         raise InputError(f"{path} does not exist. Check the path.")
-    if pointer:
+    if is_pointer:
         raise InputError(
             f"{path} is a git-annex or Git LFS pointer: the data was not downloaded. "
             "Fetch it with `datalad get`, `git annex get` or `git lfs pull`."
@@ -43,23 +54,41 @@ def require_content(path: Path) -> None:
 
 
 def decode(data: bytes) -> str:
-    """Decode UTF-8, and each byte that is not valid in it as Windows-1252 or Latin-1."""
-    return _STRAY.sub(_western, data.decode("utf-8", "surrogateescape"))
+    """Decode UTF-8. Each byte that is not valid UTF-8 is read as Windows-1252 or Latin-1."""
+    return _ESCAPED_BYTE.sub(_western_character, data.decode("utf-8", "surrogateescape"))
 
 
-def _western(stray: re.Match[str]) -> str:
-    code = ord(stray[0]) - 0xDC00
-    return bytes([code]).decode("cp1252", "ignore") or chr(code)
+def _western_character(escaped: re.Match[str]) -> str:
+    byte = ord(escaped[0]) - _ESCAPE_OFFSET
+    # Windows-1252 leaves five bytes undefined. Latin-1 maps each byte to the same code point.
+    return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
 
 
-def _is_another_code_page(data: bytes) -> bool:
-    """Western text has lone accented letters. Cyrillic, Greek and Asian text has runs of them."""
-    valid = not _STRAY.search(data.decode("utf-8", "surrogateescape"))
-    runs = () if valid else re.findall(rb"[\x80-\x9f\xa1-\xff]{4,}", data)
-    return any(_STRAY.search(run.decode("utf-8", "surrogateescape")) for run in runs)
+def _is_utf8(data: bytes) -> bool:
+    return not _ESCAPED_BYTE.search(data.decode("utf-8", "surrogateescape"))
 
 
-def _unpack(path: Path, packed: bytes, limit: int) -> bytes:
+def _is_non_western_code_page(data: bytes) -> bool:
+    # Western text has single accented letters. Cyrillic, Greek and Asian text has long runs of
+    # bytes outside ASCII. The no-break space, 0xA0, does not count.
+    if _is_utf8(data):
+        return False
+    non_ascii_runs = re.findall(rb"[\x80-\x9f\xa1-\xff]{4,}", data)
+    return not all(_is_utf8(run) for run in non_ascii_runs)
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """Return the name of the encoding if it is UTF-16 or UTF-32."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 is recognised by the zero byte in its first Latin character.
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return None
+
+
+def _unpack_gzip(path: Path, packed: bytes, limit: int) -> bytes:
     """Unpack gzip, and stop as soon as there are more than ``limit`` bytes."""
     try:
         with gzip.open(io.BytesIO(packed)) as file:
@@ -78,32 +107,35 @@ def _unpack(path: Path, packed: bytes, limit: int) -> bytes:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """Return a file's text with plain newlines. Refuse one of more than ``limit`` bytes.
+    """Return a file's text with Unix line ends. Refuse a file of more than ``limit`` bytes.
 
-    Gzip is known by its content, since a browser may unpack a download and keep its name.
+    Gzip is recognised by the content and not by the name, because a browser may unpack a
+    download and keep its name. The limit also applies to the unpacked text.
     """
     require_content(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the path of a file.")
     with path.open("rb") as file:
         data = b"" if path.stat().st_size > limit else file.read(limit + 1)
+    # The length of the data counts too, because a pipe or a device reports a size of 0.
     if max(path.stat().st_size, len(data)) > limit:
         raise InputError(
             f"{path} is larger than the {limit / 2**20:g} MiB allowed for a file of its kind. "
             "Check that it is the right file."
         )
-    if data.startswith(_GZIP_MARK):
-        data = _unpack(path, data, limit)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    if encoding is None and b"\0" not in data and _is_another_code_page(data):
-        raise InputError(f"{path} is in a code page that it does not name. Save it as UTF-8.")
+    if data.startswith(_GZIP_SIGNATURE):
+        data = _unpack_gzip(path, data, limit)
+    encoding = _wide_encoding(data)
+    if encoding is None and b"\0" not in data and _is_non_western_code_page(data):
+        raise InputError(
+            f"{path} uses a text encoding (code page) that cannot be identified. Save it as UTF-8."
+        )
     try:
         text = data.decode(encoding) if encoding else decode(data.removeprefix(codecs.BOM_UTF8))
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text file, or is damaged. Save it again as UTF-8 text.")
+    # Remove a leftover byte-order mark, padding with zeros, and the end-of-file mark of DOS.
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,4 +1,9 @@
-"""Joins a user's own tables of subjects, recordings, channels and events to the recordings."""
+"""Attach the user's tables of subjects, recordings, channels and events to the recordings.
+
+The user names these tables with the ``tables.*`` keys of a shard spec. Each column that does not
+identify the row becomes a *fact*: a named value, such as ``age`` or ``soz``, that is stored with
+the subject, recording, channel or event, and that a task can use as a label.
+"""
 
 import logging
 import re
@@ -17,92 +22,122 @@ from omni_fm.tables.reader import Row, read_table
 
 log = logging.getLogger(__name__)
 
-_KEYS = ("subject", "recording")
-_COLUMNS = {
+_KEY_COLUMNS = ("subject", "recording")
+_COLUMN_ALIASES = {
     **dict.fromkeys(("participant_id", "participant", "subject_id"), "subject"),
     **dict.fromkeys(("patient", "patient_id"), "subject"),
     **dict.fromkeys(("file", "filename", "file_name", "path"), "recording"),
     "channel_name": "channel",
 }
-_NO_SCOPE = ("", "")
+
+# Where a row of the channel table applies: ("recording", name), ("subject", key) or _EVERYWHERE.
+_Scope = tuple[str, str]
+_EVERYWHERE: _Scope = ("", "")
 
 
 def subject_key(name: str) -> str:
-    """Spreadsheets drop leading zeros, and people drop the ``sub-``."""
+    """Return a key that is the same for the usual spellings of a subject's name.
+
+    Spreadsheets drop leading zeros, and people drop the ``sub-`` of BIDS.
+
+    >>> subject_key("sub-007"), subject_key("7")
+    ('7', '7')
+    """
     name = name.casefold().removeprefix("sub-")
     return re.sub(r"^0+(?=[0-9]+$)", "", name)
 
 
 def event_rows(path: Path) -> list[Row]:
-    return read_table(path, ["onset"], _COLUMNS | EVENT_ALIASES)
+    """Read the rows of an event table, and accept the usual other names of its columns."""
+    return read_table(path, ["onset"], _COLUMN_ALIASES | EVENT_ALIASES)
 
 
 @dataclass
 class UserTables:
+    """The content of the user's tables, matched to the input's recordings.
+
+    Attributes
+    ----------
+    subjects : dict
+        The facts of each subject, by ``subject_key``.
+    recordings : dict
+        The facts of each recording, by its name.
+    channels : dict
+        The facts of each channel, first by the scope in which they apply, then by channel name.
+    events : dict
+        The events of each recording, by its name.
+    """
+
     subjects: dict[str, Facts] = field(default_factory=dict)
     recordings: dict[str, Facts] = field(default_factory=dict)
-    # By scope: ("recording", name), ("subject", key), or _NO_SCOPE for every recording.
-    channels: dict[tuple[str, str], dict[str, Facts]] = field(default_factory=dict)
+    channels: dict[_Scope, dict[str, Facts]] = field(default_factory=dict)
     events: dict[str, list[Event]] = field(default_factory=dict)
 
     @classmethod
     def load(cls, paths: TablePaths, folders: Sequence[Path], files: Mapping[str, Path]) -> Self:
-        """Read the tables. ``files`` maps each recording's name to its file."""
+        """Read the tables that ``paths`` names.
+
+        A relative path is looked for in ``folders``. ``files`` maps the name of each recording
+        in the input to its file.
+        """
         tables = cls()
-        required = {
-            "subjects": (["subject"], {}),
-            "recordings": (["recording"], {}),
-            "channels": (["channel"], {"name": "channel"}),
-            "events": (["onset"], EVENT_ALIASES),
-        }
-        for kind, (columns, aliases) in required.items():
-            if given := getattr(paths, kind):
-                path = _locate(kind, given, folders)
-                rows = read_table(path, columns, _COLUMNS | aliases)
-                if not rows:
-                    raise InputError(f"{path} has no rows. Fill it in, or leave tables.{kind} out.")
-                getattr(tables, f"_add_{kind}")(rows, _RecordingNames(files))
+        if paths.subjects:
+            rows = _read_user_table("subjects", paths.subjects, folders, "subject", {})
+            tables._add_subjects(rows)
+        if paths.recordings:
+            rows = _read_user_table("recordings", paths.recordings, folders, "recording", {})
+            tables._add_recordings(rows, _RecordingMatcher(files))
+        if paths.channels:
+            aliases = {"name": "channel"}  # as in the channels.tsv of BIDS
+            rows = _read_user_table("channels", paths.channels, folders, "channel", aliases)
+            tables._add_channels(rows, _RecordingMatcher(files))
+        if paths.events:
+            rows = _read_user_table("events", paths.events, folders, "onset", EVENT_ALIASES)
+            tables._add_events(rows, _RecordingMatcher(files))
         return tables
 
-    def _add_subjects(self, rows: list[Row], _: "_RecordingNames") -> None:
+    def _add_subjects(self, rows: list[Row]) -> None:
         for row in rows:
-            key = subject_key(_required(row, "subject"))
+            key = subject_key(_required_cell(row, "subject"))
             _add_once(self.subjects, key, row.facts(without=["subject"]), row, "subject")
 
-    def _add_recordings(self, rows: list[Row], names: "_RecordingNames") -> None:
-        spellings = sorted(filter(None, (row.text("subject") for row in rows)), key=len)
-        fullest = {subject_key(subject): subject for subject in spellings}
-        for name, row in names.match(rows):
-            subject = fullest.get(subject_key(row.cell("subject")))
-            facts = row.facts(without=_KEYS) | {"subject": subject}
+    def _add_recordings(self, rows: list[Row], matcher: "_RecordingMatcher") -> None:
+        # A subject may be written as both 007 and 7. Use the longest spelling for all its rows.
+        spellings = [subject for row in rows if (subject := row.text("subject"))]
+        longest = {subject_key(spelling): spelling for spelling in sorted(spellings, key=len)}
+        for name, row in matcher.match(rows):
+            subject = longest.get(subject_key(row.cell("subject")))
+            facts = row.facts(without=_KEY_COLUMNS) | {"subject": subject}
             _add_once(self.recordings, name, facts, row, "recording")
 
-    def _add_channels(self, rows: list[Row], names: "_RecordingNames") -> None:
-        named = names.match([row for row in rows if row.text("recording")])
-        scoped = [(("recording", name), row) for name, row in named] + [
-            (
-                ("subject", subject_key(subject))
-                if (subject := row.text("subject"))
-                else _NO_SCOPE,
-                row,
-            )
-            for row in rows
-            if not row.text("recording")
+    def _add_channels(self, rows: list[Row], matcher: "_RecordingMatcher") -> None:
+        rows_with_recording = [row for row in rows if row.text("recording")]
+        scoped_rows: list[tuple[_Scope, Row]] = [
+            (("recording", name), row) for name, row in matcher.match(rows_with_recording)
         ]
-        for scope, row in scoped:
-            facts = row.facts(without=[*_KEYS, "channel"])
-            known = self.channels.setdefault(scope, {})
-            _add_once(known, _required(row, "channel"), facts, row, "channel")
+        for row in rows:
+            if not row.text("recording"):
+                subject = row.text("subject")
+                scope = ("subject", subject_key(subject)) if subject else _EVERYWHERE
+                scoped_rows.append((scope, row))
+        for scope, row in scoped_rows:
+            facts = row.facts(without=[*_KEY_COLUMNS, "channel"])
+            facts_by_channel = self.channels.setdefault(scope, {})
+            _add_once(facts_by_channel, _required_cell(row, "channel"), facts, row, "channel")
 
-    def _add_events(self, rows: list[Row], names: "_RecordingNames") -> None:
+    def _add_events(self, rows: list[Row], matcher: "_RecordingMatcher") -> None:
         check_durations(rows)
-        alone = len(names.files) == 1 and not any(row.text("recording") for row in rows)
-        named = [(min(names.files), row) for row in rows] if alone else names.match(rows)
-        for name, row in named:
-            self.events.setdefault(name, []).append(event_from_row(row, without=_KEYS))
+        # If the input has only one recording, the table does not have to name it.
+        if len(matcher.files) == 1 and not any(row.text("recording") for row in rows):
+            (only_name,) = matcher.files
+            matched = [(only_name, row) for row in rows]
+        else:
+            matched = matcher.match(rows)
+        for name, row in matched:
+            self.events.setdefault(name, []).append(event_from_row(row, without=_KEY_COLUMNS))
 
     def for_recordings(self, names: Iterable[str]) -> Self:
-        """Keep only what a worker with these recordings can need."""
+        """Return a copy without the rows of other recordings, to send to a worker process."""
         wanted = set(names)
         return replace(
             self,
@@ -116,67 +151,90 @@ class UserTables:
         )
 
     def apply(self, name: str, recording: Recording) -> None:
-        """Add the user's facts, which win over the corpus's own."""
-        facts = _known(self.recordings.get(name, {}))
-        if subject := facts.pop("subject", None):
+        """Add the user's facts and events to the recording called ``name``, in place.
+
+        The user's facts override those of the corpus, and the user's events replace the
+        recording's events that have the same label.
+        """
+        recording_facts = _without_missing(self.recordings.get(name, {}))
+        if subject := recording_facts.pop("subject", None):
             recording.subject = str(subject)
         elif recording.subject is None and subject_key(name) in self.subjects:
             recording.subject = name
+        recording.facts = recording.facts | recording_facts
+
         key = subject_key(recording.subject or "")
-        recording.facts = recording.facts | facts
-        recording.subject_facts = recording.subject_facts | _known(self.subjects.get(key, {}))
+        subject_facts = _without_missing(self.subjects.get(key, {}))
+        recording.subject_facts = recording.subject_facts | subject_facts
+
         recording.channel_facts = dict(recording.channel_facts)
-        for scope in (_NO_SCOPE, ("subject", key), ("recording", name)):
+        # The narrowest scope comes last, so that it overrides the wider ones.
+        for scope in (_EVERYWHERE, ("subject", key), ("recording", name)):
             for channel, facts in self.channels.get(scope, {}).items():
-                known = recording.channel_facts.get(channel, {})
-                recording.channel_facts[channel] = known | _known(facts)
-        own = self.events.get(name, [])
-        replaced = {event.label.lower() for event in own}
-        recording.events = [e for e in recording.events if e.label.lower() not in replaced] + own
+                earlier_facts = recording.channel_facts.get(channel, {})
+                recording.channel_facts[channel] = earlier_facts | _without_missing(facts)
+
+        user_events = self.events.get(name, [])
+        user_labels = {event.label.lower() for event in user_events}
+        kept = [event for event in recording.events if event.label.lower() not in user_labels]
+        recording.events = kept + user_events
 
     def check_subjects(self, subjects: Iterable[str]) -> None:
-        """Say so if the tables name subjects that no recording has."""
+        """Compare the subjects in the tables with ``subjects``, which have recordings.
+
+        Warn if some in the tables have no recording. Raise an ``InputError`` if none has one.
+        """
         subjects = sorted(set(subjects))
-        named = {*self.subjects, *(key for kind, key in self.channels if kind == "subject")}
-        unmatched = sorted(named - set(map(subject_key, subjects)))
-        if unmatched and len(unmatched) == len(named):
+        in_tables = {*self.subjects, *(key for kind, key in self.channels if kind == "subject")}
+        unmatched = sorted(in_tables - set(map(subject_key, subjects)))
+        if unmatched and len(unmatched) == len(in_tables):
             raise InputError(
                 f"No subject in the tables ({listing(unmatched, 3)}) has a recording; the "
-                f"recordings' subjects are {listing(subjects, 3)}. Correct the names, or say "
-                "whose each recording is, with source.subject or tables.recordings."
+                f"recordings' subjects are {listing(subjects, 3)}. Correct the names, or give "
+                "each recording's subject with source.subject or tables.recordings."
             )
         if unmatched:
             log.warning("The tables name subjects without a recording: %s.", listing(unmatched))
 
 
-class _RecordingNames:
-    """Finds a recording by its name or its file's, with or without folders and extension."""
+class _RecordingMatcher:
+    """Finds a recording by its name or its file's name, with or without folders and extension."""
 
     def __init__(self, files: Mapping[str, Path]) -> None:
         self.files = files
-        self._spellings: defaultdict[str, set[str]] = defaultdict(set)
+        self._names_by_spelling: defaultdict[str, set[str]] = defaultdict(set)
         for name, path in files.items():
-            # A table for a whole corpus also serves one of its files.
-            parts = (*path.absolute().parent.parts[1:], PurePosixPath(name).name)
-            self._spellings[_spelling(name)].add(name)
-            for start in range(len(parts)):
-                self._spellings[_spelling("/".join(parts[start:]))].add(name)
-                self._spellings[_spelling("/".join([*parts[start:-1], path.name]))].add(name)
-            self._spellings[_spelling(path.absolute().as_posix())].add(name)
+            spellings = [name, path.absolute().as_posix()]
+            # Folders above the input count too, so that a table that was written for a whole
+            # corpus still works when the input is one file of that corpus.
+            folders = path.absolute().parent.parts[1:]
+            stem = PurePosixPath(name).name
+            for start in range(len(folders) + 1):
+                spellings.append("/".join([*folders[start:], stem]))
+                spellings.append("/".join([*folders[start:], path.name]))
+            for spelling in spellings:
+                self._names_by_spelling[_normalise_path(spelling)].add(name)
 
     def match(self, rows: list[Row]) -> list[tuple[str, Row]]:
-        matched, unmatched = [], {}
+        """Pair each row with the name of its recording. Rows that match none are reported."""
+        matched: list[tuple[str, Row]] = []
+        unmatched: dict[str, Row] = {}
         for row in rows:
-            given = _required(row, "recording")
-            found = {given} if given in self.files else self._spellings.get(_spelling(given), set())
-            if len(found) > 1:
+            cell = _required_cell(row, "recording")
+            if cell in self.files:
+                candidates = {cell}
+            else:
+                candidates = self._names_by_spelling.get(_normalise_path(cell), set())
+            if len(candidates) > 1:
                 raise InputError(
-                    f"{row.where}: '{given}' could be {listing(sorted(found), 3)}. "
+                    f"{row.where}: '{cell}' could be {listing(sorted(candidates), 3)}. "
                     "Give its folder too."
                 )
-            matched += [(name, row) for name in found]
-            if not found:
-                unmatched[given] = row
+            if candidates:
+                (name,) = candidates
+                matched.append((name, row))
+            else:
+                unmatched[cell] = row
         if unmatched:
             where = next(iter(unmatched.values())).where
             problem = f"{where}: the input has no recording named {listing(unmatched, 3)}."
@@ -186,38 +244,55 @@ class _RecordingNames:
         return matched
 
 
-def _spelling(name: str) -> str:
+def _normalise_path(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold().replace("\\", "/").removeprefix("./")
 
 
-def _locate(kind: str, given: str, folders: Sequence[Path]) -> Path:
-    candidates = [folder / Path(given).expanduser() for folder in folders]
-    found = {path.resolve(): path for path in candidates if path.exists()}
-    if len(found) > 1:
+def _read_user_table(
+    kind: str,
+    user_path: str,
+    folders: Sequence[Path],
+    required_column: str,
+    aliases: Mapping[str, str],
+) -> list[Row]:
+    """Read the table that the key ``tables.<kind>`` names, which must have rows."""
+    path = _find_table(kind, user_path, folders)
+    rows = read_table(path, [required_column], {**_COLUMN_ALIASES, **aliases})
+    if not rows:
+        raise InputError(f"{path} has no rows. Fill it in, or leave tables.{kind} out.")
+    return rows
+
+
+def _find_table(kind: str, user_path: str, folders: Sequence[Path]) -> Path:
+    candidates = [folder / Path(user_path).expanduser() for folder in folders]
+    # Several candidates may be the same file, so count them by their resolved paths.
+    existing = {path.resolve(): path for path in candidates if path.exists()}
+    if len(existing) > 1:
         raise InputError(
-            f"tables.{kind} could be {' or '.join(map(str, found))}. Give its full path."
+            f"tables.{kind} could be {' or '.join(map(str, existing))}. Give its full path."
         )
-    if not found:
+    if not existing:
         raise InputError(
-            f"tables.{kind}: {given} is not in the current folder, beside the spec or in the "
+            f"tables.{kind}: {user_path} is not in the current folder, beside the spec or in the "
             "input. Check the path."
         )
-    return next(iter(found.values()))
+    return next(iter(existing.values()))
 
 
-def _required(row: Row, column: str) -> str:
+def _required_cell(row: Row, column: str) -> str:
     if not row.cell(column):
         raise InputError(f"{row.where} names no {column}. Give it in a column called {column}.")
     return row.cell(column)
 
 
-def _add_once(table: dict[str, Facts], key: str, facts: Facts, row: Row, what: str) -> None:
+def _add_once(table: dict[str, Facts], key: str, facts: Facts, row: Row, key_column: str) -> None:
+    """Store the facts under the key. A repeated row is accepted only if its facts are the same."""
     if table.setdefault(key, facts) != facts:
         raise InputError(
-            f"{row.where}: the {what} {row.cell(what)} appears twice, with different values. "
-            "Keep one row."
+            f"{row.where}: the {key_column} {row.cell(key_column)} appears twice, with different "
+            "values. Keep one row."
         )
 
 
-def _known(facts: Facts) -> Facts:
+def _without_missing(facts: Facts) -> Facts:
     return {name: value for name, value in facts.items() if value is not None}

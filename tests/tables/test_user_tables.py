@@ -37,7 +37,7 @@ def test_facts_reach_their_subjects_recordings_channels_and_events(folder):
     assert event.values.tolist() == [["02/day", 1.5, 2.5, "seizure", "B"]]
 
 
-def test_a_table_of_recordings_can_say_whose_each_is(folder):
+def test_a_table_of_recordings_can_give_their_subjects(folder):
     (folder / "r.csv").write_text("recording,subject\n01/night,007\n02/night,7\nday,8\n")
     shards = sharded(folder, tables__recordings="r.csv")
     assert shards.subjects[["subject", "identified"]].values.tolist() == [
@@ -57,7 +57,7 @@ def test_a_table_of_recordings_can_say_whose_each_is(folder):
         ({"subjects": "subject,age\n1,30\n01,31\n"}, "subject 01 appears twice"),
         ({"subjects": "subject,age\nA,30\n"}, "No subject in the tables"),
         ({"subjects": "subject,split\n1,maybe\n2,maybe\n"}, "Write train, validation or test"),
-        ({"channels": "channel,soz\nLA1,1\n"}, r"No name in its channel table \(LA1\)"),
+        ({"channels": "channel,soz\nLA1,1\n"}, r"No name in the channel table \(LA1\)"),
         ({"subjects": "subject,age\n"}, "has no rows"),
         ({"events": "recording,onset,szdur\n01/night,1,5\n"}, "szdur is not read"),
     ],
@@ -70,7 +70,9 @@ def test_a_table_that_does_not_fit_the_recordings_is_refused(folder, tables, mes
 @pytest.mark.parametrize(
     ("column", "value"), [("duration_sec", 2), ("Length (s)", 2), ("Seizure end", 7)]
 )
-def test_own_events_replace_the_files_of_that_label_under_usual_column_names(folder, column, value):
+def test_the_users_events_replace_the_files_of_that_label_under_usual_column_names(
+    folder, column, value
+):
     write_edf(folder / "02/day.edf", noise(12), notes=[(1, 1, b"Seizure"), (3, 0, b"blink")])
     events = with_tables(
         folder, events=f"recording,onset,{column},label\nday,5,{value},seizure"
@@ -81,7 +83,7 @@ def test_own_events_replace_the_files_of_that_label_under_usual_column_names(fol
     ]
 
 
-def test_what_has_no_effect_is_told(folder, caplog):
+def test_what_has_no_effect_is_reported(folder, caplog):
     (folder / "c.csv").write_text("channel,status\nCz,noisy\n")
     (folder / "e.csv").write_text("recording,onset,duration\nday,1,2\nday,5,\n")
     shards = sharded(
