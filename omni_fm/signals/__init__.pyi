@@ -1,6 +1,6 @@
 from .arrays import ArraySignal as ArraySignal
 from .arrays import read_array as read_array
-from .bands import band_pass as band_pass
+from .detector_filter import band_pass as band_pass
 from .features import classic_features as classic_features
 from .formats import find_files as find_files
 from .formats import find_recordings as find_recordings

@@ -1,15 +1,22 @@
-"""What a channel's name says: its 10-20 place, its electrode, or that it is no brain signal."""
+"""Interpret and compare channel names.
+
+A name can show a scalp site of the 10-20 system (``EEG Fp1-REF``), a contact of an intracranial
+electrode (``LA3``), or a signal that is not from the brain (``ECG``). Files and tables often
+spell the same channel differently, so this module also matches names across spellings.
+"""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
 
-_OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_TEN_TWENTY = re.compile(r"(FP|AF|F|FC|FT|C|T|CP|TP|P|PO|O|I)(Z|[1-9]|10)|[AM][12]")
-_PREFIX = re.compile(r"^(EEG|POL|SEEG|ECOG)[\s_:-]+")
-_REFERENCE = re.compile(r"[\s_-]+(REF[0-9]?|LE|AR|AV|AVG|CAR|ORG|G2)$")
-# Type words as the EDF+ standard writes them before a label, and the names that amplifiers use.
-_OTHER_SIGNALS = {
+_OLD_TO_MODERN_SITE = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_TEN_TWENTY_SITE = re.compile(r"(FP|AF|F|FC|FT|C|T|CP|TP|P|PO|O|I)(Z|[1-9]|10)|[AM][12]")
+_TYPE_PREFIX = re.compile(r"^(EEG|POL|SEEG|ECOG)[\s_:-]+")
+_REFERENCE_SUFFIX = re.compile(r"[\s_-]+(REF[0-9]?|LE|AR|AV|AVG|CAR|ORG|G2)$")
+_LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
+# For each type of signal that is not from the brain: the words that the EDF+ standard puts before
+# a label, and the names that amplifiers use.
+_NON_BRAIN_NAMES = {
     "ECG": r".*\b(ECG|EKG).*",
     "EMG": r".*\bEMG.*|CHIN.?|SUBMENTAL",
     "EOG": r".*\b[HVLR]?EOG.*|[LR]OC(-.*)?",
@@ -21,91 +28,141 @@ _OTHER_SIGNALS = {
 }
 
 
-def bare(name: str) -> str:
-    """Strip the type word and the reference: ``EEG Fp1-REF`` becomes ``FP1``."""
-    name = _PREFIX.sub("", name.strip().upper())
-    return _REFERENCE.sub("", name).rstrip(".")
+def bare_name(name: str) -> str:
+    """Return the name in upper case, without a type prefix or a reference suffix.
+
+    >>> bare_name("EEG Fp1-REF")
+    'FP1'
+    """
+    name = _TYPE_PREFIX.sub("", name.strip().upper())
+    return _REFERENCE_SUFFIX.sub("", name).rstrip(".")
 
 
 def key(name: str) -> str:
-    """Return a form that is equal for the usual spellings of one channel."""
-    return re.sub(r"(?<![0-9])0+(?=[0-9])", "", re.sub(r"[\s_]+", "", bare(name)))
+    """Return a form of the name that is the same for the usual spellings of one channel.
+
+    >>> key("POL LA 01"), key("la1")
+    ('LA1', 'LA1')
+    """
+    without_spaces = re.sub(r"[\s_]+", "", bare_name(name))
+    return _LEADING_ZEROS.sub("", without_spaces)
 
 
 def is_named(name: str, pattern: str) -> bool:
-    """Match a pattern with wildcards in any letter case, with or without the reference."""
-    return any(fnmatchcase(spelt, pattern.upper()) for spelt in (name.upper(), bare(name)))
+    """Return whether the name or its bare form matches a wildcard pattern, in any letter case."""
+    pattern = pattern.upper()
+    return fnmatchcase(name.upper(), pattern) or fnmatchcase(bare_name(name), pattern)
 
 
 def place(name: str) -> str | None:
-    """Return the 10-20 place (or the pair, as ``FP1-F7``) in modern names, if it is one."""
-    parts = [_OLD_NAMES.get(part, part) for part in key(name).split("-")]
-    fits = len(parts) <= 2 and all(_TEN_TWENTY.fullmatch(part) for part in parts)
-    return "-".join(parts) if fits else None
+    """Return the channel's 10-20 site or pair of sites in modern names, or None if it has none.
+
+    >>> place("EEG T3-REF"), place("Fp1-F7"), place("LA1")
+    ('T7', 'FP1-F7', None)
+    """
+    sites = [_OLD_TO_MODERN_SITE.get(part, part) for part in key(name).split("-")]
+    if len(sites) <= 2 and all(_TEN_TWENTY_SITE.fullmatch(site) for site in sites):
+        return "-".join(sites)
+    return None
 
 
-def unusual_place(name: str) -> tuple[str, str] | None:
-    """Return the place and the reference (``-CS2``, or empty) of a name that ``place`` rejects.
+def unusual_site(name: str) -> tuple[str, str] | None:
+    """Return the 10-20 site and the reference (``-CS2``, or "") of a name that ``place`` rejects.
 
     The reference may be any electrode, and O1 and O2 may be typed with a zero. That is too loose
-    to show that a recording is from the scalp, so only the scalp montages use it.
+    to show that a recording is from the scalp, so only the scalp montages use this function.
     """
-    electrode, dash, reference = bare(name).partition("-")
-    found = place({"01": "O1", "02": "O2"}.get(electrode, electrode))
-    return (found, dash + reference) if found and not place(name) else None
+    electrode, dash, reference = bare_name(name).partition("-")
+    site = place({"01": "O1", "02": "O2"}.get(electrode, electrode))
+    if site and not place(name):
+        return site, dash + reference
+    return None
 
 
 def look_like_scalp(names: Iterable[str]) -> bool:
-    """Depth electrodes are also called C3 or T4, but their contacts are never Fp1 or Cz."""
-    places = [place(name) or "" for name in names]
-    known = [found for found in places if found]
-    distinctive = any(re.search(r"FP[12]\b|Z", found) for found in known)
-    numbers = {int(number) for found in known for number in re.findall(r"FP([0-9]+)", found)}
-    return distinctive and numbers <= {1, 2} and 2 * len(known) > len(places)
+    """Return whether these channel names, taken together, show a scalp recording."""
+    names = list(names)
+    sites = [site for site in map(place, names) if site]
+    mostly_sites = 2 * len(sites) > len(names)
+    # Depth contacts can be called C3 or T4 too, so require Fp1, Fp2 or a midline site.
+    has_scalp_only_site = any(re.search(r"FP[12]\b|Z", site) for site in sites)
+    # The scalp has no FP3. That would be a contact of a depth electrode called FP.
+    fp_numbers = {int(number) for site in sites for number in re.findall(r"FP([0-9]+)", site)}
+    return mostly_sites and has_scalp_only_site and fp_numbers <= {1, 2}
 
 
-def other_signal(name: str) -> str | None:
-    """Return the kind of a channel whose name shows that it is not from the brain."""
-    short = bare(name).replace("_", " ")
-    if not re.search(r"[^\W_]", short) or re.fullmatch(r"-+[0-9]*", short):
+def non_brain_type(name: str) -> str | None:
+    """Return a type such as "ECG" if the name shows that the channel is not a brain signal.
+
+    The type "dummy" is for placeholders, such as "-" or "--1".
+    """
+    label = bare_name(name).replace("_", " ")
+    has_letter_or_digit = re.search(r"[^\W_]", label)
+    if not has_letter_or_digit or re.fullmatch(r"-+[0-9]*", label):
         return "dummy"
-    return next(
-        (kind for kind, names in _OTHER_SIGNALS.items() if re.fullmatch(names, short)), None
-    )
+    for channel_type, pattern in _NON_BRAIN_NAMES.items():
+        if re.fullmatch(pattern, label):
+            return channel_type
+    return None
 
 
-def contact(name: str) -> tuple[str, int] | None:
-    """Split an intracranial contact's name into its electrode and its number."""
+def split_contact(name: str) -> tuple[str, int] | None:
+    """Split an intracranial contact's name into its electrode and its number, if it has both.
+
+    >>> split_contact("LA03")
+    ('LA', 3)
+    """
     match = re.fullmatch(r"([^-]*[^-0-9])-?([0-9]+)", key(name))
     return (match[1], int(match[2])) if match else None
 
 
-def distinct(names: Iterable[str]) -> list[str]:
-    """Keep the first of equal names, and call the next ``NAME#2``."""
-    taken: dict[str, None] = {}
+def make_unique(names: Iterable[str]) -> list[str]:
+    """Number the repeats of a name, so that all names differ.
+
+    >>> make_unique(["T8-P8", "CZ", "T8-P8"])
+    ['T8-P8', 'CZ', 'T8-P8#2']
+    """
+    unique_names: dict[str, None] = {}  # an ordered set
     counts: dict[str, int] = {}
     for name in names:
         candidate = name
-        while candidate in taken:
+        while candidate in unique_names:
             counts[name] = counts.get(name, 1) + 1
             candidate = f"{name}#{counts[name]}"
-        taken[candidate] = None
-    return list(taken)
+        unique_names[candidate] = None
+    return list(unique_names)
 
 
 class Matcher:
-    """Finds a recording's channel by a name from elsewhere: exactly, or by an unambiguous form."""
+    """Finds a recording's channel from a name that a table, a model or the user gives.
+
+    It compares names in ever looser forms: as written, in upper case, by ``key``, and by 10-20
+    site. The first form in which exactly one channel matches decides.
+
+    Parameters
+    ----------
+    names : iterable of str
+        The names of the recording's channels.
+    scalp : bool
+        Whether to compare by 10-20 site, so that T3 matches T7. On a depth electrode those two
+        are different contacts.
+    """
 
     def __init__(self, names: Iterable[str], scalp: bool) -> None:
-        self._forms = [str, str.upper, key, *([place] if scalp else [])]
+        self._forms: list[Callable[[str], str | None]] = [str, str.upper, key]
+        if scalp:
+            self._forms.append(place)
+        # For each form, the positions of the channels that have each spelling.
         self._positions: list[dict[str | None, list[int]]] = [{} for _ in self._forms]
         for position, name in enumerate(names):
             for form, positions in zip(self._forms, self._positions, strict=True):
                 positions.setdefault(form(name), []).append(position)
 
     def find(self, name: str) -> int | None:
+        """Return the position of the channel, or None if none or several match."""
         for form, positions in zip(self._forms, self._positions, strict=True):
-            spelt = form(name)
-            if spelt and len(found := positions.get(spelt, [])) == 1:
-                return found[0]
+            spelling = form(name)
+            matches = positions.get(spelling, [])
+            if spelling and len(matches) == 1:
+                return matches[0]
         return None

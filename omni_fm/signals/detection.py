@@ -1,4 +1,12 @@
-"""Runs a detector along a recording: each channel at its own rate, an epoch at a time."""
+"""Run a rule-based event detector, such as an HFO detector, over a whole recording.
+
+Each channel is searched at the sampling rate at which it is stored. A *segment* (a stretch of
+the recording without a gap) is cut into *epochs* of equal length. The detector gets one epoch of
+one channel at a time, with a margin on both sides, and sets its threshold from that epoch.
+
+A *fault* is a stretch that is flat, missing or saturated. Samples near a fault do not count for
+the threshold, and events there are dropped. A *derivation* is a channel after the montage.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,17 +19,27 @@ from omni_fm.extension.recordings import Detector, Segment
 from omni_fm.signals.montages import Derivation
 from omni_fm.signals.prepared import Prepared
 from omni_fm.signals.runs import joined_runs
-from omni_fm.signals.windows import stretch
+from omni_fm.signals.windows import read_stretch
 
-MOST_EPOCH_SAMPLES = 2**23
-NEAR_A_FAULT = 0.5  # seconds, in which a filter still rings
-SHORTEST_SECONDS = 1.0  # of sound signal in an epoch; less sets no threshold
-_HELD_VALUES = 2**24
+MAX_EPOCH_SAMPLES = 2**23
+FAULT_MARGIN_SECONDS = 0.5  # a filter still rings this far from a fault
+SHORTEST_SECONDS = 1.0  # an epoch with less valid signal is too short to set a threshold
+_HELD_VALUES = 2**24  # the most samples in memory at once, over all channels
 
 
 @dataclass(frozen=True)
 class Detected:
-    """One channel's events as rows of (onset, end), and the ``seconds`` that were searched."""
+    """The events that a detector found in one channel.
+
+    Attributes
+    ----------
+    channel : str
+        The channel's name after the montage.
+    events : ndarray, shape (n_events, 2)
+        The onset and the end of each event, in seconds on the recording's clock.
+    seconds : float
+        How much valid signal was searched. Divide by it to get an event rate.
+    """
 
     channel: str
     events: np.ndarray
@@ -29,86 +47,126 @@ class Detected:
 
 
 def rates_of(prepared: Prepared, detector: Detector, warnings: list[str]) -> dict[str, float]:
-    """Return the rate of each channel that the detector can work on."""
-    rates = {
-        own.name: min(channel.header.sfreq for channel in own.inputs)
-        for own in prepared.derivations
+    """Return the sampling rate of each channel that the detector accepts, by channel name.
+
+    The other channels are reported in ``warnings``. If the detector rejects even the highest
+    sampling rate, its ``InputError`` is raised.
+    """
+    sfreqs = {
+        derivation.name: min(channel.header.sfreq for channel in derivation.inputs)
+        for derivation in prepared.derivations
     }
-    detector.check(max(rates.values()))
-    for rate in sorted(set(rates.values())):
+    detector.check(max(sfreqs.values()))
+    for sfreq in sorted(set(sfreqs.values())):
         try:
-            detector.check(rate)
+            detector.check(sfreq)
         except InputError as error:
-            slow = [name for name, own in rates.items() if own == rate]
-            warnings.append(f"{listing(slow)}: left out. {error}")
-            rates = {name: own for name, own in rates.items() if own != rate}
-    longest = max(segment.duration for segment in prepared.recording.signal.segments)
-    if min(detector.epoch, longest) > (most := MOST_EPOCH_SAMPLES / max(rates.values())):
-        warnings.append(f"Epochs are cut to {most:.0f} s, which bounds the memory.")
-    return rates
+            rejected = [name for name in sfreqs if sfreqs[name] == sfreq]
+            warnings.append(f"{listing(rejected)}: left out. {error}")
+            for name in rejected:
+                del sfreqs[name]
+    longest_segment = max(segment.duration for segment in prepared.recording.signal.segments)
+    max_epoch_seconds = MAX_EPOCH_SAMPLES / max(sfreqs.values())
+    if min(detector.epoch, longest_segment) > max_epoch_seconds:
+        warnings.append(
+            f"The detector's epochs are shortened to {max_epoch_seconds:.0f} s, "
+            "to limit memory use."
+        )
+    return sfreqs
 
 
 def detected(
     prepared: Prepared, detector: Detector, names: Sequence[str], sfreq: float
 ) -> Iterator[Detected]:
-    """Search channels of one rate, as many at a time as fit in memory."""
-    segments = prepared.recording.signal.segments
-    epoch = min(detector.epoch, MOST_EPOCH_SAMPLES / sfreq)
-    held = min(1.5 * epoch, max(segment.duration for segment in segments)) + 2 * detector.margin
-    size = max(1, int(_HELD_VALUES / (held * sfreq)))
-    chosen = [own for own in prepared.derivations if own.name in names]
-    for group in (chosen[first : first + size] for first in range(0, len(chosen), size)):
-        own = _of_channels(prepared, group, sfreq)
-        events, seconds = [[np.empty((0, 2))] for _ in group], np.zeros(len(group))
-        for part, core in (p for s in segments for p in _epochs(s, sfreq, epoch, detector.margin)):
-            for row, (signal, faults) in enumerate(zip(*stretch(own, part), strict=True)):
-                found, searched = _search(detector, signal, sfreq, core, faults)
-                events[row].append(part.onset + found / sfreq)
-                seconds[row] += searched
-        for derivation, pieces, searched in zip(group, events, seconds.tolist(), strict=True):
-            # An event on the border of two epochs is found in both.
-            yield Detected(derivation.name, joined_runs(np.vstack(pieces), 0.5 / sfreq), searched)
+    """Yield the events of each channel in ``names``. All of them are sampled at ``sfreq`` Hz."""
+    epoch_seconds = min(detector.epoch, MAX_EPOCH_SAMPLES / sfreq)
+    longest_segment = max(segment.duration for segment in prepared.recording.signal.segments)
+    # The number of epochs is rounded, so an epoch can be up to 1.5 times as long as requested.
+    seconds_in_memory = min(1.5 * epoch_seconds, longest_segment) + 2 * detector.margin
+    group_size = max(1, int(_HELD_VALUES / (seconds_in_memory * sfreq)))
+    derivations = [derivation for derivation in prepared.derivations if derivation.name in names]
+    for first in range(0, len(derivations), group_size):
+        group = _restrict_to(prepared, derivations[first : first + group_size], sfreq)
+        yield from _search_channels(group, detector, sfreq, epoch_seconds)
 
 
-def _of_channels(prepared: Prepared, group: list[Derivation], sfreq: float) -> Prepared:
-    used = {channel.position for own in group for channel in own.inputs}
-    everyone = prepared.settings.montage == "average"
+def _restrict_to(prepared: Prepared, derivations: list[Derivation], sfreq: float) -> Prepared:
+    """Return a copy that reads only these derivations, at this sampling rate."""
+    used = {channel.position for derivation in derivations for channel in derivation.inputs}
+    needs_all_channels = prepared.settings.montage == "average"
+    inputs = []
+    for channel in prepared.inputs:
+        if needs_all_channels or channel.position in used:
+            inputs.append(channel)
+        else:
+            inputs.append(replace(channel, left_out="searched with another group"))
+    notch_is_below_nyquist = (prepared.notch or 0) < sfreq / 2 - 1
     return replace(
         prepared,
         settings=prepared.settings.model_copy(update={"sfreq": sfreq}),
-        inputs=[
-            channel if everyone or channel.position in used else replace(channel, left_out="later")
-            for channel in prepared.inputs
-        ],
-        derivations=group,
-        notch=prepared.notch if (prepared.notch or 0) < sfreq / 2 - 1 else None,
+        inputs=inputs,
+        derivations=derivations,
+        notch=prepared.notch if notch_is_below_nyquist else None,
     )
 
 
+def _search_channels(
+    prepared: Prepared, detector: Detector, sfreq: float, epoch_seconds: float
+) -> Iterator[Detected]:
+    events_by_channel = [[np.empty((0, 2))] for _ in prepared.derivations]
+    seconds_by_channel = np.zeros(len(prepared.derivations))
+    for segment in prepared.recording.signal.segments:
+        for stretch, epoch in _epochs(segment, sfreq, epoch_seconds, detector.margin):
+            channels = zip(*read_stretch(prepared, stretch), strict=True)
+            for row, (signal, faults) in enumerate(channels):
+                events, seconds = _search_epoch(detector, signal, sfreq, epoch, faults)
+                events_by_channel[row].append(stretch.onset + events / sfreq)
+                seconds_by_channel[row] += seconds
+    for row, derivation in enumerate(prepared.derivations):
+        # An event on the border of two epochs is found in both, so join events that touch.
+        events = joined_runs(np.vstack(events_by_channel[row]), 0.5 / sfreq)
+        yield Detected(derivation.name, events, float(seconds_by_channel[row]))
+
+
 def _epochs(
-    segment: Segment, sfreq: float, epoch: float, margin: float
+    segment: Segment, sfreq: float, epoch_seconds: float, margin_seconds: float
 ) -> Iterator[tuple[Segment, slice]]:
-    """Yield each epoch with its margins, and its own samples within those."""
-    total, count = round(segment.duration * sfreq), max(1, round(segment.duration / epoch))
-    if total < SHORTEST_SECONDS * sfreq:
+    """Yield the stretch to read for each epoch, margins included, and the epoch's slice of it."""
+    n_samples = round(segment.duration * sfreq)
+    n_epochs = max(1, round(segment.duration / epoch_seconds))
+    if n_samples < SHORTEST_SECONDS * sfreq:
         return
-    for start, stop in pairwise(total * number // count for number in range(count + 1)):
-        low, high = max(0, start - round(margin * sfreq)), min(total, stop + round(margin * sfreq))
-        shift = low / sfreq
-        part = Segment(segment.onset + shift, (high - low) / sfreq, segment.stored_at + shift)
-        yield part, slice(start - low, stop - low)
+    margin = round(margin_seconds * sfreq)
+    borders = (n_samples * number // n_epochs for number in range(n_epochs + 1))
+    for start, stop in pairwise(borders):
+        read_start = max(0, start - margin)
+        read_stop = min(n_samples, stop + margin)
+        stretch = Segment(
+            onset=segment.onset + read_start / sfreq,
+            duration=(read_stop - read_start) / sfreq,
+            stored_at=segment.stored_at + read_start / sfreq,
+        )
+        yield stretch, slice(start - read_start, stop - read_start)
 
 
-def _search(
-    detector: Detector, signal: np.ndarray, sfreq: float, core: slice, faults: np.ndarray
+def _search_epoch(
+    detector: Detector, signal: np.ndarray, sfreq: float, epoch: slice, faults: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    sound = np.zeros(len(signal), bool)
-    sound[core] = True
-    near = joined_runs(faults + np.array([-1, 1]) * NEAR_A_FAULT * sfreq, 0).clip(min=0)
-    for first, end in near.astype(int):
-        sound[first:end] = False
-    if (seconds := np.count_nonzero(sound) / sfreq) < SHORTEST_SECONDS:
+    """Return the events as (start, stop) in samples of ``signal``, and the seconds searched."""
+    widened_faults = faults + np.array([-1, 1]) * FAULT_MARGIN_SECONDS * sfreq
+    excluded = joined_runs(widened_faults, 0).clip(min=0)
+    valid = np.zeros(len(signal), bool)
+    valid[epoch] = True
+    for start, stop in excluded.astype(int):
+        valid[start:stop] = False
+    valid_seconds = np.count_nonzero(valid) / sfreq
+    if valid_seconds < SHORTEST_SECONDS:
         return np.empty((0, 2)), 0.0
-    found = np.reshape(detector.detect(signal, sfreq, sound), (-1, 2))
-    clear = np.searchsorted(near[:, 0], found[:, 1]) == np.searchsorted(near[:, 1], found[:, 0])
-    return found[clear & (found[:, 1] > core.start) & (found[:, 0] < core.stop)], seconds
+
+    events = np.reshape(detector.detect(signal, sfreq, valid), (-1, 2))
+    starts, stops = events.T
+    # An event avoids the excluded runs if each run that begins before its end is over by its start.
+    n_begun = np.searchsorted(excluded[:, 0], stops)
+    n_ended = np.searchsorted(excluded[:, 1], starts)
+    overlaps_epoch = (stops > epoch.start) & (starts < epoch.stop)
+    return events[(n_begun == n_ended) & overlaps_epoch], valid_seconds

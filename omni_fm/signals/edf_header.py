@@ -1,4 +1,8 @@
-"""The header of an EDF or BDF file (Kemp et al., 1992; Kemp and Olivan, 2003).
+"""Read and check the header of an EDF or BDF file (Kemp et al., 1992; Kemp and Olivan, 2003).
+
+The header has 256 bytes about the whole file, and then 256 bytes for each of its signals, which
+are called *traces* here. The data follow as *records* of equal duration, and each record holds a
+fixed number of samples of each trace.
 
 The patient and recording fields are never decoded, so they cannot reach any output.
 """
@@ -10,10 +14,23 @@ from pathlib import Path
 from omni_fm.extension.errors import InputError
 from omni_fm.tables.text import decode
 
+# A header that claims more than this is treated as damaged.
 MAX_SFREQ = 1e6
 MAX_SECONDS = 366 * 86400
 
-_FIELD_WIDTHS = {
+_FILE_HEADER_BYTES = 256
+_TRACE_HEADER_BYTES = 256
+
+# Where the fields about the whole file are.
+_VERSION = slice(0, 8)
+_HEADER_SIZE = slice(184, 192)
+_CONTINUITY = slice(195, 197)  # the end of "EDF+C" (continuous) or "EDF+D" (discontinuous)
+_RECORD_COUNT = slice(236, 244)
+_RECORD_SECONDS = slice(244, 252)
+_TRACE_COUNT = slice(252, 256)
+
+# The fields about each trace, in order, with their sizes in bytes.
+_TRACE_FIELD_BYTES = {
     "label": 16,
     "transducer": 80,
     "unit": 8,
@@ -29,7 +46,21 @@ _FIELD_WIDTHS = {
 
 @dataclass(frozen=True)
 class Trace:
-    """One of the file's signals. ``offset`` is its first byte within a record."""
+    """One signal of the file: a channel, or a track of annotations.
+
+    Attributes
+    ----------
+    label : str
+        The signal's name.
+    unit : str
+        The physical unit, which may be empty.
+    samples : int
+        The number of its samples in each record.
+    offset : int
+        The position of its first byte within a record.
+    physical, digital : tuple of float
+        The minimum and maximum in ``unit``, and the stored integers that stand for them.
+    """
 
     label: str
     unit: str
@@ -52,6 +83,28 @@ class Trace:
 
 @dataclass(frozen=True)
 class Header:
+    """The layout of an EDF or BDF file.
+
+    Attributes
+    ----------
+    traces : list of Trace
+        The signals, in the order in which each record stores them.
+    sample_bytes : int
+        The size of a sample: 2 in EDF, and 3 in BDF.
+    data_offset : int
+        The position of the first record in the file, in bytes.
+    record_bytes : int
+        The size of a record.
+    record_seconds : float
+        The duration of a record.
+    records : int
+        The number of records to read. It is never more than the file really holds.
+    discontinuous : bool
+        Whether the file is marked as having gaps between records (EDF+D).
+    warnings : list of str
+        Says so if the header's record count does not match the file's size.
+    """
+
     traces: list[Trace]
     sample_bytes: int
     data_offset: int
@@ -63,104 +116,136 @@ class Header:
 
 
 def read_header(path: Path) -> Header:
+    """Read a file's header. Raise an ``InputError`` if it is damaged or describes no channel."""
     with path.open("rb") as file:
-        fixed = file.read(256)
-        if len(fixed) < 256 or not (fixed.startswith(b"\xffBIOSEMI") or _text(fixed[:8]) == "0"):
+        file_header = file.read(_FILE_HEADER_BYTES)
+        is_bdf = file_header.startswith(b"\xffBIOSEMI")
+        is_edf = _parse_text(file_header[_VERSION]) == "0"
+        if len(file_header) < _FILE_HEADER_BYTES or not (is_bdf or is_edf):
             raise _damaged(path, "it does not begin with an EDF or BDF header")
-        count = _whole(path, fixed[252:256], "number of signals")
-        per_trace = file.read(256 * max(count, 0))
-    if count < 1 or len(per_trace) < 256 * count:
-        raise _damaged(path, f"its header claims {count:,} signals, which the file cannot hold")
-    data_offset = 256 * (count + 1)
-    if (stated := _whole(path, fixed[184:192], "header size")) != data_offset:
-        raise _damaged(path, f"a header of {count} signals cannot have the {stated:,} bytes stated")
+        n_traces = _parse_integer(path, file_header[_TRACE_COUNT], "number of signals")
+        trace_headers = file.read(_TRACE_HEADER_BYTES * max(n_traces, 0))
+    if n_traces < 1 or len(trace_headers) < _TRACE_HEADER_BYTES * n_traces:
+        raise _damaged(path, f"its header claims {n_traces:,} signals, which the file cannot hold")
+    data_offset = _FILE_HEADER_BYTES + _TRACE_HEADER_BYTES * n_traces
+    stated_size = _parse_integer(path, file_header[_HEADER_SIZE], "header size")
+    if stated_size != data_offset:
+        raise _damaged(
+            path, f"a header of {n_traces} signals cannot have the {stated_size:,} bytes stated"
+        )
 
-    sample_bytes = 3 if fixed[0] == 0xFF else 2
-    traces = _traces(path, per_trace, count, sample_bytes)
+    sample_bytes = 3 if is_bdf else 2
+    traces = _parse_traces(path, trace_headers, n_traces, sample_bytes)
     if all(trace.holds_annotations for trace in traces):
         raise InputError(f"{path} holds annotations only. Give the file that holds the signals.")
-    seconds = _number(fixed[244:252])
-    most = max(trace.samples for trace in traces if not trace.holds_annotations)
-    if not (seconds > 0 and 0 < most / seconds <= MAX_SFREQ):
+    record_seconds = _parse_number(file_header[_RECORD_SECONDS])
+    max_samples = max(trace.samples for trace in traces if not trace.holds_annotations)
+    if not (record_seconds > 0 and 0 < max_samples / record_seconds <= MAX_SFREQ):
+        stated_seconds = _parse_text(file_header[_RECORD_SECONDS])
         raise _damaged(
-            path, f"its header claims {most:,} samples in records of '{_text(fixed[244:252])}' s"
+            path, f"its header claims {max_samples:,} samples in records of '{stated_seconds}' s"
         )
     record_bytes = sample_bytes * sum(trace.samples for trace in traces)
-    claimed = _whole(path, fixed[236:244], "number of records")
-    records, warnings = _count_records(path, claimed, data_offset, record_bytes, seconds)
+    n_claimed = _parse_integer(path, file_header[_RECORD_COUNT], "number of records")
+    n_records, warnings = _count_records(path, n_claimed, data_offset, record_bytes, record_seconds)
     return Header(
         traces=traces,
         sample_bytes=sample_bytes,
         data_offset=data_offset,
         record_bytes=record_bytes,
-        record_seconds=seconds,
-        records=records,
-        discontinuous=fixed[195:197] == b"+D",
+        record_seconds=record_seconds,
+        records=n_records,
+        discontinuous=file_header[_CONTINUITY] == b"+D",
         warnings=warnings,
     )
 
 
-def _traces(path: Path, data: bytes, count: int, sample_bytes: int) -> list[Trace]:
-    fields, position = {}, 0
-    for name, width in _FIELD_WIDTHS.items():
-        fields[name] = [
-            data[at : at + width] for at in range(position, position + width * count, width)
-        ]
-        position += width * count
-    traces, offset = [], 0
-    for i in range(count):
-        samples = _whole(path, fields["number of samples"][i], "number of samples")
-        if samples < 0:
-            raise _damaged(path, f"its header claims {samples} samples in a record")
-        low, high, digital_low, digital_high = (
-            _number(fields[f"{scale} {end}"][i])
-            for scale in ("physical", "digital")
-            for end in ("minimum", "maximum")
+def _parse_traces(path: Path, data: bytes, n_traces: int, sample_bytes: int) -> list[Trace]:
+    # The header stores the labels of all traces, then all their transducers, and so on.
+    fields_by_trace: list[dict[str, bytes]] = [{} for _ in range(n_traces)]
+    position = 0
+    for name, size in _TRACE_FIELD_BYTES.items():
+        for fields in fields_by_trace:
+            fields[name] = data[position : position + size]
+            position += size
+
+    traces = []
+    offset = 0
+    for fields in fields_by_trace:
+        n_samples = _parse_integer(path, fields["number of samples"], "number of samples")
+        if n_samples < 0:
+            raise _damaged(path, f"its header claims {n_samples} samples in a record")
+        trace = Trace(
+            label=_parse_text(fields["label"]),
+            unit=_parse_text(fields["unit"]),
+            samples=n_samples,
+            offset=offset,
+            physical=(
+                _parse_number(fields["physical minimum"]),
+                _parse_number(fields["physical maximum"]),
+            ),
+            digital=(
+                _parse_number(fields["digital minimum"]),
+                _parse_number(fields["digital maximum"]),
+            ),
         )
-        label, unit = _text(fields["label"][i]), _text(fields["unit"][i])
-        traces.append(Trace(label, unit, samples, offset, (low, high), (digital_low, digital_high)))
-        offset += samples * sample_bytes
+        traces.append(trace)
+        offset += n_samples * sample_bytes
     return traces
 
 
 def _count_records(
-    path: Path, claimed: int, data_offset: int, record_bytes: int, seconds: float
+    path: Path, n_claimed: int, data_offset: int, record_bytes: int, record_seconds: float
 ) -> tuple[int, list[str]]:
-    present, spare = divmod(path.stat().st_size - data_offset, record_bytes)
-    if present == 0:
+    """Return how many records to read, and a warning if the header and the file's size differ."""
+    n_present, spare_bytes = divmod(path.stat().st_size - data_offset, record_bytes)
+    if n_present == 0:
         raise _damaged(path, f"it does not hold one whole record of {record_bytes:,} bytes")
-    if max(claimed, present) * seconds > MAX_SECONDS or claimed < -1:
+    # The standard allows a count of -1, for a file that is still being recorded.
+    if max(n_claimed, n_present) * record_seconds > MAX_SECONDS or n_claimed < -1:
         raise _damaged(
             path,
-            f"its header claims {claimed:,} records of {seconds:g} s, "
+            f"its header claims {n_claimed:,} records of {record_seconds:g} s, "
             "and a recording may last 366 days at most",
         )
-    held = f"{present:,} whole records ({present * seconds:g} s)"
-    if claimed == present:
-        return present, []
-    if claimed <= 0:
-        rest = f" The {spare:,} bytes after them are not a whole record." if spare else ""
-        return present, [f"The header gives no record count. Its {held} are read.{rest}"]
-    if claimed > present:
-        missing = f"{claimed - present:,} of {claimed:,} records"
-        lost = (claimed - present) * seconds
-        return present, [f"The file is cut short: {missing} ({lost:g} s) are missing."]
-    return claimed, [f"The file holds {held}, but its header counts {claimed:,}. Those are read."]
+    if n_claimed == n_present:
+        return n_present, []
+
+    content = f"{n_present:,} whole records ({n_present * record_seconds:g} s)"
+    if n_claimed <= 0:
+        warning = f"The header gives no record count. The file's {content} are read."
+        if spare_bytes:
+            warning += f" The {spare_bytes:,} bytes after them are not a whole record."
+        return n_present, [warning]
+    if n_claimed > n_present:
+        n_missing = n_claimed - n_present
+        warning = (
+            f"The file is cut short: {n_missing:,} of {n_claimed:,} records "
+            f"({n_missing * record_seconds:g} s) are missing."
+        )
+        return n_present, [warning]
+    warning = (
+        f"The file holds {content}, but its header counts {n_claimed:,}. "
+        f"Only the first {n_claimed:,} are read."
+    )
+    return n_claimed, [warning]
 
 
-def _text(field: bytes) -> str:
+def _parse_text(field: bytes) -> str:
+    # Some programs end a field with a zero byte, and do not clear the bytes after it.
     return decode(field.split(b"\0")[0].strip()).strip()
 
 
-def _number(field: bytes) -> float:
+def _parse_number(field: bytes) -> float:
+    """Return the field's value, or NaN if it is not a number. A decimal comma is accepted."""
     try:
-        return float(_text(field).replace(",", "."))
+        return float(_parse_text(field).replace(",", "."))
     except ValueError:
         return math.nan
 
 
-def _whole(path: Path, field: bytes, name: str) -> int:
-    value = _number(field)
+def _parse_integer(path: Path, field: bytes, name: str) -> int:
+    value = _parse_number(field)
     if not value.is_integer():
         raise _damaged(path, f"the {name} in its header is not a whole number")
     return int(value)

@@ -1,66 +1,104 @@
-"""Approximate and sample entropy, of order 2 and with a tolerance of 0.2 SD.
+"""Compute approximate entropy and sample entropy, of order 2 and with a tolerance of 0.2 SD.
 
-Both count the pairs of templates that stay within the tolerance. The samples near a given one are
-a run of the sorted samples, so their set is the difference of two prefix sets. The sets are bits
-in words, which compares 64 pairs in one operation.
+A *template* is a run of two or three consecutive samples. Two templates *match* if each sample of
+one is within the tolerance of the corresponding sample of the other. Both entropies compare the
+number of matches among templates of two samples with the number among templates of three.
+
+Comparing all pairs one by one would be slow, so this module works with sets of samples. A set is
+stored as bits in 64-bit words, and one AND then compares 64 pairs. The sets are cheap to build:
+when the samples are sorted by value, those within the tolerance of one sample are consecutive.
+So their set is the difference of two *prefix sets*, each of which holds the k smallest samples.
 """
 
-from typing import Literal
+import math
 
 import numpy as np
 
-_MOST_WORDS = 64
-_VALUES = 2**16  # words at a time, which stay in the cache
-_SIDES: tuple[tuple[int, Literal["left", "right"]], ...] = ((-1, "left"), (1, "right"))
+_TOLERANCE_SD = 0.2
+_WORD_BITS = 64
+_MAX_WORDS = 64  # per set; a longer signal is compared in several passes
+_WORDS_PER_BATCH = 2**16  # few enough to stay in the CPU's cache
 
 
 def entropies(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the approximate and the sample entropy of (..., time).
+    """Return the approximate entropy and the sample entropy of each signal.
 
     Where no templates match, one pair is counted, which keeps the sample entropy finite.
+
+    Parameters
+    ----------
+    signals : ndarray, shape (..., n_times)
+
+    Returns
+    -------
+    approximate, sample : ndarray, shape (...)
+        Both are 0 for signals of fewer than 4 samples.
     """
-    samples = signals.shape[-1]
-    rows = signals.reshape(-1, samples)
-    found = np.zeros((2, len(rows)))
-    words = min(-(-samples // 64), _MOST_WORDS)
-    size = max(1, _VALUES // (samples * words))
-    for start in range(0, len(rows) if samples > 3 else 0, size):
-        two, three = _matches(rows[start : start + size].astype(np.float64), words)
-        approximate = np.log(two / two.shape[1]).mean(1) - np.log(three / three.shape[1]).mean(1)
-        # Sample entropy leaves out a template's match with itself, and the last short template.
-        short = (two - 1).sum(1) - 2 * (two[:, -1] - 1)
-        sample = np.log(np.maximum(short, 2) / np.maximum((three - 1).sum(1), 2))
-        found[:, start : start + size] = approximate, sample
-    return found[0].reshape(signals.shape[:-1]), found[1].reshape(signals.shape[:-1])
+    n_times = signals.shape[-1]
+    rows = signals.reshape(-1, n_times)
+    approximate = np.zeros(len(rows))
+    sample = np.zeros(len(rows))
+    if n_times > 3:
+        n_words = min(math.ceil(n_times / _WORD_BITS), _MAX_WORDS)
+        batch_size = max(1, _WORDS_PER_BATCH // (n_times * n_words))
+        for start in range(0, len(rows), batch_size):
+            batch = slice(start, start + batch_size)
+            matches_2, matches_3 = _count_matches(rows[batch].astype(np.float64), n_words)
+            approximate[batch] = _mean_log_share(matches_2) - _mean_log_share(matches_3)
+            sample[batch] = _sample_entropy(matches_2, matches_3)
+    return approximate.reshape(signals.shape[:-1]), sample.reshape(signals.shape[:-1])
 
 
-def _matches(rows: np.ndarray, words: int) -> tuple[np.ndarray, np.ndarray]:
-    """Count for each template of two samples, and of three, the templates that match it."""
-    count, samples = rows.shape
+def _mean_log_share(matches: np.ndarray) -> np.ndarray:
+    n_templates = matches.shape[1]
+    return np.log(matches / n_templates).mean(axis=1)
+
+
+def _sample_entropy(matches_2: np.ndarray, matches_3: np.ndarray) -> np.ndarray:
+    # Sample entropy does not count a template's match with itself. Nor does it count the last
+    # template of two samples, which has no third sample. Each pair appears twice in these sums.
+    total_2 = (matches_2 - 1).sum(axis=1) - 2 * (matches_2[:, -1] - 1)
+    total_3 = (matches_3 - 1).sum(axis=1)
+    return np.log(np.maximum(total_2, 2) / np.maximum(total_3, 2))
+
+
+def _count_matches(rows: np.ndarray, n_words: int) -> tuple[np.ndarray, np.ndarray]:
+    """Count the matches of each template of two samples and of three, itself included."""
+    n_rows, n_times = rows.shape
+    row_index = np.arange(n_rows)[:, None]
     order = rows.argsort(axis=1)
-    ranks, ordered = order.argsort(axis=1), np.take_along_axis(rows, order, axis=1)
-    tolerances, each = 0.2 * rows.std(axis=1), np.arange(count)[:, None]
-    low, high = (
-        np.array(
-            [
-                np.searchsorted(x, x + sign * r, side)
-                for x, r in zip(ordered, tolerances, strict=True)
-            ]
-        )[each, ranks]
-        for sign, side in _SIDES
-    )
-    two, three = np.zeros((count, samples - 1), int), np.zeros((count, samples - 2), int)
-    # Word w holds the samples w, w + words, …, so the next word holds the samples after those.
-    word, bit = np.indices((words + 2, 64)).reshape(2, -1)
-    for first in range(0, samples, 64 * words):
-        inside = (held := first + bit * words + word) < samples
-        prefixes = np.zeros((count, samples + 1, words + 2), np.uint64)
-        prefixes[each, ranks[:, held[inside]] + 1, word[inside]] = 1 << bit[inside].astype(
-            np.uint64
-        )
+    ranks = order.argsort(axis=1)
+    sorted_rows = np.take_along_axis(rows, order, axis=1)
+    tolerances = _TOLERANCE_SD * rows.std(axis=1)
+
+    # For each sample, the range of ranks of the samples that are within the tolerance of it.
+    rank_start = np.empty_like(ranks)
+    rank_stop = np.empty_like(ranks)
+    for row, (values, tolerance) in enumerate(zip(sorted_rows, tolerances, strict=True)):
+        rank_start[row] = np.searchsorted(values, values - tolerance, "left")[ranks[row]]
+        rank_stop[row] = np.searchsorted(values, values + tolerance, "right")[ranks[row]]
+
+    matches_2 = np.zeros((n_rows, n_times - 1), int)
+    matches_3 = np.zeros((n_rows, n_times - 2), int)
+    # Bit b of word w stands for the sample b * n_words + w. So the same bit of the next word is
+    # the next sample. Two extra words hold the two samples that follow those of the last word.
+    word, bit = np.indices((n_words + 2, _WORD_BITS)).reshape(2, -1)
+    for first_sample in range(0, n_times, _WORD_BITS * n_words):
+        sample_of_bit = first_sample + bit * n_words + word
+        exists = sample_of_bit < n_times
+        bit_values = 1 << bit[exists].astype(np.uint64)
+        # After the cumulative sum, prefixes[row, k] is the set of the k smallest samples.
+        prefixes = np.zeros((n_rows, n_times + 1, n_words + 2), np.uint64)
+        prefixes[row_index, ranks[:, sample_of_bit[exists]] + 1, word[exists]] = bit_values
         np.cumsum(prefixes, axis=1, out=prefixes)
-        near = prefixes[each, high] - prefixes[each, low]
-        pairs = near[:, :-1, :-2] & near[:, 1:, 1:-1]
-        two += np.bitwise_count(pairs).sum(axis=2, dtype=np.uint16)
-        three += np.bitwise_count(pairs[:, :-1] & near[:, 2:, 2:]).sum(axis=2, dtype=np.uint16)
-    return two, three
+        # near[row, i] is the set of the samples that are within the tolerance of sample i.
+        near = prefixes[row_index, rank_stop] - prefixes[row_index, rank_start]
+        # Template j matches template i if sample j is near i, and sample j + 1 is near i + 1.
+        matching_2 = near[:, :-1, :-2] & near[:, 1:, 1:-1]
+        matches_2 += _count_bits(matching_2)
+        matches_3 += _count_bits(matching_2[:, :-1] & near[:, 2:, 2:])
+    return matches_2, matches_3
+
+
+def _count_bits(sets: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(sets).sum(axis=2, dtype=np.uint16)

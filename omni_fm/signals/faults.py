@@ -1,4 +1,9 @@
-"""Finds the stretches of a stored signal that hold no brain signal: flat, missing or saturated."""
+"""Find the *faults* of a channel: stretches that hold no brain signal.
+
+There are three kinds. ``missing`` samples are NaN or infinite. A ``saturated`` stretch stays at a
+limit of the converter's range. A ``flat`` stretch repeats one value. Faults are searched for in
+the stored values, because filtering and resampling would hide them.
+"""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -7,43 +12,87 @@ import numpy as np
 
 from omni_fm.signals.runs import runs_of
 
+# The shortest stretches that count as faults. Both a duration and a number of samples apply.
 FLAT_SECONDS = 0.5
 SATURATED_SECONDS = 0.02
+_MIN_FLAT_SAMPLES = 8
+_MIN_SATURATED_SAMPLES = 3
 
 Fault = Literal["missing", "saturated", "flat"]
+# A window that has several kinds of fault is counted under the first of these.
 FAULTS: tuple[Fault, ...] = ("missing", "saturated", "flat")
 
 
-def shortest_flat(sfreq: float, window: float) -> int:
-    """The samples that must be equal in a row. No other fault needs a longer look."""
-    return max(8, round(min(FLAT_SECONDS, max(window, SATURATED_SECONDS)) * sfreq))
+def min_flat_samples(sfreq: float, window_seconds: float) -> int:
+    """Return how many equal samples in a row count as flat. No other fault needs more samples.
+
+    A window that is shorter than ``FLAT_SECONDS`` lowers the limit to its own length.
+    """
+    seconds = min(FLAT_SECONDS, max(window_seconds, SATURATED_SECONDS))
+    return max(_MIN_FLAT_SAMPLES, round(seconds * sfreq))
 
 
 def find_faults(
-    values: np.ndarray, sfreq: float, window: float, limits: tuple[float, float] | None
+    values: np.ndarray, sfreq: float, window_seconds: float, limits: tuple[float, float] | None
 ) -> Iterator[tuple[Fault, np.ndarray]]:
-    """Yield each fault of one channel with its runs, as rows of (first sample, end)."""
-    low, high = values.min(), values.max()
-    if not np.isfinite(low + high):
+    """Find the faults of one channel.
+
+    Parameters
+    ----------
+    values : ndarray, shape (n_times,)
+        The samples, in the file's unit.
+    sfreq : float
+        Sampling rate in Hz.
+    window_seconds : float
+        The length of the windows that will be cut.
+    limits : tuple of float, or None
+        The lowest and highest value of the converter, in the file's unit, if they are known.
+
+    Yields
+    ------
+    fault : {"missing", "saturated", "flat"}
+    runs : ndarray, shape (n_runs, 2)
+        The (start, stop) of each stretch with that fault, in samples. There may be none.
+    """
+    lowest, highest = values.min(), values.max()
+    if not np.isfinite(lowest + highest):
         finite = np.isfinite(values)
         yield "missing", runs_of(~finite, 1)
-        low, high = (values[finite].min(), values[finite].max()) if finite.any() else (0, 0)
+        if finite.any():
+            lowest, highest = values[finite].min(), values[finite].max()
+        else:
+            lowest, highest = 0, 0
+
     if limits:
+        lower_limit, upper_limit = limits
+        converter_step = (upper_limit - lower_limit) * 2e-5  # a little over one step of 16 bits
+        float32_error = max(abs(lower_limit), abs(upper_limit)) * 2e-7
         # Many converters stop one step short of the stated range, and float32 rounds.
-        margin = max((limits[1] - limits[0]) * 2e-5, max(map(abs, limits)) * 2e-7)
-        if low <= limits[0] + margin or high >= limits[1] - margin:
-            # A value beyond a limit shows that the limit is not real, and does not count.
-            pinned = (abs(values - limits[0]) <= margin) | (abs(values - limits[1]) <= margin)
-            yield "saturated", runs_of(pinned, max(3, round(SATURATED_SECONDS * sfreq)))
-    shortest = shortest_flat(sfreq, window)
-    # A flat run also shows in a few of its samples, which are far cheaper to look at.
-    sparse = values[:: shortest // 8]
-    if len(runs_of(sparse[1:] == sparse[:-1], 7)):
-        yield "flat", runs_of(values[1:] == values[:-1], shortest - 1) + np.array([0, 1])
+        margin = max(converter_step, float32_error)
+        if lowest <= lower_limit + margin or highest >= upper_limit - margin:
+            # A value beyond a limit does not count, because it shows that the limit is not real.
+            at_limit = (abs(values - lower_limit) <= margin) | (abs(values - upper_limit) <= margin)
+            min_samples = max(_MIN_SATURATED_SAMPLES, round(SATURATED_SECONDS * sfreq))
+            yield "saturated", runs_of(at_limit, min_samples)
+
+    min_samples = min_flat_samples(sfreq, window_seconds)
+    # Check a thinned copy first, which is much faster. A flat run leaves enough samples in it.
+    thinned = values[:: min_samples // _MIN_FLAT_SAMPLES]
+    if len(_flat_runs(thinned, _MIN_FLAT_SAMPLES)):
+        yield "flat", _flat_runs(values, min_samples)
 
 
-def hold_last_value(values: np.ndarray, before: float) -> np.ndarray:
-    """Bridge missing samples, which a filter would otherwise spread over their neighbours."""
-    known = np.concatenate([np.array([before], values.dtype), values])
-    positions = np.where(np.isfinite(known), np.arange(len(known)), 0)
-    return known[np.maximum.accumulate(positions)][1:]
+def _flat_runs(values: np.ndarray, min_samples: int) -> np.ndarray:
+    # A run of n equal samples is a run of n - 1 equal neighbours, so add 1 to each stop.
+    return runs_of(values[1:] == values[:-1], min_samples - 1) + np.array([0, 1])
+
+
+def hold_last_value(values: np.ndarray, previous_value: float) -> np.ndarray:
+    """Replace each missing sample with the last finite one, so that no filter spreads the NaN.
+
+    ``previous_value`` is the sample before ``values``, for missing samples at the start.
+    """
+    extended = np.concatenate([np.array([previous_value], values.dtype), values])
+    finite_positions = np.where(np.isfinite(extended), np.arange(len(extended)), 0)
+    last_finite_position = np.maximum.accumulate(finite_positions)
+    return extended[last_finite_position][1:]

@@ -1,9 +1,15 @@
-"""Keys by which a signal is known again after it was exported anew and renamed.
+"""Recognise a copy of a recording, even after it was exported again and renamed.
 
-A key holds the signs of 96 Fourier coefficients of a few seconds of one stored channel. Those
-survive another format, unit, polarity, resolution or rate, and zero-phase filters. The seconds
-begin at a power of two, so a copy that ends earlier or later has the same ones. One that starts
-at another moment, or has another reference, does not.
+A copy in both the training set and the test set would leak, so each recording gets a
+*fingerprint*: a few *keys*. A key is a hash of the signs of 96 Fourier coefficients (the real and
+imaginary parts of 48 bins) of an excerpt of a few seconds from one stored channel.
+
+The signs survive a change of format, unit, polarity, resolution or sampling rate, and zero-phase
+filters. An excerpt starts at a power of two times its length, so a copy that ends earlier or
+later shares an excerpt. A copy that starts at another moment, or that has another reference, is
+not recognised.
+
+Keys are stored in shard sets and compared across releases, so their computation must not change.
 """
 
 import hashlib
@@ -15,43 +21,62 @@ import numpy as np
 from omni_fm.extension.recordings import Signal
 from omni_fm.signals.selection import Input
 
-SECONDS = 4.0
+EXCERPT_SECONDS = 4.0
 KEYS_PER_EXCERPT = 4
-# Neighbouring bins of a tapered transform are alike, so every other one is left out.
+_KEY_HEX_DIGITS = 20
+# Neighbouring bins of a tapered transform are correlated, so every second bin is used.
 _BINS = np.arange(4, 100, 2)
-# A lone spike, or a test signal without noise, could give two strangers the same signs.
-_MOST_COHERENCE, _LEAST_SPREAD = 0.6, 1e-3
+# A single spike, or a test signal without noise, could give unrelated recordings the same key.
+# These two limits reject such excerpts.
+_MAX_PHASE_COHERENCE = 0.6
+_MIN_MEDIAN_TO_PEAK = 1e-3
 
 
 def fingerprint(signal: Signal, inputs: Sequence[Input]) -> list[str]:
-    """Return a few keys. Two recordings that share one hold the same signal."""
+    """Return a few keys for the channels ``inputs`` of a signal.
+
+    Two recordings that share a key hold the same signal.
+    """
     segment = max(signal.segments, key=lambda segment: segment.duration)
-    seconds = min(SECONDS, 2.0 ** math.floor(math.log2(segment.duration * 1.01)))
-    room = segment.duration / seconds - 1
-    last = 2 ** math.floor(math.log2(room)) if room >= 1 else 0
+    # A short recording gets a shorter excerpt, of a power of two seconds. The extra 1% lets a copy
+    # that is a few samples shorter choose the same length.
+    seconds = min(EXCERPT_SECONDS, 2.0 ** math.floor(math.log2(segment.duration * 1.01)))
+    # Starts are counted in excerpt lengths. Use the last two powers of two that fit.
+    latest_start = segment.duration / seconds - 1
+    last_start = 2 ** math.floor(math.log2(latest_start)) if latest_start >= 1 else 0
     keys = []
-    for start in sorted({last, last // 2}):
-        found: set[str] = set()
+    for start in sorted({last_start, last_start // 2}):
+        excerpt_keys: set[str] = set()
         for sfreq in {channel.header.sfreq for channel in inputs}:
             positions = [channel.position for channel in inputs if channel.header.sfreq == sfreq]
-            first = round((segment.stored_at + start * seconds) * sfreq)
-            end = round(segment.stored_at * sfreq) + round(segment.duration * sfreq)
-            stop = min(first + round(seconds * sfreq), end)
-            if stop - first > 2 * _BINS[-1]:
-                found |= _keys(signal.read(positions, first, stop))
-        # Copies with other channels, or with another order of them, share their smallest keys.
-        keys += sorted(found)[:KEYS_PER_EXCERPT]
+            first_sample = round((segment.stored_at + start * seconds) * sfreq)
+            segment_stop = round(segment.stored_at * sfreq) + round(segment.duration * sfreq)
+            stop = min(first_sample + round(seconds * sfreq), segment_stop)
+            has_all_bins = stop - first_sample > 2 * _BINS[-1]
+            if has_all_bins:
+                excerpt_keys |= _channel_keys(signal.read(positions, first_sample, stop))
+        # Keep the smallest keys. A copy with fewer channels, or with another order of channels,
+        # is then likely to keep some of the same.
+        keys += sorted(excerpt_keys)[:KEYS_PER_EXCERPT]
     return keys
 
 
-def _keys(values: np.ndarray) -> set[str]:
-    values = values[np.isfinite(values).all(axis=1)]
-    taper = np.hanning(values.shape[1] + 1)[:-1]
-    spectra = np.fft.rfft((values - values[:, :1]) * taper)[:, _BINS]
-    sizes = np.abs(spectra)
-    spectra = spectra[np.median(sizes, axis=1) > _LEAST_SPREAD * sizes.max(axis=1)]
+def _channel_keys(excerpt: np.ndarray) -> set[str]:
+    """Return a key for each channel of (n_channels, n_times) that is distinctive enough."""
+    excerpt = excerpt[np.isfinite(excerpt).all(axis=1)]
+    taper = np.hanning(excerpt.shape[1] + 1)[:-1]
+    spectra = np.fft.rfft((excerpt - excerpt[:, :1]) * taper)[:, _BINS]
+
+    # A test signal has nearly all of its power in a few bins.
+    magnitudes = np.abs(spectra)
+    spectra = spectra[np.median(magnitudes, axis=1) > _MIN_MEDIAN_TO_PEAK * magnitudes.max(axis=1)]
+    # The phase of a spike changes linearly with frequency, so the FFT of the phases has a peak.
     phases = np.exp(1j * np.angle(spectra))
     coherence = np.abs(np.fft.fft(phases, 4 * len(_BINS))).max(axis=1) / len(_BINS)
-    spectra = spectra[coherence < _MOST_COHERENCE]
-    signs = np.concatenate([spectra.real, spectra.imag], axis=1) > 0
-    return {hashlib.sha256(np.packbits(row ^ row[0]).data).hexdigest()[:20] for row in signs}
+    spectra = spectra[coherence < _MAX_PHASE_COHERENCE]
+
+    keys = set()
+    for signs in np.concatenate([spectra.real, spectra.imag], axis=1) > 0:
+        relative_signs = signs ^ signs[0]  # the same for either polarity
+        keys.add(hashlib.sha256(np.packbits(relative_signs).data).hexdigest()[:_KEY_HEX_DIGITS])
+    return keys

@@ -1,4 +1,9 @@
-"""The formats that MNE reads for us: BrainVision, EEGLAB, FIF, Nihon Kohden, Persyst and more."""
+"""Read recordings through MNE: BrainVision, EEGLAB, FIF, Nihon Kohden, Persyst and others.
+
+MNE presents a recording as one continuous array, even if acquisition paused or data were cut out.
+This module finds those breaks and splits the recording into *segments* at them, so that no window
+and no filter crosses a break.
+"""
 
 import io
 import re
@@ -19,98 +24,138 @@ from omni_fm.tables.sidecars import read_lines
 
 MAX_CHANNELS = 9999  # the most that EDF can hold
 
-# The marks that the formats put where acquisition paused, or where data were cut out.
-_BREAK = re.compile(r"((bad|edge)[ _])?boundary|new segment.*|bad_acq_skip", re.I)
+# The annotations with which the formats mark a pause in acquisition, or data that were cut out.
+_BREAK_LABEL = re.compile(r"((bad|edge)[ _])?boundary|new segment.*|bad_acq_skip", re.I)
 _CHANNEL_COUNT = re.compile(rb"(?:NumberOfChannels|WaveformCount|num_channels) *= *([0-9]+)", re.I)
-_CLOCK_JITTER = 0.05  # seconds
+_HEADER_SEARCH_BYTES = 2**20
+_CLOCK_JITTER_SECONDS = 0.05  # a smaller jump in Persyst's clock is not a pause
 
 
 class MneSignal:
-    """``typed`` says that the type "eeg" is meant. MNE also gives it where a format names none."""
+    """Wraps an MNE ``Raw`` in the ``Signal`` protocol.
+
+    Parameters
+    ----------
+    raw : mne.io.BaseRaw
+        The recording. Its data do not have to be loaded.
+    origin : Path or str
+        What messages call the recording.
+    trust_eeg_type : bool
+        Whether the channel type "eeg" really means scalp EEG. MNE also gives that type to every
+        channel of a format that stores no types.
+    pauses : iterable of int
+        The samples at which a new segment starts, in addition to those that annotations mark.
+    """
 
     def __init__(
-        self, raw: mne.io.BaseRaw, path: object, typed: bool, pauses: Iterable[int] = ()
+        self,
+        raw: mne.io.BaseRaw,
+        origin: Path | str,
+        trust_eeg_type: bool,
+        pauses: Iterable[int] = (),
     ) -> None:
-        self._raw, self._path = raw, path
+        self._raw = raw
+        self._origin = origin
         sfreq = float(raw.info["sfreq"])
         if not (0 < sfreq <= MAX_SFREQ and raw.n_times / sfreq <= MAX_SECONDS):
             raise InputError(
-                f"{path} is damaged: its header claims {raw.n_times:,} samples at {sfreq:g} Hz. "
+                f"{origin} is damaged: its header claims {raw.n_times:,} samples at {sfreq:g} Hz. "
                 "Export or copy the recording again."
             )
         self.warnings: list[str] = []
-        self.channels = channels_of(raw, typed)
+        self.channels = describe_channels(raw, trust_eeg_type)
         self.annotations = [
             Event(
-                float(note["onset"] - raw.first_time),
-                float(note["duration"]),
-                str(note["description"]),
-                name,
+                onset=float(annotation["onset"] - raw.first_time),
+                duration=float(annotation["duration"]),
+                label=str(annotation["description"]),
+                channel=channel_name,
             )
-            for note in raw.annotations
-            for name in note.get("ch_names") or [None]
+            for annotation in raw.annotations
+            for channel_name in annotation.get("ch_names") or [None]
         ]
-        marks = [event for event in self.annotations if _BREAK.fullmatch(event.label)]
-        breaks = {round(event.onset * sfreq) for event in marks}
-        # The duration of any other mark is that of what was cut out.
-        skips = [event for event in marks if "skip" in event.label.lower()]
-        breaks |= {round((event.onset + event.duration) * sfreq) for event in skips}
-        breaks.update(pauses)
-        # Some writers mark the start twice, on the first sample and on the second.
-        edges = sorted({0, int(raw.n_times), *(at for at in breaks if 1 < at < raw.n_times)})
-        self.segments = [Segment(a / sfreq, (b - a) / sfreq, a / sfreq) for a, b in pairwise(edges)]
+        breaks = _annotated_breaks(self.annotations, sfreq) | set(pauses)
+        # Ignore a break at sample 1: some programs mark the start on both of the first two samples.
+        inner_breaks = [sample for sample in breaks if 1 < sample < raw.n_times]
+        borders = sorted({0, int(raw.n_times), *inner_breaks})
+        self.segments = [
+            Segment(onset=start / sfreq, duration=(stop - start) / sfreq, stored_at=start / sfreq)
+            for start, stop in pairwise(borders)
+        ]
 
     def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
-        with _failures_as_messages(self._path):
+        """Return (n_channels, n_times) in MNE's units, which are volts for EEG."""
+        with _as_input_errors(self._origin):
             return self._raw.get_data(list(channels), start, stop, verbose="error")
 
 
-def open_with(path: Path, reader: str) -> MneSignal:
+def _annotated_breaks(annotations: list[Event], sfreq: float) -> set[int]:
+    """Return the samples at which the annotations mark a break in the signal."""
+    breaks = set()
+    for event in annotations:
+        if _BREAK_LABEL.fullmatch(event.label):
+            breaks.add(round(event.onset * sfreq))
+            # A skipped stretch is still in the data, so its end is a break too. The duration of
+            # any other mark is that of data which were cut out.
+            if "skip" in event.label.lower():
+                breaks.add(round((event.onset + event.duration) * sfreq))
+    return breaks
+
+
+def open_with_mne(path: Path, reader: str) -> MneSignal:
+    """Open a file with the function of ``mne.io`` whose name is ``reader``."""
     _check_channel_count(path)
-    with _failures_as_messages(path):
-        needed = {"ch_type": "eeg"} if reader == "read_raw_nicolet" else {}
-        raw = getattr(mne.io, reader)(path, verbose="error", **needed)
-    persyst = reader == "read_raw_persyst" and raw.info["sfreq"] > 0
-    pauses = _persyst_pauses(path, raw.info["sfreq"]) if persyst else ()
-    return MneSignal(raw, path, reader == "read_raw_fif", pauses)
+    # The Nicolet reader has no default for the channel type.
+    arguments = {"ch_type": "eeg"} if reader == "read_raw_nicolet" else {}
+    with _as_input_errors(path):
+        raw = getattr(mne.io, reader)(path, verbose="error", **arguments)
+    pauses: set[int] = set()
+    if reader == "read_raw_persyst" and raw.info["sfreq"] > 0:
+        pauses = _persyst_pauses(path, raw.info["sfreq"])
+    return MneSignal(raw, path, trust_eeg_type=reader == "read_raw_fif", pauses=pauses)
 
 
-def channels_of(held: mne.io.BaseRaw | mne.BaseEpochs, typed: bool) -> list[Channel]:
+def describe_channels(data: mne.io.BaseRaw | mne.BaseEpochs, trust_eeg_type: bool) -> list[Channel]:
+    """Convert MNE's channel information. Without ``trust_eeg_type``, "eeg" counts as no type."""
     return [
         Channel(
             name=channel["ch_name"],
-            sfreq=float(held.info["sfreq"]),
+            sfreq=float(data.info["sfreq"]),
             unit="V" if channel["unit"] == FIFF.FIFF_UNIT_V else "",
-            type="" if kind == "eeg" and not typed else kind.upper(),
-            bad=channel["ch_name"] in held.info["bads"],
+            type="" if mne_type == "eeg" and not trust_eeg_type else mne_type.upper(),
+            bad=channel["ch_name"] in data.info["bads"],
         )
-        for channel, kind in zip(held.info["chs"], held.get_channel_types(), strict=True)
+        for channel, mne_type in zip(data.info["chs"], data.get_channel_types(), strict=True)
     ]
 
 
 @contextmanager
-def _failures_as_messages(path: object) -> Iterator[None]:
-    # MNE's readers raise whatever their parsing runs into, and one prints about the patient.
+def _as_input_errors(origin: Path | str) -> Iterator[None]:
+    """Silence MNE, and turn any exception that it raises into an ``InputError``."""
+    # MNE's readers raise many types of exception for a damaged file. One of them also prints
+    # details about the patient, which must not reach the output.
     try:
         with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
             yield
     except Exception as error:
-        cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        message_lines = str(error).strip().splitlines()
+        cause = message_lines[0] if message_lines else type(error).__name__
         raise InputError(
-            f"{path} cannot be read ({cause}). Check that its companion files are "
+            f"{origin} cannot be read ({cause}). Check that its companion files are "
             "beside it under the names that it gives, or export the recording again."
         ) from None
 
 
 def _check_channel_count(path: Path) -> None:
-    """MNE sets memory aside for the channels that a text header claims, without checking."""
-    headers = {".vhdr": path, ".lay": path, ".data": path.with_suffix(".head")}
-    header = headers.get(path.suffix.lower())
+    """Refuse a text header that claims too many channels. MNE would allocate memory for all."""
+    text_headers = {".vhdr": path, ".lay": path, ".data": path.with_suffix(".head")}
+    header = text_headers.get(path.suffix.lower())
     if header is None or not header.is_file():
         return
     with header.open("rb") as file:
-        claim = _CHANNEL_COUNT.search(file.read(2**20))
-    if claim and int(claim[1][:20]) > MAX_CHANNELS:
+        match = _CHANNEL_COUNT.search(file.read(_HEADER_SEARCH_BYTES))
+    # Twenty digits are enough to decide, and int() refuses a very long number.
+    if match and int(match[1][:20]) > MAX_CHANNELS:
         raise InputError(
             f"{header} is damaged: it claims more than {MAX_CHANNELS:,} channels. "
             "Export or copy the recording again."
@@ -118,11 +163,16 @@ def _check_channel_count(path: Path) -> None:
 
 
 def _persyst_pauses(path: Path, sfreq: float) -> set[int]:
-    """Find the samples at which the clock in [SampleTimes] jumps. MNE passes that section over."""
+    """Find the samples at which the clock in [SampleTimes] jumps. MNE ignores that section."""
     section = re.search(r"\[SampleTimes\]([^\[]*)", "\n".join(read_lines(path)), re.I)
-    lines = re.findall(r"^\s*([0-9]+)\s*=\s*([0-9]+\.?[0-9]*)", section[1] if section else "", re.M)
-    return {
-        int(sample)
-        for (before, then), (sample, now) in pairwise(lines)
-        if abs(float(now) - float(then) - (int(sample) - int(before)) / sfreq) > _CLOCK_JITTER
-    }
+    if section is None:
+        return set()
+    # Each line is "sample=seconds".
+    entries = re.findall(r"^\s*([0-9]+)\s*=\s*([0-9]+\.?[0-9]*)", section[1], re.M)
+    pauses = set()
+    for (previous_sample, previous_time), (sample, time) in pairwise(entries):
+        clock_seconds = float(time) - float(previous_time)
+        signal_seconds = (int(sample) - int(previous_sample)) / sfreq
+        if abs(clock_seconds - signal_seconds) > _CLOCK_JITTER_SECONDS:
+            pauses.add(int(sample))
+    return pauses

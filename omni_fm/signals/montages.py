@@ -1,4 +1,9 @@
-"""Montages: which stored channels make each channel of a window."""
+"""Work out a montage: which stored channels make each channel of the windows.
+
+An *input* is a channel as the file stores it. A *derivation* is a channel of the windows: one
+input, or the difference of two. This module only chooses them, and reads no samples. A channel's
+*facts* are the values that tables give for it, such as whether it is in the seizure onset zone.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,9 +14,11 @@ from omni_fm.signals import channel_names
 from omni_fm.signals.preprocessing import Resolved
 from omni_fm.signals.selection import Input
 
+# How yes-or-no facts are written, after str() and in lower case.
 _YES = {"true", "yes", "y", "1", "1.0"}
 _NO_OR_UNKNOWN = {"false", "no", "n", "0", "0.0", "none"}
-_CHAINS = {
+# Each scalp montage as chains of 10-20 sites. Each two neighbours in a chain make one pair.
+_SCALP_CHAINS = {
     "double-banana": (
         "FP1 F7 T7 P7 O1",
         "FP1 F3 C3 P3 O1",
@@ -32,98 +39,151 @@ _CHAINS = {
 
 @dataclass(frozen=True)
 class Derivation:
-    """One channel of the windows: a stored channel, or the difference of two."""
+    """One channel of the windows.
+
+    Attributes
+    ----------
+    name : str
+        The channel's name, such as ``Fp1`` or ``FP1-F7``.
+    inputs : tuple of Input
+        One stored channel, or two, of which the second is subtracted from the first.
+    """
 
     name: str
     inputs: tuple[Input, ...]
 
     @property
     def facts(self) -> Facts:
-        """A pair has a yes-or-no fact if either contact has it, and others if they agree."""
+        """The facts of the inputs, merged.
+
+        For a pair, a yes-or-no fact is yes if it is yes for either contact. Any other fact is
+        kept if both contacts agree, and is None if they do not.
+        """
         merged: Facts = {}
-        for name in {name: None for channel in self.inputs for name in channel.facts}:
+        fact_names = dict.fromkeys(name for channel in self.inputs for name in channel.facts)
+        for name in fact_names:
             values = [channel.facts.get(name) for channel in self.inputs]
-            affirmed = [value for value in values if str(value).lower() in _YES]
+            yes_values = [value for value in values if str(value).lower() in _YES]
+            is_yes_or_no = {str(value).lower() for value in values} <= _YES | _NO_OR_UNKNOWN
             if len(set(values)) == 1:
                 merged[name] = values[0]
-            elif affirmed and {str(value).lower() for value in values} <= _YES | _NO_OR_UNKNOWN:
-                merged[name] = affirmed[0]
+            elif yes_values and is_yes_or_no:
+                merged[name] = yes_values[0]
             else:
                 merged[name] = None
         return merged
 
 
-def derive(inputs: list[Input], settings: Resolved, warnings: list[str]) -> list[Derivation]:
-    """Apply the montage and the spec's list of channels to the usable inputs."""
+def make_derivations(
+    inputs: list[Input], settings: Resolved, warnings: list[str]
+) -> list[Derivation]:
+    """Apply ``settings.montage``, and then ``settings.channels``, to the usable inputs.
+
+    Channels that cannot be made are reported in ``warnings``. They raise an ``InputError`` if the
+    windows are multichannel, or if no channel remains.
+    """
     usable = [channel for channel in inputs if not channel.left_out]
     if not usable:
         reasons = sorted({str(channel.left_out) for channel in inputs})
         raise InputError(
-            f"None of its channels is a usable brain signal ({listing(reasons)}). "
+            f"None of the recording's channels is a usable brain signal ({listing(reasons)}). "
             "If that is wrong, give their types in a channel table."
         )
     missing: list[str] = []
-    if settings.montage in _CHAINS:
-        derivations, missing = _scalp_pairs(usable, _CHAINS[settings.montage])
+    if settings.montage in _SCALP_CHAINS:
+        derivations, missing = _scalp_pairs(usable, _SCALP_CHAINS[settings.montage])
     elif settings.montage == "bipolar":
-        derivations = _neighbours(usable, settings)
+        derivations = _neighbouring_contacts(usable, settings)
     elif settings.montage == "average" and len(usable) < 2:
         derivations = []
     else:
+        # For the average montage, the mean is subtracted when the samples are read.
         derivations = [Derivation(channel.name, (channel,)) for channel in usable]
     if not derivations:
         raise InputError(
-            f"The montage {settings.montage} cannot be made from its channels "
+            f"The montage {settings.montage} cannot be made from the recording's channels "
             f"({listing(channel.name for channel in usable)}). Choose another montage."
         )
     if settings.channels:
-        matcher = channel_names.Matcher((d.name for d in derivations), settings.modality == "scalp")
-        found = {name: matcher.find(name) for name in settings.channels}
-        missing = [name for name, position in found.items() if position is None]
-        derivations = [derivations[at] for at in dict.fromkeys(found.values()) if at is not None]
-    if missing and (settings.multichannel or not derivations):
-        raise InputError(
-            f"It has no usable channel {listing(missing)}. "
-            "List the channels that the recordings share with channels=[...]."
-        )
+        derivations, missing = _pick_channels(derivations, settings)
     if missing:
-        warnings.append(f"It has no usable channel {listing(missing)}.")
+        problem = f"The recording has no usable channel {listing(missing)}."
+        if settings.multichannel or not derivations:
+            raise InputError(
+                f"{problem} List the channels that the recordings share with channels=[...]."
+            )
+        warnings.append(problem)
     return derivations
+
+
+def _pick_channels(
+    derivations: list[Derivation], settings: Resolved
+) -> tuple[list[Derivation], list[str]]:
+    """Return the derivations in ``settings.channels``, in that order, and the names not found."""
+    names = [derivation.name for derivation in derivations]
+    matcher = channel_names.Matcher(names, settings.modality == "scalp")
+    positions = {name: matcher.find(name) for name in settings.channels}
+    missing = [name for name, position in positions.items() if position is None]
+    unique_positions = dict.fromkeys(positions.values())  # two names may mean the same channel
+    picked = [derivations[position] for position in unique_positions if position is not None]
+    return picked, missing
 
 
 def _scalp_pairs(
     usable: list[Input], chains: tuple[str, ...]
 ) -> tuple[list[Derivation], list[str]]:
-    at = {channel_names.place(channel.name): channel for channel in reversed(usable)}
-    # Channels against one ear (FP1-A1) give the same differences, if both use the same ear.
-    references = ["", *sorted({f"-{p.partition('-')[2]}" for p in at if p and "-" in p})]
-    for channel in usable:
-        if spelt := channel_names.unusual_place(channel.name):
-            place, reference = spelt
-            at.setdefault(place + reference, channel)
-            if reference not in references:
-                references.append(reference)
-    derivations, missing = [], []
-    for first, second in (pair for chain in chains for pair in pairwise(chain.split())):
-        name = f"{first}-{second}"
-        ways = [(name,), *((first + common, second + common) for common in references)]
-        way = next((way for way in ways if all(part in at for part in way)), None)
-        if way:
-            derivations.append(Derivation(name, tuple(at[part] for part in way)))
-        else:
-            missing.append(name)
+    """Return the pairs of a scalp montage that can be made, and the names of the others."""
+    by_site, references = _index_by_site(usable)
+    derivations = []
+    missing = []
+    for chain in chains:
+        for first, second in pairwise(chain.split()):
+            name = f"{first}-{second}"
+            # The file may store the pair itself. If not, subtract two channels that have the same
+            # reference, which then cancels: FP1-A1 minus F7-A1 is FP1-F7.
+            candidates: list[tuple[str, ...]] = [(name,)]
+            candidates += [(first + reference, second + reference) for reference in references]
+            for sites in candidates:
+                if all(site in by_site for site in sites):
+                    derivations.append(Derivation(name, tuple(by_site[site] for site in sites)))
+                    break
+            else:
+                missing.append(name)
     return derivations, missing
 
 
-def _neighbours(usable: list[Input], settings: Resolved) -> list[Derivation]:
+def _index_by_site(usable: list[Input]) -> tuple[dict[str, Input], list[str]]:
+    """Map sites (``FP1``, ``FP1-A1``) to channels, and list the references ("", ``-A1``)."""
+    by_site: dict[str, Input] = {}
+    for channel in usable:
+        if site := channel_names.place(channel.name):
+            by_site.setdefault(site, channel)
+    named_references = {f"-{site.partition('-')[2]}" for site in by_site if "-" in site}
+    references = ["", *sorted(named_references)]
+    # Unusual spellings come second, so that they only fill in what is still missing.
+    for channel in usable:
+        if site_and_reference := channel_names.unusual_site(channel.name):
+            site, reference = site_and_reference
+            by_site.setdefault(site + reference, channel)
+            if reference not in references:
+                references.append(reference)
+    return by_site, references
+
+
+def _neighbouring_contacts(usable: list[Input], settings: Resolved) -> list[Derivation]:
+    """Pair each intracranial contact with the next one on its electrode."""
     if settings.modality == "scalp":
         raise InputError(
             "The montage bipolar pairs the contacts of intracranial electrodes. "
             "For scalp EEG, choose double-banana or tcp."
         )
-    contacts = {found: c for c in usable if (found := channel_names.contact(c.name))}
-    return [
-        Derivation(f"{electrode}{number}-{electrode}{number + 1}", (channel, neighbour))
-        for (electrode, number), channel in contacts.items()
-        if (neighbour := contacts.get((electrode, number + 1)))
-    ]
+    contacts: dict[tuple[str, int], Input] = {}
+    for channel in usable:
+        if contact := channel_names.split_contact(channel.name):
+            contacts[contact] = channel
+    derivations = []
+    for (electrode, number), channel in contacts.items():
+        if neighbour := contacts.get((electrode, number + 1)):
+            name = f"{electrode}{number}-{electrode}{number + 1}"
+            derivations.append(Derivation(name, (channel, neighbour)))
+    return derivations

@@ -1,4 +1,13 @@
-"""Applies a spec to one recording's header and facts, before any window is cut."""
+"""Decide how one recording will be cut into windows, before any window is read.
+
+``prepare`` applies the user's preprocessing settings (the *spec*) to a recording. It chooses the
+channels, the montage and the notch frequency, and warns about what looks wrong. It reads only a
+few seconds of the signal. ``windows.py`` then does the cutting.
+
+An *input* is a channel as the file stores it, and a *derivation* is a channel after the montage.
+A *segment* is a stretch of the recording without a gap. Windows either lie on a regular *grid*,
+or are centred on events, which are then called *centre events*.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,21 +20,46 @@ from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.options import validate
 from omni_fm.extension.recordings import Event, Recording, Segment
 from omni_fm.signals import channel_names
-from omni_fm.signals.montages import Derivation, derive
+from omni_fm.signals.montages import Derivation, make_derivations
 from omni_fm.signals.preprocessing import Preprocessing, Resolved
 from omni_fm.signals.selection import Input, select
 from omni_fm.signals.survey import CREDIBLE_MICROVOLTS, Survey
 
-MAX_WINDOW_VALUES = 2**26
+MAX_WINDOW_VALUES = 2**26  # samples in one window, over all channels
+# An event that ends more than this after the recording suggests durations in another unit.
+_MAX_OVERRUN_SECONDS = 60
 
-# Where a window lies. Its channel is -1 if it has all. Its event counts the recording's centre
-# events, and is -1 on the grid.
-PLACE = np.dtype([("start", np.int64), ("channel", np.int32), ("event", np.int32)])
+# Where a window lies:
+#   start    its first sample within its segment, at the windows' sampling rate
+#   channel  its position in Prepared.derivations, or ALL_CHANNELS
+#   event    its event's position in Prepared.centres, or -1 for a window on the grid
+WINDOW_POSITION = np.dtype([("start", np.int64), ("channel", np.int32), ("event", np.int32)])
+ALL_CHANNELS = -1
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """All that decides a recording's windows."""
+    """A recording, with everything that determines its windows.
+
+    Attributes
+    ----------
+    recording : Recording
+        The open signal, and what the corpus and the user's tables say about it.
+    settings : Resolved
+        The preprocessing settings, with the defaults of the recording's modality filled in.
+    inputs : list of Input
+        Every stored channel, including those that are left out.
+    derivations : list of Derivation
+        The channels of the windows, in order.
+    events : list of Event
+        The events in order of onset, with their channels named as after the montage.
+    notch : float or None
+        The line frequency to remove, in Hz.
+    warnings : list of str
+        Messages for the user about this recording.
+    survey : Survey
+        A few short excerpts of the signal.
+    """
 
     recording: Recording
     settings: Resolved
@@ -38,6 +72,7 @@ class Prepared:
 
     @property
     def needed(self) -> list[Input]:
+        """The stored channels that must be read to make the windows."""
         return [channel for channel in self.inputs if not channel.left_out]
 
     @property
@@ -47,179 +82,240 @@ class Prepared:
 
     @cached_property
     def centres(self) -> list[int]:
-        """The positions of the events that the spec centres windows on."""
+        """The positions in ``events`` of the events whose label matches ``centre_on``."""
         patterns = [pattern.lower() for pattern in self.settings.centre_on]
+        if not patterns:
+            return []
         return [
             position
-            for position, event in enumerate(self.events if patterns else [])
+            for position, event in enumerate(self.events)
             if any(fnmatchcase(event.label.lower(), pattern) for pattern in patterns)
         ]
 
     @cached_property
-    def _centred(self) -> tuple[np.ndarray, np.ndarray]:
-        """The middles of the centre events that have a channel in use, and their places."""
-        channels: dict[str | None, int] = {d.name: i for i, d in enumerate(self.derivations)}
-        found = []
-        for number, event in enumerate(self.events[position] for position in self.centres):
-            whole = event.channel is None or self.settings.multichannel
-            if whole or event.channel in channels:
-                channel = -1 if whole else channels[event.channel]
-                found.append((event.onset + event.duration / 2, (0, channel, number)))
-        found.sort()
-        return np.array([row[0] for row in found]), np.array([row[1] for row in found], PLACE)
+    def _centred_windows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted midpoints of the centre events, and their windows with ``start`` still 0."""
+        channels = {derivation.name: index for index, derivation in enumerate(self.derivations)}
+        entries = []
+        for number, position in enumerate(self.centres):
+            event = self.events[position]
+            if event.channel is None or self.settings.multichannel:
+                channel = ALL_CHANNELS
+            elif event.channel in channels:
+                channel = channels[event.channel]
+            else:
+                continue  # the event's channel is not in use
+            entries.append((event.onset + event.duration / 2, channel, number))
+        entries.sort()
+        midpoints = np.array([midpoint for midpoint, _, _ in entries])
+        windows = [(0, channel, number) for _, channel, number in entries]
+        return midpoints, np.array(windows, WINDOW_POSITION)
 
     def on_a_grid(self) -> "Prepared":
-        """Cover the recording with windows, in place of centring them on events."""
+        """Return a copy whose windows cover the recording without overlap, and ignore events."""
         changes = {"centre_on": [], "stride": self.settings.window}
         return replace(self, settings=self.settings.model_copy(update=changes))
 
     def length(self, segment: Segment) -> int:
-        """Count a segment's samples at the windows' rate."""
-        return math.floor(segment.duration * self.settings.sfreq + 1e-6)
+        """Return the number of samples in a segment, at the windows' sampling rate."""
+        return _count_samples(segment.duration, self.settings.sfreq)
 
     def places(self, segment: Segment) -> np.ndarray:
-        """List the windows that fit in a segment, by their first sample within it."""
+        """Return the ``WINDOW_POSITION`` of each window that fits in a segment, in time order."""
         settings = self.settings
-        last = self.length(segment) - settings.samples
-        if not settings.centre_on:
-            step = settings.stride * settings.sfreq
-            starts = np.rint(np.arange(max(0, math.floor(last / step) + 2)) * step)
-            places = np.full(len(starts), -1, PLACE)
-            places["start"] = starts
+        last_start = self.length(segment) - settings.samples
+        if settings.centre_on:
+            midpoints, all_positions = self._centred_windows
+            first, stop = np.searchsorted(midpoints, [segment.onset, segment.end])
+            positions = all_positions[first:stop].copy()
+            midpoint_samples = (midpoints[first:stop] - segment.onset) * settings.sfreq
+            positions["start"] = np.rint(midpoint_samples - settings.samples / 2)
         else:
-            middles, places = self._centred
-            within = slice(*np.searchsorted(middles, [segment.onset, segment.end]))
-            places = places[within].copy()
-            offsets = (middles[within] - segment.onset) * settings.sfreq
-            places["start"] = np.rint(offsets - settings.samples / 2)
-        return places[(places["start"] >= 0) & (places["start"] <= last)]
+            step = settings.stride * settings.sfreq
+            # Try one window more than seems to fit, because its start may be rounded down.
+            n_candidates = max(0, math.floor(last_start / step) + 2)
+            positions = np.full(n_candidates, -1, WINDOW_POSITION)  # all channels, and no event
+            positions["start"] = np.rint(np.arange(n_candidates) * step)
+        return positions[(positions["start"] >= 0) & (positions["start"] <= last_start)]
 
 
 def prepare(recording: Recording, spec: Preprocessing) -> Prepared:
-    """Choose the channels and settings. An ``InputError`` says why there can be no window."""
+    """Choose the channels and the settings for one recording.
+
+    Raises an ``InputError`` with the reason if the recording can give no window.
+    """
     warnings = [*recording.signal.warnings, *recording.warnings]
     inputs, modality = select(recording, spec, warnings)
     if modality is None:
+        names = listing((channel.name for channel in inputs), 4)
         raise InputError(
-            f"Its channel names ({listing((c.name for c in inputs), 4)}) do not show whether it "
-            "is scalp or intracranial EEG. Pass --modality scalp or --modality ieeg."
+            f"The channel names ({names}) do not show whether the recording is scalp or "
+            "intracranial EEG. Pass --modality scalp or --modality ieeg."
         )
     settings = validate(Resolved, spec.filled_in(modality), "the spec")
-    derivations = derive(inputs, settings, warnings)
-    if settings.montage != "average":
+    derivations = make_derivations(inputs, settings, warnings)
+    if settings.montage != "average":  # the average needs every usable channel
         used = {channel.position for derivation in derivations for channel in derivation.inputs}
         for channel in inputs:
             if not channel.left_out and channel.position not in used:
                 channel.left_out = "not in the montage or the list of channels"
-    _check_size(recording, settings, len(derivations))
+    _check_window_size(recording, settings, len(derivations))
 
-    needed = [channel for channel in inputs if not channel.left_out]
-    survey = Survey(recording.signal, needed)
-    warnings += _unit_warnings(needed, survey)
-    events = _events(recording, derivations, settings, warnings)
-    notch = _notch(recording, settings, survey, warnings)
+    used_inputs = [channel for channel in inputs if not channel.left_out]
+    survey = Survey(recording.signal, used_inputs)
+    warnings += _unit_warnings(used_inputs, survey)
+    events = _events_after_montage(recording, derivations, settings, warnings)
+    warnings += _event_warnings(recording, settings)
+    notch = _choose_notch(recording, settings, survey, warnings)
     return Prepared(recording, settings, inputs, derivations, events, notch, warnings, survey)
 
 
 def prepare_assuming_ieeg(recording: Recording, spec: Preprocessing) -> Prepared:
-    """For work that takes no default from the modality. One that nothing shows counts as iEEG."""
-    shown = select(recording, spec, [])[1]
-    return prepare(recording, spec if shown else spec.model_copy(update={"modality": "ieeg"}))
+    """Like ``prepare``, but treat a recording of unknown modality as intracranial.
+
+    This is for work that does not use the modality's default sampling rate or window length.
+    """
+    _, modality = select(recording, spec, [])
+    if modality is None:
+        spec = spec.model_copy(update={"modality": "ieeg"})
+    return prepare(recording, spec)
 
 
-def _check_size(recording: Recording, settings: Resolved, channels: int) -> None:
+def _count_samples(seconds: float, sfreq: float) -> int:
+    # The small addition keeps a rounding error from costing a whole sample.
+    return math.floor(seconds * sfreq + 1e-6)
+
+
+def _check_window_size(recording: Recording, settings: Resolved, n_channels: int) -> None:
     segments = recording.signal.segments
     longest = max((segment.duration for segment in segments), default=0.0)
-    if math.floor(longest * settings.sfreq + 1e-6) < settings.samples:
-        what = "Its longest stretch without a gap" if len(segments) > 1 else "It"
+    if _count_samples(longest, settings.sfreq) < settings.samples:
+        stretch = "The recording"
+        if len(segments) > 1:
+            stretch = "The recording's longest stretch without a gap"
         raise InputError(
-            f"{what} lasts {longest:g} s, which is shorter than a window of {settings.window:g} s. "
-            "Set a shorter one with window=SECONDS."
+            f"{stretch} lasts {longest:g} s, which is shorter than a window of "
+            f"{settings.window:g} s. Set a shorter one with window=SECONDS."
         )
-    if channels * settings.samples > MAX_WINDOW_VALUES:
+    if n_channels * settings.samples > MAX_WINDOW_VALUES:
         raise InputError(
-            f"A window of {settings.window:g} s over its {channels} channels has more than "
-            f"{MAX_WINDOW_VALUES:,} samples. Set a shorter window, or a lower sfreq."
+            f"A window of {settings.window:g} s over the recording's {n_channels} channels has "
+            f"more than {MAX_WINDOW_VALUES:,} samples. Set a shorter window, or a lower sfreq."
         )
 
 
-def _unit_warnings(needed: list[Input], survey: Survey) -> list[str]:
+def _unit_warnings(used_inputs: list[Input], survey: Survey) -> list[str]:
     warnings = []
-    if unstated := [channel.name for channel in needed if channel.unit is None]:
+    without_unit = [channel.name for channel in used_inputs if channel.unit is None]
+    if without_unit:
         warnings.append(
-            f"No known unit is stated for {listing(unstated, 3)}, so values are taken as µV. "
+            f"No known unit is stated for {listing(without_unit, 3)}, so values are taken as µV. "
             "Give the unit with unit=V, unit=mV or unit=uV."
         )
     amplitude = survey.amplitude()
-    if amplitude and not CREDIBLE_MICROVOLTS[0] <= amplitude <= CREDIBLE_MICROVOLTS[1]:
+    lowest, highest = CREDIBLE_MICROVOLTS
+    if amplitude and not lowest <= amplitude <= highest:
         warnings.append(
-            f"Its typical amplitude is {amplitude:.2g} µV, which is not credible. Check its unit."
+            f"The recording's typical amplitude is {amplitude:.2g} µV, which is not credible. "
+            "Check its unit."
         )
     return warnings
 
 
-def _notch(
+def _choose_notch(
     recording: Recording, settings: Resolved, survey: Survey, warnings: list[str]
 ) -> float | None:
+    """Return the line frequency to remove in Hz, or None for no notch filter."""
     if settings.notch == "off":
         return None
-    if settings.notch != "auto":
-        line: float | None = float(settings.notch)
-    else:
-        seen = survey.line_frequency()
-        line = recording.line_frequency or seen
-        if seen and line != seen:
+    frequency: float | None
+    if settings.notch == "auto":
+        measured = survey.line_frequency()
+        frequency = recording.line_frequency or measured
+        if measured and frequency != measured:
             warnings.append(
-                f"Its sidecar gives a line frequency of {line:g} Hz, which is used, but its "
-                f"spectrum has a line at {seen:g} Hz. To remove that one, set notch={seen:g}."
+                f"The recording's sidecar gives a line frequency of {frequency:g} Hz, which is "
+                f"used, but the spectrum has a line at {measured:g} Hz. To remove that one, set "
+                f"notch={measured:g}."
             )
-    return line if line and 1 < line < settings.sfreq / 2 - 1 else None
+    else:
+        frequency = float(settings.notch)
+    # The notch must be more than 1 Hz away from 0 and from the windows' Nyquist frequency.
+    if frequency and 1 < frequency < settings.sfreq / 2 - 1:
+        return frequency
+    return None
 
 
-def _events(
+def _events_after_montage(
     recording: Recording, derivations: list[Derivation], settings: Resolved, warnings: list[str]
 ) -> list[Event]:
-    """Give each event the name of its channel in the windows, once per pair that has it."""
-    scalp = settings.modality == "scalp"
-    names = channel_names.distinct(channel.name for channel in recording.signal.channels)
-    stored = channel_names.Matcher(names, scalp)
-    derived = channel_names.Matcher((d.name for d in derivations), scalp)
-    renamed: dict[str | None, list[str | None]] = {None: [None]}
-    unknown = []
+    """Rename each event's channel as in the windows. An event on a contact goes to its pairs."""
+    is_scalp = settings.modality == "scalp"
+    input_names = channel_names.make_unique(channel.name for channel in recording.signal.channels)
+    input_matcher = channel_names.Matcher(input_names, is_scalp)
+    derivation_names = [derivation.name for derivation in derivations]
+    derivation_matcher = channel_names.Matcher(derivation_names, is_scalp)
+
+    new_names: dict[str | None, list[str | None]] = {None: [None]}  # None means all channels
+    unknown_names = []
     for name in sorted({event.channel for event in recording.events if event.channel}):
-        own, position = derived.find(name), stored.find(name)
-        if own is not None:
-            renamed[name] = [derivations[own].name]
+        derivation_position = derivation_matcher.find(name)
+        if derivation_position is not None:
+            new_names[name] = [derivation_names[derivation_position]]
             continue
-        pairs = [d.name for d in derivations if any(c.position == position for c in d.inputs)]
-        renamed[name] = [*pairs] or [name]
-        if position is None:
-            unknown.append(name)
-    if unknown:
-        warnings.append(f"Events name {listing(unknown, 4)}, which no window has as its channel.")
-    if others := {str(e.facts.get("montage") or settings.montage) for e in recording.events} - {
-        settings.montage
-    }:
+        input_position = input_matcher.find(name)
+        pair_names: list[str | None] = [
+            derivation.name
+            for derivation in derivations
+            if any(channel.position == input_position for channel in derivation.inputs)
+        ]
+        new_names[name] = pair_names or [name]
+        if input_position is None:
+            unknown_names.append(name)
+    if unknown_names:
         warnings.append(
-            f"Its events were found with montage={min(others)}, and these windows have "
-            f"montage={settings.montage}. Use one montage for both."
-        )
-    end = max(segment.end for segment in recording.signal.segments)
-    if outside := [e for e in recording.events if e.onset > end or e.onset + e.duration < 0]:
-        warnings.append(
-            f"{len(outside):,} of its events lie outside its {end:g} s, such as "
-            f"'{outside[0].label}' at {outside[0].onset:g} s. Onsets are seconds from its start."
-        )
-    if long := [
-        e
-        for e in recording.events
-        if e.onset <= end < e.onset + e.duration - 60 and not e.facts.get("doubtful")
-    ]:
-        warnings.append(
-            f"{len(long):,} of its events last far beyond its {end:g} s, such as "
-            f"'{long[0].label}' of {long[0].duration:g} s. Durations are seconds."
+            f"Some events are on the channel(s) {listing(unknown_names, 4)}, which no window has."
         )
     events = [
-        replace(e, channel=name) for e in recording.events for name in renamed[e.channel or None]
+        replace(event, channel=new_name)
+        for event in recording.events
+        for new_name in new_names[event.channel or None]
     ]
     return sorted(events, key=lambda event: event.onset)
+
+
+def _event_warnings(recording: Recording, settings: Resolved) -> list[str]:
+    """Warn about events that come from another montage, or whose times do not fit."""
+    warnings = []
+    montages = {str(event.facts.get("montage") or settings.montage) for event in recording.events}
+    other_montages = montages - {settings.montage}
+    if other_montages:
+        warnings.append(
+            f"The recording's events were found with montage={min(other_montages)}, and these "
+            f"windows have montage={settings.montage}. Use one montage for both."
+        )
+
+    end = max(segment.end for segment in recording.signal.segments)
+    outside = [
+        event for event in recording.events if event.onset > end or event.onset + event.duration < 0
+    ]
+    if outside:
+        warnings.append(
+            f"{len(outside):,} event(s) lie outside the recording's {end:g} s, such as "
+            f"'{outside[0].label}' at {outside[0].onset:g} s. Onsets are seconds from the start "
+            "of the recording."
+        )
+
+    # A source sets the fact "doubtful" on an event whose times it already knows to be unreliable.
+    too_long = [
+        event
+        for event in recording.events
+        if event.onset <= end < event.onset + event.duration - _MAX_OVERRUN_SECONDS
+        and not event.facts.get("doubtful")
+    ]
+    if too_long:
+        warnings.append(
+            f"{len(too_long):,} event(s) last far beyond the recording's {end:g} s, such as "
+            f"'{too_long[0].label}' of {too_long[0].duration:g} s. Durations are seconds."
+        )
+    return warnings

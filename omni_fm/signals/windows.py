@@ -1,7 +1,12 @@
-"""Cuts a prepared recording into windows, a chunk at a time, in bounded memory.
+"""Cut a recording into windows, in bounded memory.
 
-A chunk is read, searched for faults, resampled, filtered and re-referenced. Each segment goes
-through on its own, so that no window and no filter crosses a gap.
+The signal is processed one *chunk* at a time. A chunk is read, searched for *faults* (stretches
+that are missing, saturated or flat), resampled, filtered and re-referenced. A window that overlaps
+a fault is dropped. Each *segment* (a stretch without a gap) is processed separately, so that no
+window and no filter crosses a gap.
+
+A ``Prepared`` object holds the recording and its settings. Its *inputs* are the channels as the
+file stores them, and its *derivations* are the channels after the montage.
 """
 
 from collections import Counter, deque
@@ -13,23 +18,38 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from omni_fm.extension.recordings import Segment
 from omni_fm.processes import ahead
+from omni_fm.signals.chunk_reader import FaultQueue, read_chunks
 from omni_fm.signals.faults import FAULTS, Fault
-from omni_fm.signals.filters import conditioned
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.filters import resample_and_filter
+from omni_fm.signals.prepared import ALL_CHANNELS, Prepared
 from omni_fm.signals.selection import Input
-from omni_fm.signals.stored import Found, stored_chunks
 
-CHUNK_VALUES = 2**22
+CHUNK_VALUES = 2**22  # about this many samples are processed at a time, over all channels
 
-# For each stored channel's position and each fault, rows of (start, end) in the windows' samples.
-_Faults = dict[tuple[int, Fault], np.ndarray]
+# Maps a stored channel's position and a kind of fault to that fault's runs. The runs are rows
+# (start, stop) from the segment's start, in samples at the windows' sampling rate.
+_FaultRuns = dict[tuple[int, Fault], np.ndarray]
+_NO_FAULT = len(FAULTS)  # used beside indices into FAULTS, and larger than all of them
+_ROUNDING = 1e-6  # allows for rounding errors when two times are compared
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Windows in order of time. ``channels`` and ``events`` are positions, or -1 for none."""
+    """A batch of windows from one recording, in order of time.
 
-    signals: np.ndarray  # (n, channels, time), float32 µV
+    Attributes
+    ----------
+    signals : ndarray of float32, shape (n_windows, n_channels, n_times)
+        Values in µV. ``n_channels`` is 1 unless the windows are multichannel.
+    onsets : ndarray, shape (n_windows,)
+        The start of each window, in seconds on the recording's clock.
+    channels : ndarray of int, shape (n_windows,)
+        Each window's position in ``Prepared.derivations``, or -1 if it is multichannel.
+    events : ndarray of int, shape (n_windows,)
+        The position in ``Prepared.centres`` of the event that each window is centred on, or -1.
+    """
+
+    signals: np.ndarray
     onsets: np.ndarray
     channels: np.ndarray
     events: np.ndarray
@@ -38,149 +58,268 @@ class Windows:
 def cut(
     prepared: Prepared, dropped: Counter[tuple[int, Fault]], faulty: set[int] | None = None
 ) -> Iterator[Windows]:
-    """Yield the sound windows, and count the others in ``dropped`` by channel and fault.
+    """Cut a recording into windows, and drop those that overlap a fault.
 
-    ``faulty`` gets the positions of the stored channels that have a fault.
+    Parameters
+    ----------
+    prepared : Prepared
+        The recording and its settings.
+    dropped : Counter
+        Is updated with the number of dropped windows, by (channel, kind of fault). The channel
+        is numbered as in ``Windows.channels``.
+    faulty : set of int, optional
+        Is updated with the positions of the stored channels in which a fault was seen.
+
+    Yields
+    ------
+    Windows
+        Batches of valid windows, in order of time.
     """
-    samples = prepared.settings.samples
-    at_once = max(1, CHUNK_VALUES // (samples * len(prepared.derivations)))
     for segment in prepared.recording.signal.segments:
-        places = prepared.places(segment)
-        if not len(places):
-            continue
-        starts = np.ascontiguousarray(places["start"])
-        faults: _Faults = {}
-        held, held_from, done = np.empty((len(prepared.derivations), 0), np.float32), 0, 0
-        for chunk in _montaged(prepared, segment, faults):
-            held = np.concatenate([held, chunk], axis=1) if held.size else chunk
-            if faulty is not None:
-                faulty.update(position for position, _ in faults)
-            held_to = held_from + held.shape[1]
-            ready = int(np.searchsorted(starts, held_to - samples, side="right"))
-            for first in range(done, ready, at_once):
-                kept = _sound(
-                    prepared, places[first : min(first + at_once, ready)], faults, dropped
-                )
-                if len(kept):
-                    yield _gather(prepared, segment, kept, held, held_from)
-            done = ready
-            if done == len(places):
-                break
-            keep_from = min(int(starts[done]), held_to)
-            held, held_from = held[:, keep_from - held_from :], keep_from
-            faults.update({key: runs[runs[:, 1] > keep_from] for key, runs in faults.items()})
+        yield from _cut_segment(prepared, segment, dropped, faulty)
+
+
+def _cut_segment(
+    prepared: Prepared,
+    segment: Segment,
+    dropped: Counter[tuple[int, Fault]],
+    faulty: set[int] | None,
+) -> Iterator[Windows]:
+    positions = prepared.places(segment)
+    if not len(positions):
+        return
+    starts = np.ascontiguousarray(positions["start"])
+    window_samples = prepared.settings.samples
+    batch_size = max(1, CHUNK_VALUES // (window_samples * len(prepared.derivations)))
+    faults: _FaultRuns = {}
+    # The buffer holds the processed samples that later windows still need.
+    buffer = np.empty((len(prepared.derivations), 0), np.float32)
+    buffer_start = 0
+    n_done = 0
+    for chunk in _processed_chunks(prepared, segment, faults):
+        buffer = np.concatenate([buffer, chunk], axis=1) if buffer.size else chunk
+        buffer_stop = buffer_start + buffer.shape[1]
+        if faulty is not None:
+            faulty.update(channel_position for channel_position, _ in faults)
+
+        # Yield the windows that now end within the buffer.
+        n_ready = int(np.searchsorted(starts, buffer_stop - window_samples, side="right"))
+        for first in range(n_done, n_ready, batch_size):
+            batch = positions[first : min(first + batch_size, n_ready)]
+            valid = _drop_faulty_windows(prepared, batch, faults, dropped)
+            if len(valid):
+                yield _extract_windows(prepared, segment, valid, buffer, buffer_start)
+        n_done = n_ready
+        if n_done == len(positions):
+            break
+
+        # Forget the samples and the faults that lie before the next window.
+        keep_from = min(int(starts[n_done]), buffer_stop)
+        buffer = buffer[:, keep_from - buffer_start :]
+        buffer_start = keep_from
+        faults.update({key: runs[runs[:, 1] > keep_from] for key, runs in faults.items()})
 
 
 def excerpt(
     prepared: Prepared, moment: float, lead: float, seconds: float
 ) -> tuple[float, np.ndarray]:
-    """Return the start and the (derivations, time) of a stretch, within the moment's segment."""
+    """Read a preprocessed stretch around a moment, for example to plot it.
+
+    The stretch is moved or shortened as needed to stay within the moment's segment.
+
+    Parameters
+    ----------
+    prepared : Prepared
+        The recording and its settings.
+    moment : float
+        A time in seconds on the recording's clock.
+    lead : float
+        How many seconds before ``moment`` the stretch should start.
+    seconds : float
+        How long the stretch should be.
+
+    Returns
+    -------
+    onset : float
+        When the stretch really starts, in seconds on the recording's clock.
+    signals : ndarray, shape (n_derivations, n_times)
+        Values in µV, at the windows' sampling rate.
+    """
     segments = prepared.recording.signal.segments
-    segment = next((s for s in reversed(segments) if s.onset <= moment + 1e-6), segments[0])
-    start = max(0.0, min(moment - lead - segment.onset, segment.duration - seconds))
-    part = Segment(segment.onset + start, min(seconds, segment.duration), segment.stored_at + start)
-    return part.onset, stretch(prepared, part)[0]
+    begun = [segment for segment in segments if segment.onset <= moment + _ROUNDING]
+    segment = begun[-1] if begun else segments[0]
+    offset = max(0.0, min(moment - lead - segment.onset, segment.duration - seconds))
+    stretch = Segment(
+        onset=segment.onset + offset,
+        duration=min(seconds, segment.duration),
+        stored_at=segment.stored_at + offset,
+    )
+    signals, _ = read_stretch(prepared, stretch)
+    return stretch.onset, signals
 
 
-def stretch(prepared: Prepared, part: Segment) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return (derivations, time) of a part of a segment, and each one's faults as runs."""
-    faults: _Faults = {}
-    signals, filled = np.zeros((len(prepared.derivations), prepared.length(part)), np.float32), 0
-    for chunk in _montaged(prepared, part, faults):
-        rest = signals[:, filled : filled + chunk.shape[1]]
-        rest[:] = chunk[:, : rest.shape[1]]
-        filled += rest.shape[1]
-    none = np.empty((0, 2))
-    return signals[:, :filled], [
-        np.vstack([faults.get((c.position, fault), none) for c in own.inputs for fault in FAULTS])
-        for own in prepared.derivations
-    ]
+def read_stretch(prepared: Prepared, stretch: Segment) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Read and preprocess a part of a segment, as one array.
+
+    Returns
+    -------
+    signals : ndarray of float32, shape (n_derivations, n_times)
+        Values in µV, at the windows' sampling rate.
+    faults : list of ndarray, shape (n_runs, 2)
+        For each derivation, the (start, stop) of its faults, in samples of ``signals``.
+    """
+    faults: _FaultRuns = {}
+    signals = np.zeros((len(prepared.derivations), prepared.length(stretch)), np.float32)
+    n_filled = 0
+    for chunk in _processed_chunks(prepared, stretch, faults):
+        # The last chunk can run past the end of the stretch.
+        destination = signals[:, n_filled : n_filled + chunk.shape[1]]
+        destination[:] = chunk[:, : destination.shape[1]]
+        n_filled += destination.shape[1]
+    no_runs = np.empty((0, 2))
+    faults_by_derivation = []
+    for derivation in prepared.derivations:
+        keys = [(channel.position, fault) for channel in derivation.inputs for fault in FAULTS]
+        faults_by_derivation.append(np.vstack([faults.get(key, no_runs) for key in keys]))
+    return signals[:, :n_filled], faults_by_derivation
 
 
-def _montaged(prepared: Prepared, segment: Segment, faults: _Faults) -> Iterator[np.ndarray]:
-    """Yield (derivations, time) at the windows' rate, and keep ``faults`` up to date with it."""
-    needed, settings = prepared.needed, prepared.settings
-    rates = sorted({channel.header.sfreq for channel in needed})
-    groups = [[channel for channel in needed if channel.header.sfreq == rate] for rate in rates]
-    # MNE's readers load every channel of a stretch, whichever are asked for.
-    values = segment.duration * len(prepared.inputs) * max(settings.sfreq, *rates)
-    count = max(1, round(values / CHUNK_VALUES))
-    # Reading, filtering and what follows hardly hold the GIL, so each gets a thread.
-    stage = ahead if count > 1 and len(rates) == 1 else iter
-    found: Found = deque()
+def _processed_chunks(
+    prepared: Prepared, segment: Segment, faults: _FaultRuns
+) -> Iterator[np.ndarray]:
+    """Yield preprocessed chunks (n_derivations, n_times), after adding each one's ``faults``."""
+    inputs = prepared.needed
+    settings = prepared.settings
+    sfreqs = sorted({channel.header.sfreq for channel in inputs})
+    # Count every stored channel, because MNE's readers load them all even to return only a few.
+    n_values = segment.duration * len(prepared.inputs) * max(settings.sfreq, *sfreqs)
+    n_chunks = max(1, round(n_values / CHUNK_VALUES))
+    # Reading and filtering mostly release the GIL, so each can work ahead in a thread of its own.
+    use_threads = n_chunks > 1 and len(sfreqs) == 1
+
+    # The channels of each stored sampling rate form one stream.
+    fault_queue: FaultQueue = deque()
     streams = []
-    for rate, group in zip(rates, groups, strict=True):
-        chunks = stage(stored_chunks(prepared, group, segment, count, found))
-        streams.append(stage(conditioned(chunks, len(group), rate, settings, prepared.notch)))
-    order = [channel for group in groups for channel in group]
-    for chunk in _stacked(streams):
-        while found:
-            position, fault, runs = found.popleft()
-            faults[position, fault] = np.vstack([faults.get((position, fault), runs[:0]), runs])
-        yield _montage(prepared, order, chunk)
+    row_order: list[Input] = []
+    for sfreq in sfreqs:
+        group = [channel for channel in inputs if channel.header.sfreq == sfreq]
+        stream = read_chunks(prepared, group, segment, n_chunks, fault_queue)
+        if use_threads:
+            stream = ahead(stream)
+        stream = resample_and_filter(stream, len(group), sfreq, settings, prepared.notch)
+        if use_threads:
+            stream = ahead(stream)
+        streams.append(stream)
+        row_order += group
+
+    for chunk in _stack_streams(streams):
+        while fault_queue:
+            channel_position, fault, runs = fault_queue.popleft()
+            key = (channel_position, fault)
+            faults[key] = np.vstack([faults[key], runs]) if key in faults else runs
+        yield _apply_montage(prepared, row_order, chunk)
 
 
-def _stacked(streams: list[Iterator[np.ndarray]]) -> Iterator[np.ndarray]:
-    """Put streams of (channels, time) one above the other, for as long as all last."""
-    waiting = [np.empty((0, 0))] * len(streams)
+def _stack_streams(streams: list[Iterator[np.ndarray]]) -> Iterator[np.ndarray]:
+    """Merge streams of (n_channels, n_times) along the channel axis, until one of them ends."""
+    pending = [np.empty((0, 0))] * len(streams)
     while True:
         for number, stream in enumerate(streams):
-            while not waiting[number].size:
-                if (chunk := next(stream, None)) is None:
+            while not pending[number].size:
+                next_chunk = next(stream, None)
+                if next_chunk is None:
                     return
-                waiting[number] = chunk
-        count = min(chunk.shape[1] for chunk in waiting)
-        yield np.vstack([chunk[:, :count] for chunk in waiting]) if streams[1:] else waiting[0]
-        waiting = [chunk[:, count:] for chunk in waiting]
+                pending[number] = next_chunk
+        n_times = min(chunk.shape[1] for chunk in pending)
+        if len(streams) == 1:
+            yield pending[0]  # avoids a copy
+        else:
+            yield np.vstack([chunk[:, :n_times] for chunk in pending])
+        pending = [chunk[:, n_times:] for chunk in pending]
 
 
-def _montage(prepared: Prepared, order: list[Input], chunk: np.ndarray) -> np.ndarray:
+def _apply_montage(prepared: Prepared, row_order: list[Input], chunk: np.ndarray) -> np.ndarray:
+    """Turn a chunk whose rows are the channels ``row_order`` into one row per derivation."""
     if prepared.settings.montage == "average":
         chunk = chunk - chunk.mean(axis=0)
-    rows = {channel.position: row for row, channel in enumerate(order)}
-    terms = [[rows[channel.position] for channel in d.inputs] for d in prepared.derivations]
-    if terms == [[row] for row in range(len(chunk))]:
-        return chunk
-    return np.stack([chunk[t[0]] - chunk[t[1]] if len(t) == 2 else chunk[t[0]] for t in terms])
+    row_of = {channel.position: row for row, channel in enumerate(row_order)}
+    rows_by_derivation = [
+        [row_of[channel.position] for channel in derivation.inputs]
+        for derivation in prepared.derivations
+    ]
+    if rows_by_derivation == [[row] for row in range(len(chunk))]:
+        return chunk  # the rows are the derivations already
+    derived = []
+    for rows in rows_by_derivation:
+        if len(rows) == 2:
+            derived.append(chunk[rows[0]] - chunk[rows[1]])
+        else:
+            derived.append(chunk[rows[0]])
+    return np.stack(derived)
 
 
-def _sound(
-    prepared: Prepared, places: np.ndarray, faults: _Faults, dropped: Counter[tuple[int, Fault]]
+def _drop_faulty_windows(
+    prepared: Prepared,
+    positions: np.ndarray,
+    faults: _FaultRuns,
+    dropped: Counter[tuple[int, Fault]],
 ) -> np.ndarray:
-    """Spread places over their channels, and keep those that touch no fault."""
-    count, samples = len(prepared.derivations), prepared.settings.samples
-    # For each place and channel, the position in FAULTS of its first fault, or len(FAULTS).
-    found = np.full((len(places), count), len(FAULTS))
-    for column, derivation in enumerate(prepared.derivations if faults else []):
-        for kind, fault in reversed(list(enumerate(FAULTS))):
-            for channel in derivation.inputs:
-                if (runs := faults.get((channel.position, fault))) is not None:
-                    begun = np.searchsorted(np.sort(runs[:, 0]), places["start"] + samples - 1e-6)
-                    ended = np.searchsorted(np.sort(runs[:, 1]), places["start"] + 1e-6)
-                    found[begun > ended, column] = kind
+    """Return the position of each window that overlaps no fault, and count the others."""
+    fault_table = _first_faults(prepared, positions["start"], faults)
     if prepared.settings.multichannel:
-        kinds = found.min(axis=1)
+        window_faults = fault_table.min(axis=1)
     else:
-        own = places["channel"][:, None]
-        rows, columns = np.nonzero((own == -1) | (own == np.arange(count)))
-        places, kinds = places[rows], found[rows, columns]
-        places["channel"] = columns
-    faulty = kinds < len(FAULTS)
+        # A position that stands for all channels becomes one single-channel window for each.
+        channels = positions["channel"][:, None]
+        is_window = (channels == ALL_CHANNELS) | (channels == np.arange(len(prepared.derivations)))
+        rows, columns = np.nonzero(is_window)
+        positions = positions[rows]
+        positions["channel"] = columns
+        window_faults = fault_table[rows, columns]
+    has_fault = window_faults != _NO_FAULT
     dropped.update(
-        (int(channel), FAULTS[kind])
-        for channel, kind in zip(places["channel"][faulty], kinds[faulty], strict=True)
+        (int(channel), FAULTS[index])
+        for channel, index in zip(
+            positions["channel"][has_fault], window_faults[has_fault], strict=True
+        )
     )
-    return places[~faulty]
+    return positions[~has_fault]
 
 
-def _gather(
-    prepared: Prepared, segment: Segment, places: np.ndarray, held: np.ndarray, held_from: int
+def _first_faults(prepared: Prepared, starts: np.ndarray, faults: _FaultRuns) -> np.ndarray:
+    """Return (n_starts, n_derivations): each window's first kind in FAULTS, or ``_NO_FAULT``."""
+    table = np.full((len(starts), len(prepared.derivations)), _NO_FAULT)
+    if not faults:
+        return table
+    stops = starts + prepared.settings.samples
+    for column, derivation in enumerate(prepared.derivations):
+        # Go backwards, so that an earlier kind of fault overwrites a later one.
+        for index, fault in reversed(list(enumerate(FAULTS))):
+            for channel in derivation.inputs:
+                runs = faults.get((channel.position, fault))
+                if runs is None:
+                    continue
+                # A window overlaps a run if more runs begin before its end than end by its start.
+                n_begun = np.searchsorted(np.sort(runs[:, 0]), stops - _ROUNDING)
+                n_ended = np.searchsorted(np.sort(runs[:, 1]), starts + _ROUNDING)
+                table[n_begun > n_ended, column] = index
+    return table
+
+
+def _extract_windows(
+    prepared: Prepared,
+    segment: Segment,
+    positions: np.ndarray,
+    buffer: np.ndarray,
+    buffer_start: int,
 ) -> Windows:
     settings = prepared.settings
-    every = sliding_window_view(held, settings.samples, axis=1)
+    # A view of shape (n_derivations, n_possible_starts, n_times).
+    all_windows = sliding_window_view(buffer, settings.samples, axis=1)
+    starts_in_buffer = positions["start"] - buffer_start
     if settings.multichannel:
-        signals = every.transpose(1, 0, 2)[places["start"] - held_from]
+        signals = all_windows.transpose(1, 0, 2)[starts_in_buffer]
     else:
-        signals = every[places["channel"], places["start"] - held_from][:, None]
-    onsets = segment.onset + places["start"] / settings.sfreq
-    return Windows(signals, onsets, places["channel"], places["event"])
+        signals = all_windows[positions["channel"], starts_in_buffer][:, None]
+    onsets = segment.onset + positions["start"] / settings.sfreq
+    return Windows(signals, onsets, positions["channel"], positions["event"])

@@ -49,7 +49,7 @@ def test_an_unknown_unit_is_kept_flagged_and_can_be_given(tmp_path, caplog, unit
     )
 
 
-def test_an_incredible_amplitude_is_told(tmp_path, caplog):
+def test_an_incredible_amplitude_is_reported(tmp_path, caplog):
     sharded(write_edf(tmp_path / "a.edf", noise(12), unit="V"))
     assert "2e+07 µV, which is not credible" in caplog.text
 
@@ -98,10 +98,10 @@ def test_scalp_montages_take_old_and_new_names(tmp_path, names, form, montage, e
     path = write_edf(tmp_path / "a.edf", signals, [form.format(name) for name in names.split()])
     shards = sharded(path, montage=montage)
     assert list(shards.index["channel"]) == expected.split()
-    at = dict(zip(NEW.upper().split(), signals, strict=True))
+    by_site = dict(zip(NEW.upper().split(), signals, strict=True))
     for pair in expected.split():
         first, second = pair.split("-")
-        np.testing.assert_allclose(trace(shards, pair), at[first] - at[second], atol=0.01)
+        np.testing.assert_allclose(trace(shards, pair), by_site[first] - by_site[second], atol=0.01)
 
 
 def test_a_recording_that_is_already_bipolar_serves_the_double_banana(tmp_path):

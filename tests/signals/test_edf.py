@@ -62,10 +62,10 @@ def test_records_out_of_order_are_refused(tmp_path):
         open_signal(write_edf(tmp_path / "a.edf", noise(3), stamps=[0, 5, 2]))
 
 
-def test_each_channel_is_resampled_from_its_own_rate(tmp_path):
-    rates = [512, 200, 256]
-    signals = [tone(7, 24, rate) for rate in rates]
-    shards = sharded(write_edf(tmp_path / "a.edf", signals, sfreq=rates))
+def test_each_channel_is_resampled_from_its_stored_sampling_rate(tmp_path):
+    sfreqs = [512, 200, 256]
+    signals = [tone(7, 24, sfreq) for sfreq in sfreqs]
+    shards = sharded(write_edf(tmp_path / "a.edf", signals, sfreq=sfreqs))
     for name in SCALP:
         np.testing.assert_allclose(trace(shards, name)[64:-64], tone(7, 24, 256)[64:-64], atol=0.15)
 
@@ -81,9 +81,12 @@ def test_latin_1_is_read_as_written(tmp_path):
 
 @pytest.mark.parametrize(
     ("records", "cut", "warning"),
-    [(-1, 700, "no record count. Its 9 whole"), (10, 2000, r"2 of 10 records \(2 s\) are missing")],
+    [
+        (-1, 700, "no record count. The file's 9 whole"),
+        (10, 2000, r"2 of 10 records \(2 s\) are missing"),
+    ],
 )
-def test_whole_records_are_read_and_the_loss_is_told(tmp_path, caplog, records, cut, warning):
+def test_whole_records_are_read_and_the_loss_is_reported(tmp_path, caplog, records, cut, warning):
     signals = noise(10)
     path = write_edf(tmp_path / "a.edf", signals, header={"records": records})
     path.write_bytes(path.read_bytes()[:-cut])

@@ -14,11 +14,13 @@ def eeg(seed, seconds=100):
 
 
 def copies(folder, **settings):
-    who = people(sharded(folder, modality="scalp", window=1, **settings))
-    return sorted(sorted(name[-1] for name in own) for _, own in who.groupby("signal")["recording"])
+    """Return the groups of recordings that hold the same signal, each by its last letter."""
+    table = people(sharded(folder, modality="scalp", window=1, **settings))
+    groups = table.groupby("signal")["recording"]
+    return sorted(sorted(name[-1] for name in names) for _, names in groups)
 
 
-def test_a_signal_is_known_after_another_export(tmp_path):
+def test_a_signal_is_recognised_after_another_export(tmp_path):
     folder, x = tmp_path / "in", eeg(0)
     write_edf(folder / "a.edf", x)
     write_edf(folder / "b.bdf", -2 * x[::-1, : 70 * 256], ["X1", "X2", "X3"], bdf=True)
@@ -30,11 +32,12 @@ def test_a_signal_is_known_after_another_export(tmp_path):
 
 
 @pytest.mark.parametrize("shared", ["spike", "test signal", "hum"])
-def test_strangers_with_the_same_artifact_are_not_copies(tmp_path, shared):
+def test_unrelated_recordings_with_the_same_artifact_are_not_copies(tmp_path, shared):
     for seed, name in enumerate("ab"):
         x = eeg(seed, 4)
         if shared == "spike":
-            x = x / 50 + 3000 * (np.arange(1024) == 500)
+            x = x / 50
+            x[:, 500] += 3000
         elif shared == "hum":
             x = x + tone(50, 4, 256, 2000)
         else:

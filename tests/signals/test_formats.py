@@ -32,7 +32,7 @@ READ_BY_MNE = [
 ]
 
 
-def at_own_rate(path, out, sfreq, **settings):
+def shard_at_stored_sfreq(path, out, sfreq, **settings):
     return sharded(
         path, out, modality="scalp", window=0.5, sfreq=sfreq, keep="flat,saturated", **settings
     )
@@ -66,7 +66,7 @@ def test_a_real_file_agrees_with_mne(tmp_path, data, name):
     slower = [
         channel["name"] for channel in channels if channel["sfreq"] < raw.info["sfreq"] - 0.01
     ]
-    shards = at_own_rate(path, tmp_path / "S", raw.info["sfreq"], exclude=slower)
+    shards = shard_at_stored_sfreq(path, tmp_path / "S", raw.info["sfreq"], exclude=slower)
     assert_windows_are(shards, dict(zip(stored_names(path), raw.get_data() * 1e6, strict=True)))
     assert shards.index["channel"].nunique() >= 0.7 * (len(channels) - len(slower)) - 1
     if path.suffix.lower() != ".bdf":
@@ -82,7 +82,7 @@ def test_a_real_file_agrees_with_mne(tmp_path, data, name):
         ("test_edf_stim_channel.edf", "test_edf_stim_channel.txt", 128),
     ],
 )
-def test_a_real_file_and_another_programs_reading_of_it_shard_alike(
+def test_a_real_file_and_another_programs_reading_of_it_give_the_same_windows(
     tmp_path, data, name, other, sfreq
 ):
     path, other = data / "formats/edf" / name, data / "formats/edf" / other
@@ -91,18 +91,18 @@ def test_a_real_file_and_another_programs_reading_of_it_shard_alike(
     # The text differs from the header's calibration by up to one digital step, and is rounded.
     steps = {trace.label: abs(trace.gain) + 0.05 for trace in read_header(path).traces}
     leeway = steps if other.suffix == ".txt" else None
-    assert_windows_are(at_own_rate(path, tmp_path / "a", sfreq), expected, leeway)
-    as_array = at_own_rate(other, tmp_path / "b", sfreq, source__sfreq=sfreq)
+    assert_windows_are(shard_at_stored_sfreq(path, tmp_path / "a", sfreq), expected, leeway)
+    as_array = shard_at_stored_sfreq(other, tmp_path / "b", sfreq, source__sfreq=sfreq)
     assert_windows_are(as_array, {f"ch{n}": row for n, row in enumerate(values, 1)})
 
 
 def test_eeglab_7_3_names_its_missing_data_file_and_reads_with_one(tmp_path, data):
     path = shutil.copy(data / "formats/eeglab/test_raw_h5.set", tmp_path)
     with pytest.raises(InputError, match=r"test_raw_h5\.fdt.*companion files"):
-        at_own_rate(path, tmp_path / "S", 128)
+        shard_at_stored_sfreq(path, tmp_path / "S", 128)
     values = noise(30504 / 128, 128, 32)
     values.T.astype("<f4").tofile(tmp_path / "test_raw_h5.fdt")
-    shards = at_own_rate(path, tmp_path / "S", 128, stride=20)
+    shards = shard_at_stored_sfreq(path, tmp_path / "S", 128, stride=20)
     assert_windows_are(shards, dict(zip(stored_names(path), values, strict=True)))
 
 
@@ -180,7 +180,7 @@ SAVERS = {
 
 
 @pytest.mark.parametrize("name", SAVERS)
-def test_arrays_need_their_rate_and_then_read_alike(tmp_path, name):
+def test_arrays_need_a_sampling_rate_and_then_give_the_same_windows(tmp_path, name):
     SAVERS[name](tmp_path / name, noise(12))
     with pytest.raises(InputError, match=r"source\.sfreq=HZ"):
         sharded(tmp_path / name, modality="scalp")
@@ -200,12 +200,14 @@ def test_several_arrays_need_a_name_and_pickles_are_not_opened(tmp_path):
         sharded(tmp_path / "b.npy", **settings)
 
 
-def test_a_rate_in_the_file_is_used_and_must_agree_with_the_one_given(tmp_path):
+def test_a_sampling_rate_in_the_file_is_used_and_must_agree_with_the_one_given(tmp_path):
     savemat(tmp_path / "a.mat", {"data": noise(12, 512), "Fs": 512})
     pd.DataFrame({"time": np.arange(999) / 512, "Cz": noise(9)[0, :999]}).to_csv(tmp_path / "a.csv")
     assert omni_fm.inspect(tmp_path / "a.mat")["duration"] == 12
     for name in ("a.mat", "a.csv"):
-        with pytest.raises(InputError, match=r"a rate of 512 Hz, but source\.sfreq is 256"):
+        with pytest.raises(
+            InputError, match=r"a sampling rate of 512 Hz, but source\.sfreq is 256"
+        ):
             sharded(tmp_path / name, modality="scalp", source__sfreq=256)
 
 

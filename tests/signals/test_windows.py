@@ -24,14 +24,14 @@ def cut(signal, **settings):
     )
 
 
-def through(values, sfreq, **settings):
+def preprocess(values, sfreq, **settings):
     signal = ArraySignal(values, sfreq, unit="uV")
     return cut(signal, modality="ieeg", **settings)[0].ravel()
 
 
 @pytest.mark.parametrize("sfreq", [999.41, 1000, 2000, 2048, 5000, 30000])
 def test_a_400_hz_ripple_keeps_its_amplitude_within_one_percent(sfreq):
-    found = through(tone(400, 9, sfreq), sfreq, notch=60)[3072:6144]
+    found = preprocess(tone(400, 9, sfreq), sfreq, notch=60)[3072:6144]
     assert np.sqrt(2 * np.mean(found**2)) == pytest.approx(100, rel=0.01)
 
 
@@ -39,7 +39,7 @@ def test_a_400_hz_ripple_keeps_its_amplitude_within_one_percent(sfreq):
     ("sfreq", "frequency"), [(2000, 515), (2000, 624), (2048, 990), (5000, 2100), (2003, 515)]
 )
 def test_aliases_are_suppressed_by_80_db(sfreq, frequency):
-    found = through(tone(frequency, 9, sfreq, 1000), sfreq)[3072:6144]
+    found = preprocess(tone(frequency, 9, sfreq, 1000), sfreq)[3072:6144]
     assert np.abs(found).max() < 1000 * 10 ** (-80 / 20)
 
 
@@ -48,9 +48,9 @@ def test_no_spike_moves_by_more_than_a_sample(sfreq):
     time = np.arange(round(300 * sfreq)) / sfreq
     moments = np.array([0.5, 100.1234, 296.5])
     values = noise(300, sfreq, 1)[0] / 1000 + sum(
-        500 * np.exp(-(((time - at) / 0.005) ** 2)) for at in moments
+        500 * np.exp(-(((time - moment) / 0.005) ** 2)) for moment in moments
     )
-    found = through(values, sfreq, notch=50, highpass=0.5, lowpass=300)
+    found = preprocess(values, sfreq, notch=50, highpass=0.5, lowpass=300)
     peaks, _ = scipy_signal.find_peaks(found, height=300)
     np.testing.assert_allclose(peaks, moments * 1024, atol=1)
 
@@ -58,12 +58,16 @@ def test_no_spike_moves_by_more_than_a_sample(sfreq):
 @pytest.mark.parametrize("sfreq", [200, 500, 1000, 2000, 5000])
 def test_tones_in_the_pass_band_come_out_as_if_sampled_at_the_new_rate(sfreq):
     frequencies = (1.3, 37, 0.45 * min(sfreq, 1024))
-    values, expected = (sum(tone(f, 90, rate) for f in frequencies) for rate in (sfreq, 1024))
-    np.testing.assert_allclose(through(values, sfreq)[1500:-1500], expected[1500:-1500], atol=0.002)
+    values, expected = (
+        sum(tone(f, 90, each_sfreq) for f in frequencies) for each_sfreq in (sfreq, 1024)
+    )
+    np.testing.assert_allclose(
+        preprocess(values, sfreq)[1500:-1500], expected[1500:-1500], atol=0.002
+    )
 
 
 def test_an_offset_does_not_ring_at_the_ends():
-    found = through(50_000 + tone(3, 3, 2000, 10), 2000, notch=50)
+    found = preprocess(50_000 + tone(3, 3, 2000, 10), 2000, notch=50)
     np.testing.assert_allclose(found, 50_000 + tone(3, 3, 1024, 10), atol=0.3)
 
 
@@ -74,10 +78,10 @@ def test_an_offset_does_not_ring_at_the_ends():
     st.sampled_from(["recorded", "average"]),
 )
 def test_chunk_borders_leave_no_trace(tmp_path_factory, chunk, stride, montage):
-    rates = [500, 211, 256]
-    signals = [noise(60, rate, 1, seed)[0] + 300 for seed, rate in enumerate(rates)]
+    sfreqs = [500, 211, 256]
+    signals = [noise(60, sfreq, 1, seed)[0] + 300 for seed, sfreq in enumerate(sfreqs)]
     signals[0][10_100:10_400] = 7
-    signal = open_signal(write_edf(tmp_path_factory.mktemp("c") / "a.edf", signals, sfreq=rates))
+    signal = open_signal(write_edf(tmp_path_factory.mktemp("c") / "a.edf", signals, sfreq=sfreqs))
     options = {
         "window": 2,
         "stride": stride,
@@ -103,7 +107,7 @@ def test_the_filters_equal_scipys_forward_and_backward_pass():
         for f, kind in ((2, "high"), (200, "low"))
     ]
     expected = scipy_signal.sosfiltfilt(np.vstack([notch, *band]), values)
-    found = through(values, 1024, notch=60, highpass=2, lowpass=200)
+    found = preprocess(values, 1024, notch=60, highpass=2, lowpass=200)
     np.testing.assert_allclose(found[5000:-5000], expected[5000:-5000], atol=1e-3)
 
 

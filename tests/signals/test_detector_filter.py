@@ -19,9 +19,9 @@ def test_the_band_pass_is_scipys_chebyshev_forward_and_backward(sfreq, low, high
     sections = signal.cheby2(order, 93, natural, kind, output="sos", fs=sfreq)
     gain = abs(signal.sosfreqz(sections, np.fft.rfftfreq(len(x), 1 / sfreq), fs=sfreq)[1]) ** 2
     expected, inner = np.fft.irfft(np.fft.rfft(x) * gain), slice(10 * sfreq, -10 * sfreq)
-    given = (x + 3000 + 500 * np.sin(np.arange(len(x)) / sfreq)).astype(np.float32)
+    drifting = (x + 3000 + 500 * np.sin(np.arange(len(x)) / sfreq)).astype(np.float32)
     for envelope, values in ((False, expected), (True, abs(signal.hilbert(expected)))):
-        error = (band_pass(given, sfreq, low, high, envelope) - values)[inner]
+        error = (band_pass(drifting, sfreq, low, high, envelope) - values)[inner]
         assert error.std() < 0.02 * expected.std()
 
 

@@ -1,0 +1,80 @@
+"""Read stored channels in chunks, convert them to µV, and report their faults.
+
+This is the first step of cutting windows. A *segment* is a stretch of the recording without a
+gap, and a *chunk* is a piece of it that fits in memory. A *fault* is a stretch that is missing,
+saturated or flat.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from omni_fm.extension.recordings import Segment
+from omni_fm.signals.faults import Fault, find_faults, hold_last_value, min_flat_samples
+from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.selection import Input
+
+# Each item has a stored channel's position, a kind of fault, and that fault's runs. The runs are
+# rows (start, stop) from the segment's start, in samples at the windows' sampling rate. It is a
+# deque because one thread may append to it while another takes from it.
+FaultQueue = deque[tuple[int, Fault, np.ndarray]]
+
+
+def read_chunks(
+    prepared: Prepared,
+    inputs: list[Input],
+    segment: Segment,
+    n_chunks: int,
+    fault_queue: FaultQueue,
+) -> Iterator[np.ndarray]:
+    """Read one segment of some channels, in chunks of nearly equal length.
+
+    Parameters
+    ----------
+    prepared : Prepared
+        The recording and its settings.
+    inputs : list of Input
+        The stored channels to read. They must have the same sampling rate.
+    segment : Segment
+        The stretch to read.
+    n_chunks : int
+        The number of chunks to cut it into.
+    fault_queue : FaultQueue
+        A chunk's faults are appended here before the chunk is yielded, except for the kinds
+        that ``settings.keep`` lists.
+
+    Yields
+    ------
+    ndarray of float32, shape (n_channels, n_times)
+        Values in µV, at the stored sampling rate. A missing sample repeats the one before it.
+    """
+    signal = prepared.recording.signal
+    settings = prepared.settings
+    sfreq = inputs[0].header.sfreq
+    segment_start = round(segment.stored_at * sfreq)
+    n_samples = round(segment.duration * sfreq)
+    positions = [channel.position for channel in inputs]
+    to_microvolts = np.array([[channel.to_microvolts] for channel in inputs], np.float32)
+    # Read a margin around each chunk, so that both chunks recognise a fault on their border.
+    margin = min_flat_samples(sfreq, settings.window)
+    last_values = np.zeros(len(inputs))
+    borders = sorted({n_samples * number // n_chunks for number in range(n_chunks + 1)})
+    for start, stop in pairwise(borders):
+        read_start = max(0, start - margin)
+        read_stop = min(n_samples, stop + margin)
+        with_margins = signal.read(positions, segment_start + read_start, segment_start + read_stop)
+        chunk = with_margins[:, start - read_start : stop - read_start]
+        for row, channel in enumerate(inputs):
+            faults = find_faults(with_margins[row], sfreq, settings.window, channel.header.limits)
+            for fault, runs in faults:
+                if len(runs) and fault not in settings.keep:
+                    resampled_runs = (runs + read_start) * (settings.sfreq / sfreq)
+                    fault_queue.append((channel.position, fault, resampled_runs))
+                if fault == "missing":
+                    chunk[row] = hold_last_value(chunk[row], last_values[row])
+        last_values = chunk[:, -1].copy()
+        if not np.all(to_microvolts == 1):
+            chunk = chunk * to_microvolts
+        yield chunk.astype(np.float32, copy=False)
