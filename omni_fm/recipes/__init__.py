@@ -1,1 +1,5 @@
-"""Recipes and shard specs: YAML files that extend each other, with overrides on top."""
+"""Load and define recipes and shard specs, which are the YAML files that hold a command's settings.
+
+``yaml_text`` parses the YAML, ``layers`` merges a file with the files that it extends and with the
+user's overrides, and ``schemas`` defines the keys of each kind of recipe.
+"""

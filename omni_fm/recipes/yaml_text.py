@@ -1,7 +1,10 @@
-"""Reads YAML into plain values, safely and without YAML 1.1's surprises.
+"""Read YAML into plain Python values, safely and without the surprises of YAML 1.1.
 
-``off``, ``no`` and ``01`` stay text and ``1e-4`` is a number; the options class then converts
-text to whatever its key needs. No tag is constructed, so opening a file runs no code.
+PyYAML would read ``off`` and ``no`` as False, ``01`` as 1, and ``1e-4`` as text. Here the first
+three stay text and the last is a number. The options class later converts text to whatever its
+key needs. Tags are refused, so opening a file runs no code, and the size of the result is limited.
+
+In this file, ``where`` names the file or override that is being read, for error messages.
 """
 
 import re
@@ -17,15 +20,19 @@ MAX_BYTES = 2**20
 MAX_DEPTH = 20
 MAX_VALUES = 100_000
 
-_Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # the one in C is faster, but optional
+_KEYWORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+# No leading zero, and at most 18 digits, which always fit in 64 bits.
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})")
 _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
+_TYPOGRAPHIC_QUOTES = ("“", "”", "‘", "’", "„")
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    # Text pasted from a page or a word processor has non-breaking spaces.
-    content = parse_yaml(read_text(path, MAX_BYTES).replace("\xa0", " "), str(path))
+    """Read a YAML file that must hold keys with values."""
+    # Text that is pasted from a web page or a word processor has non-breaking spaces.
+    text = read_text(path, MAX_BYTES).replace("\xa0", " ")
+    content = parse_yaml(text, str(path))
     if content is None:
         raise InputError(f"{path} holds no settings. Write lines of `key: value` in it.")
     if not isinstance(content, dict):
@@ -34,77 +41,95 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def parse_yaml(text: str, where: str) -> Any:
+    """Parse one YAML document. Return None if the text is empty."""
     try:
-        _check_nesting(text, where)
-        documents = [
-            _Builder(where).build(node, 0) for node in yaml.compose_all(text, Loader=_Loader)
-        ]
+        _check_size_and_tags(text, where)
+        nodes = yaml.compose_all(text, Loader=_Loader)
+        documents = [_ValueBuilder(where).build(node, depth=0) for node in nodes]
     except yaml.YAMLError as error:
-        if "nesting depth" in str(error):  # the parser's own limit, met while it looks ahead
-            raise _too_big(where) from None
-        mark = getattr(error, "problem_mark", None)
-        line = f", line {mark.line + 1}" if mark else ""
-        tabs = re.search(r"^ *\t", text, re.MULTILINE)
-        remedy = "Indent with spaces, not tabs" if tabs else "Check the indentation and quotes"
-        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise InputError(f"{where}{line}: not valid YAML ({problem}). {remedy}.") from None
+        # The parser looks ahead, and so can reach its limit of depth before we reach ours.
+        if "nesting depth" in str(error):
+            raise _too_big_error(where) from None
+        raise _syntax_error(error, text, where) from None
     documents = [document for document in documents if document is not None]
     if len(documents) > 1:
         raise InputError(f"{where} holds several YAML documents. Remove the `---` between them.")
     return documents[0] if documents else None
 
 
-def _too_big(where: str) -> InputError:
+def _syntax_error(error: yaml.YAMLError, text: str, where: str) -> InputError:
+    mark = getattr(error, "problem_mark", None)
+    line = f", line {mark.line + 1}" if mark else ""
+    problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+    has_tabs = re.search(r"^ *\t", text, re.MULTILINE)
+    remedy = "Indent with spaces, not tabs" if has_tabs else "Check the indentation and quotes"
+    return InputError(f"{where}{line}: not valid YAML ({problem}). {remedy}.")
+
+
+def _too_big_error(where: str) -> InputError:
     return InputError(
         f"{where} nests deeper than {MAX_DEPTH} levels or expands to more than {MAX_VALUES:,} "
         "values. Write it with less nesting and fewer aliases."
     )
 
 
-def _check_nesting(text: str, where: str) -> None:
-    # Composing recurses, so depth is measured first on the flat stream of events.
+def _check_size_and_tags(text: str, where: str) -> None:
+    # Building the tree of nodes is recursive, so depth is first measured on the parser's events.
     depth = 0
-    for count, event in enumerate(yaml.parse(text, Loader=_Loader)):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH or count > MAX_VALUES:
-            raise _too_big(where)
-        if tag := getattr(event, "tag", None):
+    for n_events, event in enumerate(yaml.parse(text, Loader=_Loader)):
+        if isinstance(event, yaml.CollectionStartEvent):
+            depth += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            depth -= 1
+        if depth > MAX_DEPTH or n_events > MAX_VALUES:
+            raise _too_big_error(where)
+        tag = getattr(event, "tag", None)
+        if tag:
             raise InputError(f"{where}: YAML tags such as {tag} are not read. Write a plain value.")
 
 
-class _Builder:
+class _ValueBuilder:
+    """Convert PyYAML's nodes to values, and count them, since aliases can expand without bound."""
+
     def __init__(self, where: str) -> None:
         self.where = where
-        self.values = 0
+        self.n_values = 0
 
     def build(self, node: yaml.Node, depth: int) -> Any:
-        self.values += 1
-        if depth > MAX_DEPTH or self.values > MAX_VALUES:
-            raise _too_big(self.where)
+        self.n_values += 1
+        if depth > MAX_DEPTH or self.n_values > MAX_VALUES:
+            raise _too_big_error(self.where)
         if isinstance(node, yaml.ScalarNode):
-            return node.value if node.style else self._plain(node)
+            is_quoted = bool(node.style)
+            return node.value if is_quoted else self._build_unquoted(node)
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, depth + 1) for item in node.value]
-        inherited: dict[str, Any] = {}
-        own: dict[str, Any] = {}
-        for key, value_node in node.value:
-            place = f"{self.where}, line {key.start_mark.line + 1}"
-            if not isinstance(key, yaml.ScalarNode):
-                raise InputError(f"{place}: a key should be a plain name.")
-            if key.value in own:
-                raise InputError(f"{place}: the key '{key.value}' appears twice. Keep one.")
-            value = self.build(value_node, depth + 1)
-            merged = value if isinstance(value, list) else [value]
-            if key.value == "<<" and all(isinstance(item, dict) for item in merged):
-                inherited = {k: v for item in reversed(merged) for k, v in item.items()}
-            else:
-                own[key.value] = value
-        return inherited | own
+        return self._build_mapping(node, depth)
 
-    def _plain(self, node: yaml.ScalarNode) -> Any:
+    def _build_mapping(self, node: yaml.Node, depth: int) -> dict[str, Any]:
+        inherited: dict[str, Any] = {}
+        explicit: dict[str, Any] = {}
+        for key_node, value_node in node.value:
+            location = f"{self.where}, line {key_node.start_mark.line + 1}"
+            if not isinstance(key_node, yaml.ScalarNode):
+                raise InputError(f"{location}: a key should be a plain name.")
+            key = key_node.value
+            if key in explicit:
+                raise InputError(f"{location}: the key '{key}' appears twice. Keep one.")
+            value = self.build(value_node, depth + 1)
+            # YAML's merge key << inherits from one or several mappings, of which the first wins.
+            parents = value if isinstance(value, list) else [value]
+            if key == "<<" and all(isinstance(parent, dict) for parent in parents):
+                inherited = {}
+                for parent in reversed(parents):
+                    inherited.update(parent)
+            else:
+                explicit[key] = value
+        return inherited | explicit
+
+    def _build_unquoted(self, node: yaml.ScalarNode) -> Any:
         text = node.value
-        if text[:1] in ("“", "”", "‘", "’", "„"):
+        if text.startswith(_TYPOGRAPHIC_QUOTES):
             raise InputError(
                 f"{self.where}, line {node.start_mark.line + 1}: {text} has typographic quotes. "
                 "Use straight ones, or none."
@@ -113,12 +138,18 @@ class _Builder:
 
 
 def parse_scalar(text: str) -> str | int | float | bool | None:
-    """Convert unquoted text, unless that would lose something, as from ``007`` or ``1.10``."""
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
+    """Convert unquoted text to a value, unless that would lose something of a name.
+
+    >>> [parse_scalar(text) for text in ("7", "1e-4", "true", "007", "1.10", "off")]
+    [7, 0.0001, True, '007', '1.10', 'off']
+    """
+    if text.lower() in _KEYWORDS:
+        return _KEYWORDS[text.lower()]
     if _INTEGER.fullmatch(text):
         return int(text)
-    exponent = "e" in text or re.search(r"E[-+]|\..*E", text)  # 12E4 is likelier a subject's code
-    if _FLOAT.fullmatch(text) and (exponent or repr(float(text)) == text):
-        return float(text)
+    if _FLOAT.fullmatch(text):
+        # A capital E needs a sign or a decimal point, because 12E4 is likelier a subject's code.
+        has_exponent = "e" in text or re.search(r"E[-+]|\..*E", text)
+        if has_exponent or repr(float(text)) == text:
+            return float(text)
     return text

@@ -1,4 +1,10 @@
-"""Reads blocks straight from their places in the tar files, and checks them."""
+"""Read windows from the shards, by seeking straight to their blocks.
+
+A *block* is a run of up to 64 windows of one recording, in a shard (a tar file). It is stored as
+two arrays, int16 ``samples`` and their ``scaling``, whose byte offsets and checksum are in the
+table of blocks. A *row* is a window's row in the shard set's index, and a block's windows have
+consecutive rows. A *position* of a block is its position in the table of blocks.
+"""
 
 import io
 from dataclasses import dataclass, field, replace
@@ -13,17 +19,22 @@ from omni_fm.shards.format import checksum, decode
 from omni_fm.shards.locations import Location
 from omni_fm.storage import digest
 
-_MISMATCH = "is damaged: a block does not match its checksum"
-_FEW_WINDOWS = 8  # for more of a block's windows, one read of their span is quicker than one each
+_CHECKSUM_MISMATCH = "is damaged: a block does not match its checksum"
+# For more windows of one block, one read that spans them is faster than one read for each.
+_MAX_SINGLE_READS = 8
+# A download that fails its checksum may have been damaged on the way, so it is repeated once.
+_DOWNLOAD_ATTEMPTS = 2
+_SCALING_BYTES = 8  # a float32 offset and scale, for each channel of each window
 
+# One row of the table of blocks.
 BLOCK = np.dtype(
     [
         ("shard", np.int32),  # a position in Blocks.shards
         ("recording", np.int32),  # a position in the table of recordings
-        ("first_row", np.int64),
-        ("samples_at", np.int64),
-        ("scaling_at", np.int64),
-        ("windows", np.int32),
+        ("first_row", np.int64),  # the row of the block's first window
+        ("samples_at", np.int64),  # the byte offset of the samples in the shard
+        ("scaling_at", np.int64),  # the byte offset of the scaling in the shard
+        ("windows", np.int32),  # this and the next two are the shape of the samples
         ("channels", np.int32),
         ("samples", np.int32),
         ("crc32", np.uint32),
@@ -33,6 +44,8 @@ BLOCK = np.dtype(
 
 
 class Shard(NamedTuple):
+    """One tar file, with the size and the checksum that the manifest states."""
+
     location: Location
     bytes: int
     sha256: str
@@ -40,194 +53,232 @@ class Shard(NamedTuple):
 
 @dataclass(frozen=True)
 class Blocks:
-    """Some or all of the blocks of the open shard sets. Rows keep their numbers in the index.
+    """All blocks of the open shard sets, or a selection. Selecting does not renumber the rows.
 
-    With a ``cap``, an epoch takes no more windows than that of anyone in ``owners``, which has a
-    number for each recording.
+    Attributes
+    ----------
+    shards : list of Shard
+    table : ndarray of BLOCK, shape (n_blocks,)
+    cap : int or None
+        The most windows of one subject that an epoch may take.
+    owners : ndarray of int, shape (n_recordings,)
+        A number for the subject of each recording. Needed with ``cap``.
     """
 
     shards: list[Shard]
     table: np.ndarray
     cap: int | None = None
     owners: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    _checked: set[int] = field(default_factory=set)
+    # The first rows of the local blocks that have passed their checksum. Selections share this set.
+    _verified: set[int] = field(default_factory=set)
 
-    def of_recordings(self, chosen: np.ndarray) -> Self:
-        """Keep the blocks of the recordings that a mask over their table chooses."""
-        return replace(self, table=self.table[chosen[self.table["recording"]]])
+    def of_recordings(self, mask: np.ndarray) -> Self:
+        """Keep the blocks of the recordings that a mask of shape (n_recordings,) selects."""
+        return replace(self, table=self.table[mask[self.table["recording"]]])
 
     def share(self, share: float, seed: int) -> Self:
-        """Keep random blocks that hold this share of the windows. A larger share includes it."""
+        """Keep random blocks that hold this share of the windows.
+
+        With the same seed, a larger share includes all blocks of a smaller one.
+        """
         order = np.random.default_rng([seed, *b"share"]).permutation(len(self.table))
         sizes = self.table["windows"][order]
-        wanted = np.cumsum(sizes, dtype=np.int64) - sizes < share * self.windows
-        return replace(self, table=self.table[np.sort(order[wanted])])
+        windows_before = np.cumsum(sizes, dtype=np.int64) - sizes
+        is_kept = windows_before < share * self.windows
+        return replace(self, table=self.table[np.sort(order[is_kept])])
 
     @cached_property
     def is_remote(self) -> bool:
+        """Whether any shard is at a URL."""
         return any(shard.location.is_remote for shard in self.shards)
 
     @property
     def windows(self) -> int:
+        """The number of windows in these blocks."""
         return int(self.table["windows"].sum())
 
     @property
     def epoch_windows(self) -> int:
-        return int(self.taken(np.arange(len(self.table))).sum())
+        """The number of windows in one epoch, which ``cap`` may lower."""
+        return int(self.capped_sizes(np.arange(len(self.table))).sum())
 
-    def taken(self, order: np.ndarray) -> np.ndarray:
-        """Count the windows that an epoch takes of each block, if they come in this order."""
+    def capped_sizes(self, order: np.ndarray) -> np.ndarray:
+        """Count the windows that an epoch takes of each block, if the blocks come in this order."""
         sizes = self.table["windows"][order].astype(np.int64)
         if self.cap is None:
             return sizes
-        owners = self.owners[self.table["recording"][order]]
-        grouped = np.argsort(owners, kind="stable")
-        before = np.cumsum(sizes[grouped]) - sizes[grouped]
-        before -= before[np.searchsorted(owners[grouped], owners[grouped])]
-        sizes[grouped] = (self.cap - before).clip(0, sizes[grouped])
+        subjects = self.owners[self.table["recording"][order]]
+        by_subject = np.argsort(subjects, kind="stable")
+        sorted_subjects = subjects[by_subject]
+        sorted_sizes = sizes[by_subject]
+        windows_before = np.cumsum(sorted_sizes) - sorted_sizes
+        first_block_of_subject = np.searchsorted(sorted_subjects, sorted_subjects)
+        subject_windows_before = windows_before - windows_before[first_block_of_subject]
+        sizes[by_subject] = (self.cap - subject_windows_before).clip(0, sorted_sizes)
         return sizes
 
     def shape(self, positions: np.ndarray | slice = slice(None)) -> tuple[int, int]:
-        """Return the (channels, samples) that the blocks share, or refuse them."""
-        channels, samples = self.table["channels"][positions], self.table["samples"][positions]
-        if np.ptp(channels) or np.ptp(samples):
-            shapes = sorted(set(zip(channels.tolist(), samples.tolist(), strict=True)))
+        """Return the windows' (n_channels, n_times). Raise if it differs between the blocks."""
+        n_channels = self.table["channels"][positions]
+        n_times = self.table["samples"][positions]
+        if np.ptp(n_channels) or np.ptp(n_times):
+            shapes = sorted(set(zip(n_channels.tolist(), n_times.tolist(), strict=True)))
+            shape_list = listing(f"{channels} × {times}" for channels, times in shapes)
             raise InputError(
                 "These windows differ in shape, and cannot share a batch: "
-                f"{listing(f'{c} × {t}' for c, t in shapes)} (channels × samples). Keep to one "
+                f"{shape_list} (channels × samples). Keep to one "
                 "modality with data.modality, or shard them with the same channels and length."
             )
-        return int(channels[0]), int(samples[0])
+        return int(n_channels[0]), int(n_times[0])
 
-    def rows(self, positions: np.ndarray) -> np.ndarray:
-        """Turn positions among these blocks' windows into rows of the index."""
+    def rows(self, window_numbers: np.ndarray) -> np.ndarray:
+        """Return the rows of windows that are numbered from 0 within these blocks."""
         ends = np.cumsum(self.table["windows"], dtype=np.int64)
-        blocks = np.searchsorted(ends, positions, side="right")
-        before = ends[blocks] - self.table["windows"][blocks]
-        return self.table["first_row"][blocks] + positions - before
+        positions = np.searchsorted(ends, window_numbers, side="right")
+        windows_before = ends[positions] - self.table["windows"][positions]
+        return self.table["first_row"][positions] + window_numbers - windows_before
 
     def holding(self, rows: np.ndarray) -> np.ndarray:
-        """Return the position of each row's block."""
+        """Return the position of the block that holds each row."""
         return np.searchsorted(self._first_rows, rows, side="right") - 1
 
     @cached_property
     def _first_rows(self) -> np.ndarray:
+        # searchsorted would otherwise copy this column in every call.
         return np.ascontiguousarray(self.table["first_row"])
 
     def read(self, rows: np.ndarray) -> np.ndarray:
-        """Return float32 µV, (n, channels, time)."""
+        """Return the windows at these rows, in float32 µV, as (n_rows, n_channels, n_times)."""
         positions = self.holding(rows)
+        # An empty result takes its shape from the first block.
         shape = self.shape(positions if len(rows) else slice(1))
-        scattered = self._are_scattered(positions)
-        if len(rows) and scattered.all():
+        is_scattered = self._are_scattered(positions)
+        if len(rows) and is_scattered.all():
             return self._read_singly(rows, positions)
         signals = np.empty((len(rows), *shape), np.float32)
-        if scattered.any():
-            signals[scattered] = self._read_singly(rows[scattered], positions[scattered])
-        order = np.flatnonzero(~scattered)
-        order = order[np.argsort(positions[order], kind="stable")]
-        for group in np.split(order, np.flatnonzero(np.diff(positions[order])) + 1):
-            if len(group):
-                position = int(positions[group[0]])
-                within = rows[group] - self.table["first_row"][position]
-                first = int(within.min())
-                samples, scaling = self.load(position, first, int(within.max()) + 1)
-                signals[group] = decode(samples[within - first], scaling[within - first])
+        if is_scattered.any():
+            signals[is_scattered] = self._read_singly(rows[is_scattered], positions[is_scattered])
+
+        # The other windows take one read for each block.
+        others = np.flatnonzero(~is_scattered)
+        others = others[np.argsort(positions[others], kind="stable")]
+        block_changes = np.flatnonzero(np.diff(positions[others])) + 1
+        for group in np.split(others, block_changes):
+            if not len(group):
+                continue
+            position = int(positions[group[0]])
+            in_block = rows[group] - self.table["first_row"][position]
+            first = int(in_block.min())
+            samples, scaling = self.load(position, first, int(in_block.max()) + 1)
+            signals[group] = decode(samples[in_block - first], scaling[in_block - first])
         return signals
 
     def _are_scattered(self, positions: np.ndarray) -> np.ndarray:
-        """Mark the windows whose block has passed its check, and gives only a few of them."""
+        """Mark the windows to read one by one: their block is verified, and gives only a few."""
         blocks, block_of_row, counts = np.unique(positions, return_inverse=True, return_counts=True)
-        checked = [row in self._checked for row in self._first_rows[blocks].tolist()]
-        return (np.array(checked, bool) & (counts <= _FEW_WINDOWS))[block_of_row]
+        is_verified = [row in self._verified for row in self._first_rows[blocks].tolist()]
+        return (np.array(is_verified, bool) & (counts <= _MAX_SINGLE_READS))[block_of_row]
 
     def _read_singly(self, rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Read only the bytes of these local windows, and open each file once."""
         blocks = self.table[positions]
-        shapes, within = _shapes(blocks[0], len(rows)), rows - blocks["first_row"]
-        samples, scaling = np.empty(shapes[0], "<i2"), np.empty(shapes[1], "<f4")
-        samples_at = (blocks["samples_at"] + within * samples[0].nbytes).tolist()
-        scaling_at = (blocks["scaling_at"] + within * scaling[0].nbytes).tolist()
+        in_block = rows - blocks["first_row"]
+        samples, scaling = _empty_arrays(blocks[0], len(rows))
+        samples_offsets = (blocks["samples_at"] + in_block * samples[0].nbytes).tolist()
+        scaling_offsets = (blocks["scaling_at"] + in_block * scaling[0].nbytes).tolist()
         for shard in np.unique(blocks["shard"]):
             location = self.shards[shard].location
-            with _opened(location) as file:
-                for number in np.flatnonzero(blocks["shard"] == shard).tolist():
-                    _read_into(samples[number], file, samples_at[number], location)
-                    _read_into(scaling[number], file, scaling_at[number], location)
+            with _open_shard(location) as file:
+                for window in np.flatnonzero(blocks["shard"] == shard).tolist():
+                    _read_into(samples[window], file, samples_offsets[window], location)
+                    _read_into(scaling[window], file, scaling_offsets[window], location)
         return decode(samples, scaling)
 
     def load(self, position: int, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the stored samples and scaling of a block's windows ``first:end``.
+        """Return the stored samples and scaling of the windows ``first:end`` of one block.
 
-        A block is read whole and checked the first time that it is touched, and a remote one
-        every time.
+        To verify its checksum, a local block is read whole the first time that it is used, and a
+        remote block every time.
         """
         block = self.table[position]
         shard = self.shards[block["shard"]]
         try:
             if shard.location.is_remote:
                 samples, scaling = self._fetch(block, shard)
-            elif int(block["first_row"]) in self._checked:
+            elif int(block["first_row"]) in self._verified:
                 return _read_windows(block, shard.location, first, end)
             else:
                 samples, scaling = _read_windows(block, shard.location, 0, block["windows"])
                 if checksum(samples, scaling) != block["crc32"]:
-                    raise damaged(shard.location, _MISMATCH)
-                self._checked.add(int(block["first_row"]))
+                    raise damaged(shard.location, _CHECKSUM_MISMATCH)
+                self._verified.add(int(block["first_row"]))
         except FileNotFoundError:
             raise damaged(shard.location, "is missing") from None
         return samples[first:end], scaling[first:end]
 
     def _fetch(self, block: np.void, shard: Shard) -> tuple[np.ndarray, np.ndarray]:
-        """Take a block from the cache, or else from the server, which gets a second chance."""
+        """Take a remote block from the cache, or else download and cache it."""
         cache = BlockCache()
-        if arrays := _unpack(block, cache.get(_cache_key(block, shard))):
+        arrays = _unpack(block, cache.get(_cache_key(block, shard)))
+        if arrays:
             return arrays
-        for _ in range(2):
-            content = shard.location.read(*_extent(block))
-            found = {int(block["first_row"]): (block, content)}
-            if len(content) == shard.bytes:  # this server ignores ranges, so keep all that it sent
-                others = [*self.table[self.table["shard"] == block["shard"]], block]
-                found = {int(b["first_row"]): (b, content[slice(*_extent(b))]) for b in others}
-            if arrays := _unpack(*found[int(block["first_row"])]):
-                for one, piece in found.values():
-                    cache.put(_cache_key(one, shard), piece)
+        for _ in range(_DOWNLOAD_ATTEMPTS):
+            content = shard.location.read(*_byte_range(block))
+            to_cache = {_cache_key(block, shard): content}
+            if len(content) == shard.bytes:
+                # This server ignores ranges and has sent the whole shard, so keep all its blocks.
+                shard_blocks = [*self.table[self.table["shard"] == block["shard"]], block]
+                to_cache = {
+                    _cache_key(other, shard): content[slice(*_byte_range(other))]
+                    for other in shard_blocks
+                }
+            arrays = _unpack(block, to_cache[_cache_key(block, shard)])
+            if arrays:
+                for key, block_bytes in to_cache.items():
+                    cache.put(key, block_bytes)
                 return arrays
-        raise damaged(shard.location, _MISMATCH)
+        raise damaged(shard.location, _CHECKSUM_MISMATCH)
 
 
-def _shapes(block: np.void, windows: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    channels = int(block["channels"])
-    return (int(windows), channels, int(block["samples"])), (int(windows), channels, 2)
+def _array_shapes(block: np.void, n_windows: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the shapes of the samples and of the scaling, for this many windows of a block."""
+    n_channels = int(block["channels"])
+    n_times = int(block["samples"])
+    return (int(n_windows), n_channels, n_times), (int(n_windows), n_channels, 2)
+
+
+def _empty_arrays(block: np.void, n_windows: int) -> tuple[np.ndarray, np.ndarray]:
+    samples_shape, scaling_shape = _array_shapes(block, n_windows)
+    return np.empty(samples_shape, "<i2"), np.empty(scaling_shape, "<f4")
 
 
 def _read_windows(
     block: np.void, shard: Location, first: int, end: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    shapes = _shapes(block, end - first)
-    samples, scaling = np.empty(shapes[0], "<i2"), np.empty(shapes[1], "<f4")
-    with _opened(shard) as file:
-        for array, at in ((samples, block["samples_at"]), (scaling, block["scaling_at"])):
-            _read_into(array, file, int(at) + int(first) * array[0].nbytes, shard)
+    samples, scaling = _empty_arrays(block, end - first)
+    with _open_shard(shard) as file:
+        _read_into(samples, file, int(block["samples_at"]) + int(first) * samples[0].nbytes, shard)
+        _read_into(scaling, file, int(block["scaling_at"]) + int(first) * scaling[0].nbytes, shard)
     return samples, scaling
 
 
-def _opened(shard: Location) -> io.BufferedReader:
-    """The buffer is tiny, so that a read fetches no more than it asks for."""
+def _open_shard(shard: Location) -> io.BufferedReader:
     try:
+        # The buffer is tiny, so that a read fetches no more than it asks for.
         return io.BufferedReader(io.FileIO(shard.address), buffer_size=1)
     except FileNotFoundError:
         raise damaged(shard, "is missing") from None
 
 
-def _read_into(array: np.ndarray, file: io.BufferedReader, at: int, shard: Location) -> None:
-    file.seek(at)
+def _read_into(array: np.ndarray, file: io.BufferedReader, offset: int, shard: Location) -> None:
+    file.seek(offset)
     if file.readinto(array.data) != array.nbytes:
         raise damaged(shard, "is cut short")
 
 
-def _extent(block: np.void) -> tuple[int, int]:
-    scaling_bytes = 8 * int(block["windows"]) * int(block["channels"])
+def _byte_range(block: np.void) -> tuple[int, int]:
+    """Return where a block's samples start, and where its scaling ends, in the shard."""
+    scaling_bytes = _SCALING_BYTES * int(block["windows"]) * int(block["channels"])
     return int(block["samples_at"]), int(block["scaling_at"]) + scaling_bytes
 
 
@@ -236,17 +287,20 @@ def _cache_key(block: np.void, shard: Shard) -> str:
 
 
 def _unpack(block: np.void, content: bytes | None) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the arrays in a block's extent, or None if they are not sound."""
-    start, end = _extent(block)
+    """Return the two arrays in a block's byte range, or None if the size or checksum is wrong."""
+    start, end = _byte_range(block)
     if content is None or len(content) != end - start:
         return None
-    shapes = _shapes(block, block["windows"])
-    samples = np.ndarray(shapes[0], "<i2", content)
-    scaling = np.ndarray(shapes[1], "<f4", content, int(block["scaling_at"]) - start)
-    return (samples, scaling) if checksum(samples, scaling) == block["crc32"] else None
+    samples_shape, scaling_shape = _array_shapes(block, block["windows"])
+    samples = np.ndarray(samples_shape, "<i2", content)
+    scaling = np.ndarray(scaling_shape, "<f4", content, offset=int(block["scaling_at"]) - start)
+    if checksum(samples, scaling) != block["crc32"]:
+        return None
+    return samples, scaling
 
 
 def damaged(shard: object, cause: str) -> InputError:
+    """Return the error for a shard that cannot be used. ``cause`` is like "is missing"."""
     return InputError(
         f"The shard {shard} {cause}. Copy it again, or delete it and repeat the `omni-fm shard` "
         "command that made it."

@@ -1,4 +1,7 @@
-"""A shard set's windows as a torch ``Dataset``."""
+"""Offer the windows of a shard set as a torch ``Dataset``.
+
+This is a file of its own so that opening a shard set does not import torch.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,10 +12,24 @@ from torch.utils.data import Dataset
 
 
 class WindowDataset(Dataset[dict[str, Any]]):
+    """The dataset that ``ShardSet.dataset`` returns.
+
+    Parameters
+    ----------
+    read : callable
+        Takes rows of the shard set's index, and returns their windows in µV.
+    rows : ndarray, shape (n_windows,)
+        The row in the index of each item.
+    sfreq : ndarray, shape (n_windows,)
+        The sampling rate of each item, in Hz.
+    """
+
     def __init__(
         self, read: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, sfreq: np.ndarray
     ) -> None:
-        self._read, self._rows, self._sfreq = read, rows, sfreq
+        self._read = read
+        self._rows = rows
+        self._sfreq = sfreq
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -21,10 +38,11 @@ class WindowDataset(Dataset[dict[str, Any]]):
         return self.__getitems__([position])[0]
 
     def __getitems__(self, positions: Sequence[int]) -> list[dict[str, Any]]:
-        """A ``DataLoader`` asks for a whole batch, whose blocks are then each read once."""
-        rows, rates = self._rows[list(positions)], self._sfreq[list(positions)]
-        signals = torch.from_numpy(self._read(rows))
+        """Read a whole batch at once, which is faster. A ``DataLoader`` calls this by itself."""
+        rows = self._rows[list(positions)]
+        sfreqs = self._sfreq[list(positions)]
+        windows = torch.from_numpy(self._read(rows))
         return [
-            {"signals": own, "sfreq": rate, "row": int(row)}
-            for own, rate, row in zip(signals, rates, rows, strict=True)
+            {"signals": window, "sfreq": sfreq, "row": int(row)}
+            for window, sfreq, row in zip(windows, sfreqs, rows, strict=True)
         ]

@@ -1,4 +1,9 @@
-"""Turns a path and a spec into named recordings, ready to be cut into windows."""
+"""Find and read the recordings that a command is given.
+
+The user gives a path and a *spec*: the settings for reading and preprocessing (see ``spec.py``).
+The spec names a *source*, which is the plugin that finds and reads the recordings in that path. It
+may also name the user's own tables, which add subjects, events and other values to them.
+"""
 
 import logging
 import os
@@ -16,61 +21,79 @@ from omni_fm.extension.options import validate
 from omni_fm.extension.recordings import Modality, Recording, RecordingFiles, Source
 from omni_fm.recipes import layers
 from omni_fm.shards.description import file_checksum, signal_checksum
+from omni_fm.shards.recording_names import SourceItem, name_recordings, printable
 from omni_fm.shards.spec import ShardSpec
-from omni_fm.signals.formats import find_recordings, stored_files, suffix
+from omni_fm.signals.formats import find_recordings, stored_files
 from omni_fm.signals.mne_objects import MneSource
 from omni_fm.storage import StrPath
-from omni_fm.tables.text import decode, require_content
+from omni_fm.tables.text import require_content
 from omni_fm.tables.user_tables import UserTables, subject_key
 
 log = logging.getLogger(__name__)
 
-_MOST_WARNINGS = 20
+_MAX_LOGGED_WARNINGS = 20
 
 
-def log_warnings(alike: Mapping[str, Sequence[str]], all_in: str) -> None:
-    """Log the first few warnings, each with the recordings that have it."""
-    for warning, names in list(alike.items())[:_MOST_WARNINGS]:
+def log_warnings(recordings_by_warning: Mapping[str, Sequence[str]], full_list: str) -> None:
+    """Log the first few warnings. ``full_list`` tells the user where to find all of them."""
+    for warning, names in list(recordings_by_warning.items())[:_MAX_LOGGED_WARNINGS]:
         log.warning("%s: %s", listing(names, 2), warning)
-    if (more := len(alike) - _MOST_WARNINGS) > 0:
-        log.warning("There are %d more warnings. %s lists all.", more, all_in)
+    n_unlogged = len(recordings_by_warning) - _MAX_LOGGED_WARNINGS
+    if n_unlogged > 0:
+        log.warning("There are %d more warnings. %s lists all.", n_unlogged, full_list)
 
 
 class LeftOut(Exception):
-    """A sound recording that the spec does not ask for."""
+    """Raised for a valid recording that the spec excludes. This is not an error of the user's."""
 
 
 @dataclass(frozen=True)
 class Inputs:
-    root: Path  # the folder that names are relative to
+    """The recordings of a command, which are found and named, but not read yet.
+
+    Attributes
+    ----------
+    root : Path
+        The folder that the recordings' names are relative to.
+    spec : ShardSpec
+    source : Source
+        The plugin that reads the recordings.
+    source_items : mapping
+        For each recording's name, what ``source.read`` needs to read it.
+    tables : UserTables
+        The user's tables of subjects, recordings, channels and events.
+    """
+
+    root: Path
     spec: ShardSpec
     source: Source
-    found: Mapping[str, Path | RecordingFiles]  # what the source found, by the recording's name
+    source_items: Mapping[str, SourceItem]
     tables: UserTables
 
     @cached_property
     def files(self) -> dict[str, Path]:
-        """The path by which messages and users' tables know each recording."""
-        return _paths(self.found, self.root)
+        """For each recording's name, the path that messages and the user's tables use for it."""
+        return _recording_paths(self.source_items, self.root)
 
     def only(self, names: Iterable[str]) -> Self:
-        found = {name: self.found[name] for name in names}
-        return replace(self, found=found, tables=self.tables.for_recordings(found))
+        """Return the inputs that hold only the recordings with these names."""
+        items = {name: self.source_items[name] for name in names}
+        return replace(self, source_items=items, tables=self.tables.for_recordings(items))
 
     def sizes(self) -> dict[str, int]:
-        """Return each recording's bytes. Recordings that share a file get equal parts of it."""
-        stored = {
+        """Return each recording's bytes. Recordings that share a file get equal shares of it."""
+        files_by_name = {
             name: item.files if isinstance(item, RecordingFiles) else stored_files(item)
-            for name, item in self.found.items()
+            for name, item in self.source_items.items()
         }
-        sharers = Counter(file for files in stored.values() for file in files)
+        recordings_per_file = Counter(file for files in files_by_name.values() for file in files)
         return {
-            name: sum(file.stat().st_size // sharers[file] for file in files)
-            for name, files in stored.items()
+            name: sum(file.stat().st_size // recordings_per_file[file] for file in files)
+            for name, files in files_by_name.items()
         }
 
     def only_name(self) -> str:
-        """Return the name of the one recording that a command takes."""
+        """Return the recording's name, for a command that takes exactly one recording."""
         if len(self.files) > 1:
             raise InputError(
                 f"{self.root} holds several recordings ({listing(self.files, 3)}). Give one."
@@ -78,152 +101,179 @@ class Inputs:
         return next(iter(self.files))
 
     def read(self, name: str) -> Recording:
-        recording = self.source.read(self.found[name])
+        """Open a recording, apply the user's tables to it, and set the name of its dataset."""
+        recording = self.source.read(self.source_items[name])
         self.tables.apply(name, recording)
-        stated = {e.facts.get("detected_in") for e in self.tables.events.get(name, [])} - {None}
-        if stated and stated != {self.mark_of(name)}:
+        # `omni-fm detect` writes into each event which file it was detected in.
+        events = self.tables.events.get(name, [])
+        detected_in = {event.facts.get("detected_in") for event in events} - {None}
+        if detected_in and detected_in != {self.mark_of(name)}:
             recording.warnings.append(
-                "Its events were detected in a file with other contents. If that is not a copy of "
-                "this recording, run `omni-fm detect` again."
+                "The recording's events were detected in a file with other contents. If that is "
+                "not a copy of this recording, run `omni-fm detect` again."
             )
         folder = self.root.resolve()
-        # Model cards show the dataset, so it is not named after one subject's own folder.
-        if subject_key(_printable(folder.name)) == subject_key(recording.subject or ""):
+        # Model cards show the dataset's name, so it must not be the name of a subject.
+        if subject_key(printable(folder.name)) == subject_key(recording.subject or ""):
             folder = folder.parent
-        named = _printable(folder.name) or "root"
-        recording.dataset = self.spec.dataset or recording.dataset or named
+        default_dataset = printable(folder.name) or "root"
+        recording.dataset = self.spec.dataset or recording.dataset or default_dataset
         return recording
 
     def checksum(self, name: str) -> str | None:
-        item = self.found[name]
+        """Return a checksum by which a copy of the recording can be recognised."""
+        item = self.source_items[name]
         if isinstance(item, RecordingFiles):
-            # Equal checksums mean one person, so a shared file's checksum would join strangers.
+            # Recordings with equal checksums count as one person's, and this recording's files
+            # may hold other people's too. So the signal is hashed, and not the files.
             return signal_checksum(self.source.read(item).signal)
         return file_checksum(item)
 
     def mark_of(self, name: str) -> str:
-        """Tell a file from another of its name, in a way that no spreadsheet takes for a number."""
-        return f"file-{(self.checksum(name) or '')[:8]}"
+        """Return a short checksum. Its prefix keeps a spreadsheet from reading it as a number."""
+        checksum = self.checksum(name) or ""
+        return f"file-{checksum[:8]}"
 
     def read_if_asked_for(self, name: str) -> Recording:
-        recording, wanted = self.read(name), self.spec.modality
-        if wanted and recording.modality and recording.modality != wanted:
-            raise LeftOut(f"It is {recording.modality}, and the modality asked for is {wanted}.")
+        """Open a recording, or raise ``LeftOut`` if the spec asks for another modality."""
+        recording = self.read(name)
+        modality = self.spec.modality
+        if modality and recording.modality and recording.modality != modality:
+            raise LeftOut(
+                f"The recording is {recording.modality}, and the modality asked for is {modality}."
+            )
         return recording
 
     def reason(self, error: Exception) -> str:
-        """Say why a recording is skipped. This travels, so it does not tell where the input is."""
+        """Say why a recording is skipped. Local paths are removed, because manifests get shared."""
         if not isinstance(error, InputError | OSError):
-            return f"Reading it failed with {error!r}. Export the recording again."
-        root = self.root
-        spellings = (re.escape(f"{own}{os.sep}") for own in (root.resolve(), root.absolute(), root))
-        return re.sub(rf"(?<![\w./\\-])({'|'.join(spellings)})", "", str(error))
+            return f"Reading the recording failed with {error!r}. Export the recording again."
+        root_spellings = (self.root.resolve(), self.root.absolute(), self.root)
+        any_root = "|".join(re.escape(f"{root}{os.sep}") for root in root_spellings)
+        # Only at the start of a path: the root in/ must not match within begin/.
+        return re.sub(rf"(?<![\w./\\-])({any_root})", "", str(error))
 
     def none_usable(self, *reasons: Mapping[str, str]) -> InputError:
-        """Tell of the first of the recordings, all of which were skipped or left out."""
-        (name, reason), *others = (pair for own in reasons for pair in sorted(own.items()))
+        """Return the error for when every recording was skipped or excluded.
+
+        Each of ``reasons`` maps names of recordings to reasons. The error gives the first reason.
+        """
+        unusable = [pair for by_name in reasons for pair in sorted(by_name.items())]
+        name, reason = unusable[0]
         path = self.files[name]
-        own = os.path.relpath(path, self.root)
-        message = reason.removeprefix(own) if reason.startswith(own) else f": {reason}"
-        rest = f" None of the other {len(others):,} recording(s) can be used either."
-        return InputError(f"{path}{message}{rest * bool(others)}")
+        relative_path = os.path.relpath(path, self.root)
+        if reason.startswith(relative_path):
+            message = f"{path}{reason.removeprefix(relative_path)}"
+        else:
+            message = f"{path}: {reason}"
+        if len(unusable) > 1:
+            message += f" None of the other {len(unusable) - 1:,} recording(s) can be used either."
+        return InputError(message)
 
 
-class _InMemory(Inputs):
+class _MneInputs(Inputs):
+    """One MNE object in memory, which has no file to take a checksum of."""
+
     source: MneSource
 
     def checksum(self, name: str) -> str:
         return self.source.checksum
 
 
-def _values(spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides) -> Any:
-    return layers.load("shards", spec, overrides) | ({"modality": modality} if modality else {})
-
-
 def open_path_or_mne(
-    given: object, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
+    data: object, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
 ) -> Inputs:
-    """Take a path, or one of MNE's ``Raw`` and ``Epochs``."""
-    if isinstance(given, str | os.PathLike):
-        return open_inputs(given, spec, modality, overrides)
-    source, values = MneSource(given), _values(spec, modality, overrides)
+    """Do as ``open_inputs`` does, but also accept an MNE ``Raw`` or ``Epochs`` for the path."""
+    if isinstance(data, str | os.PathLike):
+        return open_inputs(data, spec, modality, overrides)
+    source = MneSource(data)
+    values = _load_spec_values(spec, modality, overrides)
     if "source" in values:
         raise InputError(f"The {source.name} is read already. Leave out the keys of source.")
-    where = "the spec" if spec is None else str(spec)
-    settings = validate(ShardSpec, values | {"source": source.name}, where)
+    settings = validate(ShardSpec, values | {"source": source.name}, _spec_name(spec))
     files = {source.name: Path(source.name)}
-    folders = [Path(), *([Path(spec).parent] if spec else [])]
-    tables = UserTables.load(settings.tables, folders, files)
-    return _InMemory(Path("mne"), settings, source, files, tables)
+    table_folders = [Path()]
+    if spec:
+        table_folders.append(Path(spec).parent)
+    tables = UserTables.load(settings.tables, table_folders, files)
+    return _MneInputs(Path("mne"), settings, source, files, tables)
 
 
 def open_inputs(
     path: StrPath, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
 ) -> Inputs:
+    """Load the spec and the user's tables, and find the recordings in a file or folder.
+
+    Parameters
+    ----------
+    path : path-like
+        A recording, or a folder of recordings.
+    spec : path-like or None
+        The name of a shipped spec, or a YAML file.
+    modality : {"scalp", "ieeg"} or None
+        Overrides the spec's ``modality``.
+    overrides : mapping or sequence of str
+        Overrides other keys of the spec.
+
+    Returns
+    -------
+    Inputs
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The input is a {type(path).__name__}. Save it, and give its path.")
-    path, values = Path(path).expanduser(), _values(spec, modality, overrides)
+    path = Path(path).expanduser()
+    values = _load_spec_values(spec, modality, overrides)
     require_content(path)
-    source = values.get("source") or {}
-    if isinstance(source, dict) and "name" not in source:
-        values["source"] = {"name": _usual_source(path), **source}
-    where = "the spec" if spec is None else str(spec)
-    settings = validate(ShardSpec, values, where)
-    chosen = registry.resolve("source", settings.source, where)
-    settings = settings.model_copy(update={"source": chosen})
+    source_values = values.get("source") or {}
+    if isinstance(source_values, dict) and "name" not in source_values:
+        values["source"] = {"name": _default_source(path), **source_values}
+    settings = validate(ShardSpec, values, _spec_name(spec))
+    source_choice = registry.resolve("source", settings.source, _spec_name(spec))
+    settings = settings.model_copy(update={"source": source_choice})
 
-    reader: Source = registry.build("source", chosen, path)
+    source: Source = registry.build("source", source_choice, path)
     root = path if path.is_dir() else path.parent
-    found = _named(reader.find(), root)
-    if not found:
+    items = name_recordings(source.find(), root)
+    if not items:
         raise InputError(
-            f"The source {chosen.name} finds no recording in {path}. Check the path, and that the "
-            "data were downloaded. A public corpus may need its --spec, and NumPy, MAT or text "
-            "files need source.sfreq=HZ."
+            f"The source {source_choice.name} finds no recording in {path}. Check the path, and "
+            "that the data were downloaded. A public corpus may need its --spec, and NumPy, MAT "
+            "or text files need source.sfreq=HZ."
         )
-    folders = [Path(), root, *([Path(spec).parent] if spec else [])]
-    tables = UserTables.load(settings.tables, folders, _paths(found, root))
-    return Inputs(root, settings, reader, found, tables)
+    table_folders = [Path(), root]
+    if spec:
+        table_folders.append(Path(spec).parent)
+    tables = UserTables.load(settings.tables, table_folders, _recording_paths(items, root))
+    return Inputs(root, settings, source, items, tables)
 
 
-def _usual_source(path: Path) -> str:
-    in_bids = [
+def _load_spec_values(
+    spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
+) -> dict[str, Any]:
+    values = layers.load("shards", spec, overrides)
+    if modality:
+        values["modality"] = modality
+    return values
+
+
+def _spec_name(spec: StrPath | None) -> str:
+    return "the spec" if spec is None else str(spec)
+
+
+def _default_source(path: Path) -> str:
+    """Choose the source ``bids`` for a BIDS dataset or a part of one, and else ``files``."""
+    has_bids_name = [
         re.fullmatch(r"sub-.+_i?eeg\..+", file.name) is not None for file in find_recordings(path)
     ]
-    described = (path / "dataset_description.json").exists()
-    return "bids" if any(in_bids) and (described or all(in_bids)) else "files"
+    is_bids_root = (path / "dataset_description.json").exists()
+    if any(has_bids_name) and (is_bids_root or all(has_bids_name)):
+        return "bids"
+    return "files"
 
 
-def _named(found: Iterable[Path | RecordingFiles], root: Path) -> dict[str, Path | RecordingFiles]:
-    """Return the recordings by name, in order."""
-    items = list(found)
-    named: dict[str, Path | RecordingFiles] = {}
-    named |= _named_files((item for item in items if not isinstance(item, RecordingFiles)), root)
-    for item in items:
-        if isinstance(item, RecordingFiles) and named.setdefault(item.name, item) != item:
-            raise InputError(
-                f"The source finds two recordings named {item.name} in {root}. Give a smaller part "
-                "of the input, or choose files with source.include."
-            )
-    return dict(sorted(named.items()))
-
-
-def _paths(found: Mapping[str, Path | RecordingFiles], root: Path) -> dict[str, Path]:
-    """A recording without a file of its own is known by its name within the input."""
+def _recording_paths(items: Mapping[str, SourceItem], root: Path) -> dict[str, Path]:
+    """Return each recording's path. One without a file to itself gets its name under ``root``."""
     return {
         name: root / name if isinstance(item, RecordingFiles) else item
-        for name, item in found.items()
+        for name, item in items.items()
     }
-
-
-def _named_files(paths: Iterable[Path], root: Path) -> dict[str, Path]:
-    """Name each file by its path without the extension, unless two would then share a name."""
-    full = {_printable(Path(os.path.relpath(path, root)).as_posix()): path for path in paths}
-    stems = {name: name[: len(name) - len(suffix(path))] for name, path in full.items()}
-    uses = Counter([*stems.values(), *(name for name in full if name != stems[name])])
-    return {stem if uses[stem] == 1 else name: full[name] for name, stem in stems.items()}
-
-
-def _printable(name: str) -> str:
-    """A name from an old disk may not be valid UTF-8."""
-    return decode(os.fsencode(name))

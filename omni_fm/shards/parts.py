@@ -1,7 +1,18 @@
-"""A part is a few recordings that one worker writes, whole or not at all.
+"""Write a shard set in parts, so that the work can run in parallel and can be resumed.
 
-Parts are planned from names and sizes alone, so their bytes do not depend on the number of
-workers. Each finished part leaves a journal in ``parts/``, from which a later run carries on.
+A *part* is a few recordings that one worker writes into shards, completely or not at all. Parts
+are planned from the recordings' names and sizes alone, so the bytes that are written do not depend
+on the number of workers.
+
+A finished part leaves two files in ``parts/``: an index with a row for each window, and a
+*journal*. The journal is a JSON file with these keys:
+
+- ``part``: the part's identifier, which is in the names of its files.
+- ``tried``: the names of all its recordings, including those that could not be used.
+- ``recordings``: an *entry* for each stored recording, with its number of ``windows``, its
+  ``channels``, its ``dropped`` windows, its ``blocks`` (runs of windows that are stored together)
+  and its ``identity`` (see ``Description``).
+- ``shards``: the name, size and checksum of each of its tar files.
 """
 
 import json
@@ -24,118 +35,168 @@ from omni_fm.signals.prepared import Prepared, prepare
 from omni_fm.signals.windows import cut
 from omni_fm.storage import atomic, digest, write_json
 
+# A part is full when its input files reach this size, or when it has this many recordings.
 PART_BYTES = 2**26
 PART_RECORDINGS = 256
+_PART_ID_DIGITS = 12
 
 # A window's row in a part's index. Its recording follows from the counts in the journal.
-WINDOW = np.dtype([("onset", "<f8"), ("channel", "<i4"), ("event", "<i4")])
+INDEX_ROW = np.dtype([("onset", "<f8"), ("channel", "<i4"), ("event", "<i4")])
+
+Journal = dict[str, Any]
+Entry = dict[str, Any]
+# Takes the name of the recording that is being written, and the share of it that is done.
+ProgressCallback = Callable[[str, float], None]
 
 
 @dataclass
 class Outcome:
-    """What became of some recordings. ``stored`` is keyed like ``described``."""
+    """What happened to some recordings. Each attribute is keyed by the recording's name.
 
-    described: dict[str, Description] = field(default_factory=dict)
-    stored: dict[str, dict[str, Any]] = field(default_factory=dict)
+    Attributes
+    ----------
+    descriptions : dict of Description
+        Of the usable recordings.
+    entries : dict of dict
+        The journal entries of the same recordings. After ``survey``, they have only ``windows``.
+    skipped : dict of str
+        The reason, for each recording that could not be used.
+    excluded : dict of str
+        The reason, for each valid recording that the spec excludes.
+    """
+
+    descriptions: dict[str, Description] = field(default_factory=dict)
+    entries: dict[str, Entry] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
-    left_out: dict[str, str] = field(default_factory=dict)
+    excluded: dict[str, str] = field(default_factory=dict)
 
     def update(self, other: "Outcome") -> None:
-        for name, entries in vars(other).items():
-            getattr(self, name).update(entries)
+        """Add the recordings of another outcome to this one."""
+        self.descriptions.update(other.descriptions)
+        self.entries.update(other.entries)
+        self.skipped.update(other.skipped)
+        self.excluded.update(other.excluded)
 
 
 def plan(sizes: Mapping[str, int]) -> list[list[str]]:
-    """Group recordings in order. Taking whole groups away leaves the others as they were."""
+    """Group recordings into parts, in order, given the bytes of each.
+
+    If whole parts are removed from ``sizes``, the other recordings are grouped as before. So a
+    resumed run writes the same files as an uninterrupted one.
+    """
     groups: list[list[str]] = []
-    filled = PART_BYTES
+    group_bytes = 0
     for name, size in sizes.items():
-        if filled >= PART_BYTES or len(groups[-1]) >= PART_RECORDINGS:
+        if not groups or group_bytes >= PART_BYTES or len(groups[-1]) >= PART_RECORDINGS:
             groups.append([])
-            filled = 0
+            group_bytes = 0
         groups[-1].append(name)
-        filled += size
+        group_bytes += size
     return groups
 
 
-def journals(out: Path) -> list[dict[str, Any]]:
-    """Return the journals of the parts whose files are all there, in order of their recordings."""
-    whole = []
+def load_journals(out: Path) -> list[Journal]:
+    """Return the journals of the complete parts, in the order of their recordings' names.
+
+    A journal that is damaged, or whose files are, is deleted. Its part is then written again.
+    """
+    journals = []
     for path in (out / PARTS).glob("part-*.json"):
-        try:
-            journal = json.loads(path.read_bytes())
-            sizes = [((out / s["file"]).stat().st_size, s["bytes"]) for s in journal["shards"]]
-            if (
-                all(found == stated for found, stated in sizes)
-                and index_path(out, journal).exists()
-            ):
-                whole.append(journal)
-                continue
-        except (ValueError, KeyError, FileNotFoundError):
-            pass
-        path.unlink()
-    return sorted(whole, key=lambda journal: min(journal["recordings"], default=""))
+        journal = _load_if_complete(path, out)
+        if journal is None:
+            path.unlink()
+        else:
+            journals.append(journal)
+    return sorted(journals, key=lambda journal: min(journal["recordings"], default=""))
+
+
+def _load_if_complete(path: Path, out: Path) -> Journal | None:
+    try:
+        journal = json.loads(path.read_bytes())
+        for shard in journal["shards"]:
+            if (out / shard["file"]).stat().st_size != shard["bytes"]:
+                return None
+        return journal if index_path(out, journal).exists() else None
+    except (ValueError, KeyError, FileNotFoundError):
+        return None
+
+
+def entries_of(journals: Iterable[Journal]) -> dict[str, Entry]:
+    """Return the entries of all recordings in these journals, by the recording's name."""
+    return {name: entry for journal in journals for name, entry in journal["recordings"].items()}
 
 
 def index_path(out: Path, journal: Mapping[str, Any]) -> Path:
+    """Return the path of a part's index."""
     return out / PARTS / f"part-{journal['part']}.npy"
 
 
 def survey(inputs: Inputs) -> Outcome:
-    """Describe recordings, and count their windows before any is dropped for a fault."""
+    """Describe recordings and count their windows, but write nothing.
 
-    def count(_: str, prepared: Prepared) -> dict[str, Any]:
-        places = [prepared.places(segment) for segment in prepared.recording.signal.segments]
-        shared = sum(int((found["channel"] < 0).sum()) for found in places)
-        spread = 1 if prepared.settings.multichannel else len(prepared.derivations)
-        return {"windows": sum(map(len, places)) + shared * (spread - 1)}
-
-    return _each(inputs, count)
+    The counts include windows that writing would drop as flat, saturated or missing.
+    """
+    return _process_recordings(inputs, lambda _, prepared: {"windows": _count_windows(prepared)})
 
 
-def write(inputs: Inputs, out: Path, tick: Callable[[str, float], None] | None = None) -> Outcome:
-    """Write one part. ``tick`` is told the recording at hand, and the share of it that is done."""
-    taken = [journal.name for journal in (out / PARTS).glob("part-*.json")]
-    part = digest(list(inputs.files))[:12]
-    while f"part-{part}.json" in taken:  # its recordings were tried before, and some were skipped
-        part = digest(part)[:12]
-    writer = TarWriter(out, part)
-    index = [np.empty(0, WINDOW)]
+def _count_windows(prepared: Prepared) -> int:
+    n_channels = 1 if prepared.settings.multichannel else len(prepared.derivations)
+    n_windows = 0
+    for segment in prepared.recording.signal.segments:
+        positions = prepared.places(segment)
+        # The channel -1 means that there is a window at this position on every channel.
+        n_on_every_channel = int((positions["channel"] < 0).sum())
+        n_on_one_channel = len(positions) - n_on_every_channel
+        n_windows += n_on_one_channel + n_on_every_channel * n_channels
+    return n_windows
 
-    def store(name: str, prepared: Prepared) -> dict[str, Any]:
-        with writer.whole_or_not_at_all():
-            entry, windows = _store(name, prepared, writer, tick)
-        index.append(windows)
+
+def write(inputs: Inputs, out: Path, on_progress: ProgressCallback | None = None) -> Outcome:
+    """Write all recordings of ``inputs`` as one part of the shard set in ``out``."""
+    existing_journals = [path.name for path in (out / PARTS).glob("part-*.json")]
+    part_id = digest(list(inputs.files))[:_PART_ID_DIGITS]
+    # The identifier is in use if the same recordings were tried before, and some were skipped.
+    while f"part-{part_id}.json" in existing_journals:
+        part_id = digest(part_id)[:_PART_ID_DIGITS]
+    writer = TarWriter(out, part_id)
+    index_pieces = [np.empty(0, INDEX_ROW)]
+
+    def store(name: str, prepared: Prepared) -> Entry:
+        with writer.rollback_on_error():
+            entry, index_rows = _write_recording(name, prepared, writer, on_progress)
+        index_pieces.append(index_rows)
         return entry
 
-    outcome = _each(inputs, store)
-    if outcome.stored:
+    outcome = _process_recordings(inputs, store)
+    if outcome.entries:
         entries = {
-            name: entry | {"identity": outcome.described[name].identity}
-            for name, entry in outcome.stored.items()
+            name: entry | {"identity": outcome.descriptions[name].identity}
+            for name, entry in outcome.entries.items()
         }
         journal = {
-            "part": part,
+            "part": part_id,
             "tried": list(inputs.files),
             "recordings": entries,
             "shards": writer.finish(),
         }
         with atomic(index_path(out, journal)) as temporary, temporary.open("wb") as file:
-            np.save(file, np.concatenate(index))
-        write_json(out / PARTS / f"part-{part}.json", journal)
+            np.save(file, np.concatenate(index_pieces))
+        # The journal comes last, because it marks the part as finished.
+        write_json(out / PARTS / f"part-{part_id}.json", journal)
     return outcome
 
 
-def _each(inputs: Inputs, work: Callable[[str, Prepared], dict[str, Any]]) -> Outcome:
+def _process_recordings(inputs: Inputs, make_entry: Callable[[str, Prepared], Entry]) -> Outcome:
+    """Describe each recording and call ``make_entry``. A bad recording does not stop the rest."""
     outcome = Outcome()
     for name in inputs.files:
         try:
             prepared = _prepare(inputs, name)
             description = describe(name, inputs.checksum(name), prepared)
-            outcome.stored[name] = work(name, prepared)
-            outcome.described[name] = description
+            outcome.entries[name] = make_entry(name, prepared)
+            outcome.descriptions[name] = description
         except LeftOut as reason:
-            outcome.left_out[name] = str(reason)
+            outcome.excluded[name] = str(reason)
         except WriteError:
             raise
         except Exception as error:
@@ -146,75 +207,90 @@ def _each(inputs: Inputs, work: Callable[[str, Prepared], dict[str, Any]]) -> Ou
 def _prepare(inputs: Inputs, name: str) -> Prepared:
     recording = inputs.read_if_asked_for(name)
     prepared = prepare(recording, inputs.spec)
-    if prepared.settings.centre_on and not any(
-        len(prepared.places(segment)) for segment in recording.signal.segments
-    ):
-        labels = " or ".join(prepared.settings.centre_on)
-        raise LeftOut(f"It has no event labelled {labels} with room for a window around it.")
+    if prepared.settings.centre_on:
+        has_windows = any(len(prepared.places(segment)) for segment in recording.signal.segments)
+        if not has_windows:
+            labels = " or ".join(prepared.settings.centre_on)
+            raise LeftOut(
+                f"The recording has no event labelled {labels} with room for a window around it."
+            )
     return prepared
 
 
-def _store(
-    name: str, prepared: Prepared, writer: TarWriter, tick: Callable[[str, float], None] | None
-) -> tuple[dict[str, Any], np.ndarray]:
+def _write_recording(
+    name: str, prepared: Prepared, writer: TarWriter, on_progress: ProgressCallback | None
+) -> tuple[Entry, np.ndarray]:
+    """Write a recording's blocks. Return its journal entry and its rows of the part's index."""
     settings = prepared.settings
-    names = [derivation.name for derivation in prepared.derivations]
-    width = len(names) if settings.multichannel else 1
-    end = prepared.recording.signal.segments[-1].end
+    channel_names = [derivation.name for derivation in prepared.derivations]
+    channels_per_window = len(channel_names) if settings.multichannel else 1
+    block_size = format.block_windows(channels_per_window, settings.samples)
+    end_seconds = prepared.recording.signal.segments[-1].end
     dropped: Counter[tuple[int, Fault]] = Counter()
-    blocks, index = [], []
-    size = format.block_windows(width, settings.samples)
-    for samples, scaling, rows in _regrouped(_encoded(prepared, dropped), size):
-        about = {
+    blocks = []
+    index_pieces = []
+    for samples, scaling, rows in _rechunk(_encoded_windows(prepared, dropped), block_size):
+        if settings.multichannel:
+            block_channels = channel_names
+        else:
+            block_channels = [channel_names[channel] for channel in rows["channel"]]
+        metadata = {
             "recording": name,
             "sfreq": settings.sfreq,
-            "channel": names if settings.multichannel else [names[i] for i in rows["channel"]],
+            "channel": block_channels,
             "onset": rows["onset"].tolist(),
         }
-        blocks.append(writer.add(samples, scaling, about))
-        index.append(rows)
-        if tick:
-            tick(name, rows["onset"][-1] / end)
+        blocks.append(writer.add(samples, scaling, metadata))
+        index_pieces.append(rows)
+        if on_progress:
+            on_progress(name, rows["onset"][-1] / end_seconds)
     if not blocks:
         faults = " or ".join(sorted({fault for _, fault in dropped}))
-        keep = "" if "missing" in faults else ", or keep such windows with keep=flat,saturated"
-        raise InputError(f"Every window of it is partly {faults}. Check the export{keep}.")
-    windows = np.concatenate(index)
+        remedy = "Check the export"
+        if "missing" not in faults:
+            remedy += ", or keep such windows with keep=flat,saturated"
+        raise InputError(f"Every window of the recording is partly {faults}. {remedy}.")
+    index_rows = np.concatenate(index_pieces)
     entry = {
-        "windows": len(windows),
-        "channels": names,
+        "windows": len(index_rows),
+        "channels": channel_names,
         "dropped": sorted([channel, fault, count] for (channel, fault), count in dropped.items()),
         "blocks": {column: [block[column] for block in blocks] for column in blocks[0]},
     }
-    return entry, windows
+    return entry, index_rows
 
 
-def _encoded(
+def _encoded_windows(
     prepared: Prepared, dropped: Counter[tuple[int, Fault]]
 ) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield chunks of (samples, scaling, index rows), and count dropped windows in ``dropped``."""
     for windows in cut(prepared, dropped):
         samples, scaling = format.encode(windows.signals)
         if not np.isfinite(scaling).all():
-            raise InputError("Its values are too large to be µV. Check its unit and its format.")
-        rows = np.empty(len(samples), WINDOW)
-        rows["onset"], rows["channel"], rows["event"] = (
-            windows.onsets,
-            windows.channels,
-            windows.events,
-        )
+            raise InputError(
+                "The recording's values are too large to be µV. Check its unit and its format."
+            )
+        rows = np.empty(len(samples), INDEX_ROW)
+        rows["onset"] = windows.onsets
+        rows["channel"] = windows.channels
+        rows["event"] = windows.events
         yield samples, scaling, rows
 
 
-def _regrouped(
-    pieces: Iterable[tuple[np.ndarray, ...]], size: int
+def _rechunk(
+    chunks: Iterable[tuple[np.ndarray, ...]], size: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """Cut a run of parallel arrays anew, into pieces of ``size`` rows and one last piece."""
-    rest: tuple[np.ndarray, ...] = ()
-    for piece in pieces:
-        arrays = tuple(map(np.concatenate, zip(rest, piece, strict=True))) if rest else piece
-        whole = len(arrays[0]) // size * size
-        for start in range(0, whole, size):
+    """Regroup chunks of parallel arrays into chunks of ``size`` rows. The last may be shorter."""
+    leftover: tuple[np.ndarray, ...] = ()
+    for arrays in chunks:
+        if leftover:
+            arrays = tuple(np.concatenate(pair) for pair in zip(leftover, arrays, strict=True))
+        n_rows = len(arrays[0])
+        n_rows_in_full_chunks = n_rows // size * size
+        for start in range(0, n_rows_in_full_chunks, size):
             yield tuple(np.ascontiguousarray(array[start : start + size]) for array in arrays)
-        rest = tuple(array[whole:] for array in arrays) if whole < len(arrays[0]) else ()
-    if rest:
-        yield tuple(map(np.ascontiguousarray, rest))
+        leftover = ()
+        if n_rows_in_full_chunks < n_rows:
+            leftover = tuple(array[n_rows_in_full_chunks:] for array in arrays)
+    if leftover:
+        yield tuple(np.ascontiguousarray(array) for array in leftover)

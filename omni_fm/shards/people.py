@@ -1,4 +1,9 @@
-"""Who each recording is from. Splits and the leakage guard go by people, not by names."""
+"""Work out which person each recording is from.
+
+One person can appear under several subject names, for example in two corpora. Splits and the
+leakage guard must therefore compare people, and not names. Two subjects are one person if their
+names differ only in spelling, if the column ``person`` says so, or if they share a signal.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,39 +15,60 @@ from omni_fm.tables.user_tables import subject_key
 
 
 def people(shards: ShardSet) -> pd.DataFrame:
+    """Return the table of ``identities`` for the recordings of a shard set."""
     return identities(shards.recordings, shards.subjects)
 
 
 def identities(recordings: pd.DataFrame, subjects: pd.DataFrame) -> pd.DataFrame:
-    """Return a row per recording, with the names that it goes by.
+    """List all the names by which each recording and its person can be recognised.
 
-    ``name`` is ``dataset/subject``, and ``plain`` is equal for its usual spellings. ``stated`` is
-    the subject's fact ``person`` if it has one, and ``plain`` otherwise. ``recording`` stays the
-    same if the subjects are renamed, and ``keys``, a list, if everything is. ``signal`` is equal
-    for copies of a signal, and ``person`` for all that a stated name or such a copy links.
-    ``called`` is the first ``name`` of that person.
+    Parameters
+    ----------
+    recordings, subjects : DataFrame
+        The tables of those names in a shard set.
+
+    Returns
+    -------
+    DataFrame
+        One row for each recording, with these columns:
+
+        - ``name``: ``dataset/subject``.
+        - ``plain``: the same, without letter case, ``sub-`` and leading zeros in the subject.
+        - ``recording``: ``dataset//recording``, which stays the same if subjects are renamed.
+        - ``keys``: a list of the recording's checksum and the fingerprints of its signal, which
+          stay the same if everything is renamed.
+        - ``signal``: a name that is equal for all copies of one signal.
+        - ``stated``: the subject's value in the column ``person`` if there is one, else ``plain``.
+        - ``person``: a name that is equal for all recordings that are linked by ``stated`` or by
+          ``signal``. Split by this column.
+        - ``called``: the person's alphabetically first ``name``, for showing to users.
+        - ``identified``: false if the subject is unknown, so that the recording stands in for one.
+        - ``simulated``: true if the subject is simulated.
     """
-    keys = ["dataset", "subject"]
-    facts = subjects.reindex(columns=[*keys, "person", "identified", "simulated"])
-    table = recordings[keys].merge(facts, on=keys, how="left")
+    subject_columns = ["dataset", "subject"]
+    # Reindexing adds the columns that a shard set lacks, as missing values.
+    subject_table = subjects.reindex(
+        columns=[*subject_columns, "person", "identified", "simulated"]
+    )
+    table = recordings[subject_columns].merge(subject_table, on=subject_columns, how="left")
+
+    name = table["dataset"] + "/" + table["subject"]
     plain = table["dataset"] + "/" + table["subject"].map(subject_key)
     stated = [
-        own
-        if pd.isna(person)
-        else subject_key(f"{person:.15g}" if isinstance(person, float) else str(person))
-        for own, person in zip(plain, table["person"], strict=True)
+        plain_name if pd.isna(stated_person) else _person_key(stated_person)
+        for plain_name, stated_person in zip(plain, table["person"], strict=True)
     ]
     recording = table["dataset"] + "//" + recordings["recording"]
     digests = recordings.reindex(columns=["checksum", "sketch"]).astype(object).fillna("")
-    known_by = (digests["checksum"] + " " + digests["sketch"]).str.split()
-    signal = _linked(recording, known_by)
-    name, person = table["dataset"] + "/" + table["subject"], _linked(pd.Series(stated), signal)
+    signal_keys = (digests["checksum"] + " " + digests["sketch"]).str.split()
+    signal = _name_linked_groups(recording, signal_keys)
+    person = _name_linked_groups(pd.Series(stated), signal)
     return pd.DataFrame(
         {
             "name": name,
             "plain": plain,
             "recording": recording,
-            "keys": known_by,
+            "keys": signal_keys,
             "signal": signal,
             "stated": stated,
             "person": person,
@@ -53,18 +79,27 @@ def identities(recordings: pd.DataFrame, subjects: pd.DataFrame) -> pd.DataFrame
     )
 
 
-def _linked(names: pd.Series, keys: pd.Series) -> pd.Series:
-    """Give all rows that share a name or a key, directly or through others, the first name."""
-    numbers, distinct = pd.factorize(names, sort=True)
-    each = keys.explode().dropna()
-    ends = numbers[each.index], len(distinct) + pd.factorize(each)[0]
-    size = len(distinct) + len(each)
-    _, group = connected_components(coo_array((np.ones(len(each)), ends), (size, size)), False)
-    first = pd.Series(numbers).groupby(group[numbers]).transform("min")
-    return pd.Series(distinct[first])
+def _person_key(person: object) -> str:
+    # pandas reads a column of numbers with gaps as floats, and 7.0 must match 7.
+    text = f"{person:.15g}" if isinstance(person, float) else str(person)
+    return subject_key(text)
+
+
+def _name_linked_groups(names: pd.Series, keys: pd.Series) -> pd.Series:
+    """Give all rows that share a name or a key, directly or through others, their first name."""
+    name_nodes, sorted_names = pd.factorize(names, sort=True)
+    # The graph has a node for each name and each key, and an edge from a row's name to its keys.
+    flat_keys = keys.explode().dropna()
+    key_nodes = len(sorted_names) + pd.factorize(flat_keys)[0]
+    edges = (name_nodes[flat_keys.index], key_nodes)
+    n_nodes = len(sorted_names) + len(flat_keys)
+    graph = coo_array((np.ones(len(flat_keys)), edges), shape=(n_nodes, n_nodes))
+    _, component_of_node = connected_components(graph, directed=False)
+    first_names = pd.Series(name_nodes).groupby(component_of_node[name_nodes]).transform("min")
+    return pd.Series(sorted_names[first_names])
 
 
 def recording_of_rows(shards: ShardSet) -> np.ndarray:
-    """Return each window's position in the table of recordings."""
+    """Return, for each row of ``shards.index``, the position of its recording in its table."""
     table = blocks_of(shards).table
     return np.repeat(table["recording"], table["windows"])

@@ -1,7 +1,15 @@
-"""Draws windows that belong together: groups of one recording or subject, and their partners.
+"""Draw batches of related windows, for objectives that compare windows with each other.
 
-A draw depends only on its random generator and on the index, so every rank draws the same global
-batch, and reads only its own windows. Draws are with replacement, and there are no epochs.
+An objective can ask for two things in its ``BatchNeeds``. A *group* is several consecutive windows
+of the batch that come from one recording, or from one subject. A *partner* is a second window that
+is drawn for each window of the batch, such as another channel at the same time.
+
+A draw depends only on its random generator and on the shard set's index. So every rank draws the
+same global batch, and then reads only its share of the windows. Draws are with replacement, and
+there are no epochs.
+
+In this file, a *row* is a window's row in the index. A *position* is its number after sorting the
+windows by subject, recording and onset, so that each subject and recording is a range of positions.
 """
 
 from collections.abc import Callable
@@ -12,90 +20,146 @@ import numpy as np
 from omni_fm.extension.sampling import BatchNeeds, Partner
 from omni_fm.shards.blocks import Blocks
 
-_TOLERANCE = 1e-6  # seconds, for onsets that differ only by rounding
+_ONSET_TOLERANCE = 1e-6  # seconds, for onsets that differ only by rounding
 
 
 @dataclass(frozen=True)
-class WindowPlaces:
-    """The onset in seconds and a number for the channel, for each row of the index."""
+class WindowCoordinates:
+    """Where each window lies in its recording.
+
+    Attributes
+    ----------
+    onsets : ndarray, shape (n_rows,)
+        In seconds.
+    channels : ndarray of int, shape (n_rows,)
+        A number for each window's channel.
+    """
 
     onsets: np.ndarray
     channels: np.ndarray
 
 
 class RelatedWindows:
-    """Draws from some blocks, whose ``owners`` number each recording's subject.
+    """A sampler of groups and partners.
 
-    Every window is equally likely, unless the blocks have a cap: then no subject weighs more than
+    Every window is equally likely, unless ``blocks.cap`` is set. Then no subject weighs more than
     that many windows.
+
+    Parameters
+    ----------
+    blocks : Blocks
+        The windows to draw from. ``blocks.owners`` must number each recording's subject.
+    coordinates : WindowCoordinates
+        For all rows of the index.
+    needs : BatchNeeds
+        The groups and partners that the objective asks for.
     """
 
-    def __init__(self, blocks: Blocks, places: WindowPlaces, needs: BatchNeeds) -> None:
-        self.blocks, self.needs = blocks, needs
+    def __init__(self, blocks: Blocks, coordinates: WindowCoordinates, needs: BatchNeeds) -> None:
+        self.blocks = blocks
+        self.needs = needs
         rows = blocks.rows(np.arange(blocks.windows))
         recordings = np.repeat(blocks.table["recording"], blocks.table["windows"])
         subjects = blocks.owners[recordings]
-        # In this order, each subject and each recording is one run of positions.
-        order = np.lexsort((places.onsets[rows], recordings, subjects))
+        order = np.lexsort((coordinates.onsets[rows], recordings, subjects))
+        # These three are indexed by position.
         self._rows = rows[order]
-        self._onsets, self._channels = places.onsets[self._rows], places.channels[self._rows]
+        self._onsets = coordinates.onsets[self._rows]
+        self._channels = coordinates.channels[self._rows]
+
         positions = np.arange(len(rows))
-        self._by_channel = np.sort(self._channel_keys(self._channels, positions))
+        self._sorted_channel_keys = np.sort(self._channel_keys(self._channels, positions))
         self._recording_edges = _edges_of_runs(recordings[order])
         self._subject_edges = _edges_of_runs(subjects[order])
         weights = np.diff(self._subject_edges).clip(0, blocks.cap)
-        self._subject_chances = weights / max(weights.sum(), 1)
+        self._subject_probabilities = weights / max(weights.sum(), 1)
 
     def draw(
-        self, size: int, random: np.random.Generator, wanted: range
+        self, size: int, random: np.random.Generator, slots: range
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Draw ``size`` windows in whole groups. Return the ``wanted`` rows, and their partners."""
-        positions = self._groups(size, random)[wanted]
-        partners = {
-            name: self._rows[self._partners(positions, partner, random.random(size)[wanted])]
-            for name, partner in self.needs.partners.items()
-        }
+        """Draw a global batch, and return one rank's share of it.
+
+        Parameters
+        ----------
+        size : int
+            The number of windows in the global batch, a multiple of the group size.
+        random : numpy.random.Generator
+            Must be in the same state on every rank.
+        slots : range
+            This rank's indices into the global batch.
+
+        Returns
+        -------
+        rows : ndarray, shape (n_slots,)
+        partners : dict of ndarray, shape (n_slots,)
+            For each name in ``needs.partners``, the row of each window's partner.
+        """
+        positions = self._draw_groups(size, random)[slots]
+        partners = {}
+        for name, partner in self.needs.partners.items():
+            uniforms = random.random(size)[slots]
+            partners[name] = self._rows[self._choose_partners(positions, partner, uniforms)]
         return self._rows[positions], partners
 
-    def _groups(self, size: int, random: np.random.Generator) -> np.ndarray:
-        count = size // self.needs.group_size
-        subjects = random.choice(len(self._subject_chances), count, p=self._subject_chances)
-        starts, stops = self._subject_edges[subjects], self._subject_edges[subjects + 1]
+    def _draw_groups(self, size: int, random: np.random.Generator) -> np.ndarray:
+        """Return the positions of ``size`` windows, group after group."""
+        n_groups = size // self.needs.group_size
+        n_subjects = len(self._subject_probabilities)
+        subjects = random.choice(n_subjects, n_groups, p=self._subject_probabilities)
+        starts = self._subject_edges[subjects]
+        stops = self._subject_edges[subjects + 1]
         if self.needs.group_by == "recording":
-            starts, stops = self._recordings_around(random.integers(starts, stops))
-        members = _distinct(stops - starts, self.needs.group_size, random)
+            # Taking the recording of a random window weighs each recording by its windows.
+            starts, stops = self._recording_ranges(random.integers(starts, stops))
+        members = _draw_distinct(stops - starts, self.needs.group_size, random)
         return (starts[:, None] + members).ravel()
 
-    def _recordings_around(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        runs = np.searchsorted(self._recording_edges, positions, side="right")
-        return self._recording_edges[runs - 1], self._recording_edges[runs]
+    def _recording_ranges(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the start and stop position of each window's recording."""
+        next_edges = np.searchsorted(self._recording_edges, positions, side="right")
+        return self._recording_edges[next_edges - 1], self._recording_edges[next_edges]
 
-    def _partners(self, positions: np.ndarray, partner: Partner, chances: np.ndarray) -> np.ndarray:
-        """Choose evenly among the windows that fit, by ``chances`` from 0 to 1."""
+    def _choose_partners(
+        self, positions: np.ndarray, partner: Partner, uniforms: np.ndarray
+    ) -> np.ndarray:
+        """Return the position of each window's partner, chosen by a random number in [0, 1)."""
         channels = self._channels[positions]
 
-        def fitting_before(limits: np.ndarray) -> np.ndarray:
-            """Count the positions on a channel that fits, up to a constant for each window."""
-            same = np.searchsorted(self._by_channel, self._channel_keys(channels, limits))
-            return same if partner.channel == "same" else limits - same
+        def candidates_before(limits: np.ndarray) -> np.ndarray:
+            """Count the positions below ``limits`` whose channel suits the partner.
 
-        edges = self._spans_in_reach(positions, partner)
-        early_start, early_stop, late_start, late_stop = fitting_before(edges)
-        early, late = early_stop - early_start, late_stop - late_start
-        choices = (chances * (early + late)).astype(np.int64)
-        numbers = np.where(choices < early, early_start + choices, late_start + choices - early)
-        chosen = _bisect(edges[0], edges[-1], lambda at: fitting_before(at + 1) > numbers)
-        return np.where(early + late > 0, chosen, positions)
+            Each window's count is off by a constant, which cancels in differences.
+            """
+            keys = self._channel_keys(channels, limits)
+            on_same_channel = np.searchsorted(self._sorted_channel_keys, keys)
+            return on_same_channel if partner.channel == "same" else limits - on_same_channel
 
-    def _spans_in_reach(self, positions: np.ndarray, partner: Partner) -> np.ndarray:
-        """Return (4, windows): the start and stop of the earlier positions, then of the later."""
-        nearest, farthest = partner.min_seconds - _TOLERANCE, partner.max_seconds + _TOLERANCE
+        # Listing the candidates would be slow. So they are counted, one is picked by its number,
+        # and a binary search finds the position at which the count passes that number.
+        edges = self._ranges_in_reach(positions, partner)
+        earlier_start, earlier_stop, later_start, later_stop = candidates_before(edges)
+        n_earlier = earlier_stop - earlier_start
+        n_later = later_stop - later_start
+        n_candidates = n_earlier + n_later
+        picks = (uniforms * n_candidates).astype(np.int64)
+        counts = np.where(picks < n_earlier, earlier_start + picks, later_start + picks - n_earlier)
+        partners = _bisect(edges[0], edges[-1], lambda probe: candidates_before(probe + 1) > counts)
+        # A window without a candidate is its own partner.
+        return np.where(n_candidates > 0, partners, positions)
+
+    def _ranges_in_reach(self, positions: np.ndarray, partner: Partner) -> np.ndarray:
+        """Find the positions whose distance in time from each window suits the partner.
+
+        The result, (4, n_windows), has the start and stop of the earlier range, then of the later.
+        """
+        nearest = partner.min_seconds - _ONSET_TOLERANCE
+        farthest = partner.max_seconds + _ONSET_TOLERANCE
         times = self._onsets[positions] + np.array([[-farthest], [-nearest], [nearest], [farthest]])
-        first, end = self._recordings_around(positions)
+        starts, stops = self._recording_ranges(positions)
         return _bisect(
-            np.stack([first, first, positions + 1, positions + 1]),
-            np.stack([positions, positions, end, end]),
-            lambda at: self._onsets.take(at, mode="clip") >= times,
+            np.stack([starts, starts, positions + 1, positions + 1]),
+            np.stack([positions, positions, stops, stops]),
+            lambda probe: self._onsets.take(probe, mode="clip") >= times,
         )
 
     def _channel_keys(self, channels: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -103,30 +167,32 @@ class RelatedWindows:
         return channels.astype(np.int64) * len(self._rows) + positions
 
 
-def _distinct(totals: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """Draw ``count`` numbers below each total, by Floyd's method. Only a small total repeats any.
+def _draw_distinct(totals: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Draw ``count`` different numbers below each total, by Floyd's sampling algorithm.
 
-    A window that came twice in a group would be its own negative.
+    They must differ, because a window that came twice in a group would be its own negative.
+    Numbers repeat only where the total is less than ``count``.
     """
     highest = np.maximum(totals, count)[:, None] - count + np.arange(count)
-    chosen = random.integers(highest + 1)
+    numbers = random.integers(highest + 1)
     for column in range(1, count):
-        taken = (chosen[:, :column] == chosen[:, column, None]).any(axis=1)
-        chosen[taken, column] = highest[taken, column]
-    return random.permuted(chosen, axis=1) % totals[:, None]
+        is_repeat = (numbers[:, :column] == numbers[:, column, None]).any(axis=1)
+        numbers[is_repeat, column] = highest[is_repeat, column]
+    return random.permuted(numbers, axis=1) % totals[:, None]
 
 
 def _bisect(
     starts: np.ndarray, stops: np.ndarray, is_reached: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """Find the first position in each range from which ``is_reached`` holds, or else its stop."""
-    while (unsettled := starts < stops).any():
+    while (is_searching := starts < stops).any():
         middles = (starts + stops) // 2
         reached = is_reached(middles)
-        starts = np.where(unsettled & ~reached, middles + 1, starts)
+        starts = np.where(is_searching & ~reached, middles + 1, starts)
         stops = np.where(reached, middles, stops)
     return starts
 
 
 def _edges_of_runs(values: np.ndarray) -> np.ndarray:
+    """Return the start of each run of equal values, and then the end of the last."""
     return np.concatenate([[0], np.flatnonzero(np.diff(values)) + 1, [len(values)]])

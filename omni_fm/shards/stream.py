@@ -1,16 +1,22 @@
-"""The shuffled stream, whose global batches depend on the seed and the shard sets alone.
+"""Stream shuffled batches of windows that do not depend on the number of ranks.
 
-Each epoch puts the blocks in a new order, and cuts that long run of windows into lanes. A lane
-fills its own slots of every global batch, from a pool of a few blocks that it shuffles. A rank
-takes a range of slots, and so reads only the lanes behind them. Every position follows from
-the step by arithmetic, so starting at a later step reads nothing that came before.
+Windows are stored in *blocks* of up to 64, and reading whole blocks is much faster than reading
+single windows. So the stream shuffles in two stages:
+
+1. Each epoch puts the blocks in a new random order. That gives one long sequence of windows, and a
+   *position* is a window's number in that sequence.
+2. The sequence is cut into up to 64 equal stretches, the *lanes*. A lane loads a few blocks at a
+   time into a *pool*, shuffles the pool's windows, and hands them out in that order.
+
+A *slot* is an index into the global batch. Each lane fills the same few slots at every step, so a
+batch mixes windows from all lanes. A rank takes a range of slots, and reads only their lanes. Every
+position follows from the step by arithmetic, so starting at a later step reads no earlier batch.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import count
-from operator import methodcaller
 
 import numpy as np
 
@@ -18,166 +24,233 @@ from omni_fm.extension.errors import InputError
 from omni_fm.shards.blocks import Blocks
 from omni_fm.shards.format import decode
 
-LANES = 64
-POOL_BLOCKS = 4
-FETCHERS = 8
+MAX_LANES = 64
+BLOCKS_PER_POOL = 4
+DOWNLOAD_THREADS = 8
+
+# Three parallel arrays of some windows: their int16 samples, their scaling, and their rows.
+_WindowArrays = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True)
 class StreamBatch:
-    """One rank's part of the global batch at ``step``."""
+    """One rank's share of a global batch.
 
-    signals: np.ndarray  # float32 µV
-    rows: np.ndarray  # in the index
+    Attributes
+    ----------
+    signals : ndarray of float32, shape (n_windows, n_channels, n_times)
+        Signal in µV. For single-channel windows, ``ShardSet.stream`` removes the channel axis.
+    rows : ndarray of int, shape (n_windows,)
+        Each window's row in the shard set's index.
+    sfreq : ndarray, shape (n_windows,)
+        Each window's sampling rate in Hz.
+    step : int
+        The number of the batch, counted from 0 over all epochs.
+    """
+
+    signals: np.ndarray
+    rows: np.ndarray
     sfreq: np.ndarray
     step: int
 
 
 def slots_of(batch_size: int, rank: int, world_size: int) -> range:
-    """Return a rank's places in the global batch."""
+    """Return the indices into the global batch that belong to a rank."""
     if not 0 <= rank < world_size <= batch_size:
         raise InputError(
-            f"Rank {rank} of {world_size} has no part in a batch of {batch_size:,}. The rank "
-            "should be from 0 to one less than the ranks, and those no more than the batch size."
+            f"Rank {rank} of {world_size} gets no windows from a batch of {batch_size:,}. The rank "
+            "should be from 0 to one less than the number of ranks, and the batch size should be "
+            "at least the number of ranks."
         )
-    return range(batch_size * rank // world_size, batch_size * (rank + 1) // world_size)
+    return _equal_share(batch_size, rank, world_size)
+
+
+def _equal_share(total: int, number: int, n_shares: int) -> range:
+    return range(total * number // n_shares, total * (number + 1) // n_shares)
 
 
 def stream(
     blocks: Blocks, batch_size: int, seed: int, slots: range, start_step: int, epochs: int | None
 ) -> Iterator[StreamBatch]:
-    """Check the arguments at once, and return the batches, each (slots, channels, time)."""
+    """Iterate over some slots of each global batch. ``ShardSet.stream`` explains the arguments.
+
+    This is not a generator itself, so that wrong arguments are refused at the call.
+    """
     if min(seed, start_step, epochs or 0) < 0:
         raise InputError("seed, start_step and epochs should be 0 or more.")
-    if batch_size > (windows := blocks.epoch_windows):
+    n_windows = blocks.epoch_windows
+    if batch_size > n_windows:
         raise InputError(
-            f"A batch of {batch_size:,} windows cannot be drawn from {windows:,} windows. "
+            f"A batch of {batch_size:,} windows cannot be drawn from {n_windows:,} windows. "
             "Choose a smaller batch size."
         )
-    shape = blocks.shape()
-    steps = windows // batch_size
-    first = start_step // steps
+    n_channels, n_times = blocks.shape()
+    steps_per_epoch = n_windows // batch_size
+    first_epoch = start_step // steps_per_epoch
+    epoch_numbers: Iterable[int]
+    epoch_numbers = count(first_epoch) if epochs is None else range(first_epoch, epochs)
 
     def batches() -> Iterator[StreamBatch]:
-        for number in count(first) if epochs is None else range(first, epochs):
-            lanes = _Epoch(blocks, seed, number).lanes(batch_size, steps, slots)
-            for step in range(max(start_step - number * steps, 0), steps):
-                samples = np.empty((len(slots), *shape), np.int16)
-                scaling = np.empty((len(slots), shape[0], 2), np.float32)
+        for epoch in epoch_numbers:
+            lanes = _Epoch(blocks, seed, epoch).lanes(batch_size, steps_per_epoch, slots)
+            steps_before = epoch * steps_per_epoch
+            for step in range(max(start_step - steps_before, 0), steps_per_epoch):
+                samples = np.empty((len(slots), n_channels, n_times), np.int16)
+                scaling = np.empty((len(slots), n_channels, 2), np.float32)
                 rows = np.empty(len(slots), np.int64)
-                fill = methodcaller("fill", step, (samples, scaling, rows))
-                if blocks.is_remote:  # a server answers slowly, but many requests at once
-                    with ThreadPoolExecutor(FETCHERS) as threads:
-                        list(threads.map(fill, lanes))
-                else:
-                    list(map(fill, lanes))
+                _fill_batch((samples, scaling, rows), lanes, step, blocks.is_remote)
                 sfreq = blocks.table["sfreq"][blocks.holding(rows)]
-                yield StreamBatch(decode(samples, scaling), rows, sfreq, number * steps + step)
+                yield StreamBatch(decode(samples, scaling), rows, sfreq, steps_before + step)
 
     return batches()
 
 
+def _fill_batch(batch: _WindowArrays, lanes: list["_Lane"], step: int, is_remote: bool) -> None:
+    if is_remote:
+        # A server answers each request slowly, but can answer many at once.
+        with ThreadPoolExecutor(DOWNLOAD_THREADS) as threads:
+            list(threads.map(lambda lane: lane.fill(step, batch), lanes))
+    else:
+        for lane in lanes:
+            lane.fill(step, batch)
+
+
 def apportion(batch_size: int, weights: Sequence[float]) -> list[int]:
-    """Divide a batch by weight, giving what rounding leaves to the largest remainders."""
+    """Divide a batch into whole numbers in proportion to weights, by largest remainders."""
     exact = batch_size * np.array(weights) / sum(weights)
-    counts = np.floor(exact + 1e-9).astype(int)
-    counts[np.argsort(counts - exact, kind="stable")[: batch_size - counts.sum()]] += 1
+    counts = np.floor(exact + 1e-9).astype(int)  # so that 2.9999999999 counts as 3
+    by_largest_remainder = np.argsort(counts - exact, kind="stable")
+    counts[by_largest_remainder[: batch_size - counts.sum()]] += 1
     return counts.tolist()
 
 
 def mixed(
     sources: Sequence[tuple[Blocks, int]], seed: int, slots: range, start_step: int
 ) -> Iterator[StreamBatch]:
-    """Fill each endless batch with a fixed number of windows from each source.
+    """Iterate without end over batches that take a fixed number of windows from each source.
 
-    Each source goes through epochs of its own, so a small one with a large weight repeats.
+    ``sources`` pairs blocks with that number. The sources fill the global batch in their order.
+    Each has separate epochs, so a small source that gives many windows to each batch repeats.
     """
-    streams, first = [], 0
-    for number, (blocks, size) in enumerate(sources):
-        if own := range(max(slots.start - first, 0), min(slots.stop - first, size)):
-            streams.append(stream(blocks, size, seed + (number << 32), own, start_step, None))
-        first += size
+    streams = []
+    first_slot = 0
+    for number, (blocks, n_windows) in enumerate(sources):
+        # The slots of this rank that the source fills, counted from the source's first slot.
+        source_slots = range(
+            max(slots.start - first_slot, 0), min(slots.stop - first_slot, n_windows)
+        )
+        if source_slots:
+            source_seed = seed + (number << 32)  # recipes' seeds are below 2**32, so none clash
+            streams.append(stream(blocks, n_windows, source_seed, source_slots, start_step, None))
+        first_slot += n_windows
     if len(streams) == 1:
         return streams[0]
     return (
         StreamBatch(
-            signals=np.concatenate([part.signals for part in parts]),
-            rows=np.concatenate([part.rows for part in parts]),
-            sfreq=np.concatenate([part.sfreq for part in parts]),
-            step=parts[0].step,
+            signals=np.concatenate([batch.signals for batch in batches]),
+            rows=np.concatenate([batch.rows for batch in batches]),
+            sfreq=np.concatenate([batch.sfreq for batch in batches]),
+            step=batches[0].step,
         )
-        for parts in zip(*streams, strict=True)
+        for batches in zip(*streams, strict=True)
     )
 
 
 class _Epoch:
-    """The blocks in one epoch's order. A position counts windows along that order."""
+    """The sequence of windows in one epoch.
+
+    Its i-th block is ``blocks.table[order[i]]``, and has the positions ``edges[i]:edges[i + 1]``.
+    """
 
     def __init__(self, blocks: Blocks, seed: int, number: int) -> None:
-        self.blocks, self.key = blocks, (seed, number)
-        random = np.random.default_rng([*self.key, 0])
+        self.blocks = blocks
+        # Each generator is seeded with these and a third number: 0 here, and above 0 for a pool.
+        self.seeds = (seed, number)
+        random = np.random.default_rng([*self.seeds, 0])
         order = random.permutation(len(blocks.table))
-        sizes = blocks.taken(order)
-        self.order, sizes = order[sizes > 0], sizes[sizes > 0]
-        # Of a block that a cap cuts short, each epoch takes another stretch.
-        self.skipped = random.integers(blocks.table["windows"][self.order] - sizes + 1)
+        sizes = blocks.capped_sizes(order)
+        self.order = order[sizes > 0]
+        sizes = sizes[sizes > 0]
+        # If the cap on a subject's windows cuts a block short, each epoch takes another stretch.
+        self.windows_skipped = random.integers(blocks.table["windows"][self.order] - sizes + 1)
         self.edges = np.concatenate([[0], np.cumsum(sizes)])
 
-    def lanes(self, batch_size: int, steps: int, slots: range) -> list["_Lane"]:
-        lanes = min(LANES, batch_size)
-        owned = [
-            range(batch_size * n // lanes, batch_size * (n + 1) // lanes) for n in range(lanes)
-        ]
-        return [
-            _Lane(self, own, steps, slots)
-            for own in owned
-            if own.start < slots.stop and slots.start < own.stop
-        ]
+    def lanes(self, batch_size: int, n_steps: int, rank_slots: range) -> list["_Lane"]:
+        """Return the lanes that fill any of a rank's slots."""
+        n_lanes = min(MAX_LANES, batch_size)
+        lanes = []
+        for number in range(n_lanes):
+            lane_slots = _equal_share(batch_size, number, n_lanes)
+            if lane_slots.start < rank_slots.stop and rank_slots.start < lane_slots.stop:
+                lanes.append(_Lane(self, lane_slots, n_steps, rank_slots))
+        return lanes
 
-    def pool(self, position: int, within: range) -> tuple[range, tuple[np.ndarray, ...]]:
-        """Load the pool around a position: its positions, and its samples, scaling and rows."""
-        first = (int(np.searchsorted(self.edges, position, side="right")) - 1) // POOL_BLOCKS
-        members = range(first * POOL_BLOCKS, min((first + 1) * POOL_BLOCKS, len(self.order)))
-        span = range(
-            max(int(self.edges[members.start]), within.start),
-            min(int(self.edges[members.stop]), within.stop),
+    def load_pool(self, position: int, lane_positions: range) -> tuple[range, _WindowArrays]:
+        """Return the positions and the shuffled windows of the pool that holds ``position``."""
+        block_at_position = int(np.searchsorted(self.edges, position, side="right")) - 1
+        first_block = block_at_position // BLOCKS_PER_POOL * BLOCKS_PER_POOL
+        end_block = min(first_block + BLOCKS_PER_POOL, len(self.order))
+        # A pool never reaches beyond its lane.
+        positions = range(
+            max(int(self.edges[first_block]), lane_positions.start),
+            min(int(self.edges[end_block]), lane_positions.stop),
         )
         pieces = []
-        for member in members:
-            origin = self.edges[member] - self.skipped[member]
-            start = max(span.start, self.edges[member]) - origin
-            stop = min(span.stop, self.edges[member + 1]) - origin
+        for i in range(first_block, end_block):
+            # Subtracting this turns a position into a window's number within the stored block.
+            origin = self.edges[i] - self.windows_skipped[i]
+            start = max(positions.start, self.edges[i]) - origin
+            stop = min(positions.stop, self.edges[i + 1]) - origin
             if start < stop:
-                block = self.order[member]
+                block = self.order[i]
+                samples, scaling = self.blocks.load(block, start, stop)
                 rows = self.blocks.table["first_row"][block] + np.arange(start, stop)
-                pieces.append((*self.blocks.load(block, start, stop), rows))
-        places = np.random.default_rng([*self.key, 1 + span.start]).permutation(len(span))
-        pool = tuple(np.empty((len(span), *like.shape[1:]), like.dtype) for like in pieces[0])
+                pieces.append((samples, scaling, rows))
+
+        # Each piece is copied straight to its shuffled places, which saves a second copy.
+        random = np.random.default_rng([*self.seeds, 1 + positions.start])
+        destinations = random.permutation(len(positions))
+        pool = tuple(
+            np.empty((len(positions), *array.shape[1:]), array.dtype) for array in pieces[0]
+        )
+        n_copied = 0
         for piece in pieces:
-            own, places = places[: len(piece[0])], places[len(piece[0]) :]
-            for shuffled, array in zip(pool, piece, strict=True):
-                shuffled[own] = array
-        return span, pool
+            n_windows = len(piece[0])
+            for pool_array, piece_array in zip(pool, piece, strict=True):
+                pool_array[destinations[n_copied : n_copied + n_windows]] = piece_array
+            n_copied += n_windows
+        return positions, pool
 
 
 class _Lane:
-    def __init__(self, epoch: _Epoch, own: range, steps: int, slots: range) -> None:
-        self.epoch, self.width = epoch, len(own)
-        self.positions = range(own.start * steps, own.stop * steps)
-        first = max(own.start, slots.start)
-        self.wanted = range(first - own.start, min(own.stop, slots.stop) - own.start)
-        self.target = first - slots.start
-        self.span = range(0)
-        self.pool: tuple[np.ndarray, ...] = ()
+    """A stretch of an epoch's sequence, which fills the same slots of the batch at every step."""
 
-    def fill(self, step: int, batch: tuple[np.ndarray, ...]) -> None:
-        base = self.positions.start + step * self.width
-        position, end, target = base + self.wanted.start, base + self.wanted.stop, self.target
+    def __init__(self, epoch: _Epoch, lane_slots: range, n_steps: int, rank_slots: range) -> None:
+        self.epoch = epoch
+        self.windows_per_step = len(lane_slots)
+        self.positions = range(lane_slots.start * n_steps, lane_slots.stop * n_steps)
+        # Two ranks may share a lane. This rank takes only these of the lane's windows in a step,
+        first_slot = max(lane_slots.start, rank_slots.start)
+        end_slot = min(lane_slots.stop, rank_slots.stop)
+        self.rank_windows = range(first_slot - lane_slots.start, end_slot - lane_slots.start)
+        # and puts them into its share of the batch from this index on.
+        self.first_batch_index = first_slot - rank_slots.start
+        self.pool_positions = range(0)
+        self.pool: _WindowArrays = ()
+
+    def fill(self, step: int, batch: _WindowArrays) -> None:
+        """Copy this lane's windows for a step of the epoch into the rank's batch."""
+        step_start = self.positions.start + step * self.windows_per_step
+        position = step_start + self.rank_windows.start
+        end = step_start + self.rank_windows.stop
+        batch_index = self.first_batch_index
         while position < end:
-            if position not in self.span:
-                self.span, self.pool = self.epoch.pool(position, self.positions)
-            taken = min(end, self.span.stop) - position
-            at = position - self.span.start
-            for result, array in zip(batch, self.pool, strict=True):
-                result[target : target + taken] = array[at : at + taken]
-            position, target = position + taken, target + taken
+            if position not in self.pool_positions:
+                self.pool_positions, self.pool = self.epoch.load_pool(position, self.positions)
+            n_windows = min(end, self.pool_positions.stop) - position
+            pool_index = position - self.pool_positions.start
+            for batch_array, pool_array in zip(batch, self.pool, strict=True):
+                windows = pool_array[pool_index : pool_index + n_windows]
+                batch_array[batch_index : batch_index + n_windows] = windows
+            position += n_windows
+            batch_index += n_windows

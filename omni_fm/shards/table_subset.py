@@ -1,4 +1,8 @@
-"""The tables of some recordings alone."""
+"""Restrict the tables of a shard set to some of its recordings.
+
+A task gets such a subset in place of the whole shard set, so that it cannot see the recordings
+that the recipe does not select, or the labels that it will be tested on.
+"""
 
 from functools import cached_property
 
@@ -10,43 +14,57 @@ from omni_fm.shards.shard_set import ShardSet
 
 
 class TableSubset:
-    """With ``windows``, a recording is known only up to its first window that they leave out."""
+    """The five tables of a ``ShardSet``, with only the rows of the selected recordings.
+
+    Parameters
+    ----------
+    shards : ShardSet
+    recordings : ndarray of bool, shape (n_recordings,)
+        Selects rows of ``shards.recordings``.
+    windows : ndarray of bool, shape (n_windows,), optional
+        Selects rows of ``shards.index``, for a split in time. A recording then keeps only the
+        events that begin before its first window that is not selected.
+    """
 
     def __init__(
         self, shards: ShardSet, recordings: np.ndarray, windows: np.ndarray | None = None
     ) -> None:
-        self._shards, self._recordings, self._windows = shards, recordings, windows
+        self._shards = shards
+        self._recording_mask = recordings
+        self._window_mask = windows
         self.recordings = shards.recordings[recordings].reset_index(drop=True)
 
-    def _within(self, table: pd.DataFrame, key: str = "recording") -> pd.DataFrame:
-        if self._recordings.all():
+    def _select_rows(self, table: pd.DataFrame, key: str = "recording") -> pd.DataFrame:
+        """Keep the rows whose dataset and ``key`` occur among the selected recordings."""
+        if self._recording_mask.all():
             return table
-        own, chosen = (
-            pd.MultiIndex.from_frame(t[["dataset", key]]) for t in (table, self.recordings)
-        )
-        return table[own.isin(chosen)].reset_index(drop=True)
+        row_keys = pd.MultiIndex.from_frame(table[["dataset", key]])
+        selected_keys = pd.MultiIndex.from_frame(self.recordings[["dataset", key]])
+        return table[row_keys.isin(selected_keys)].reset_index(drop=True)
 
     @cached_property
     def index(self) -> pd.DataFrame:
-        chosen = self._windows
-        if chosen is None:
-            chosen = self._recordings[recording_of_rows(self._shards)]
+        mask = self._window_mask
+        if mask is None:
+            mask = self._recording_mask[recording_of_rows(self._shards)]
         index = self._shards.index
-        return index if chosen.all() else index[chosen].reset_index(drop=True)
+        return index if mask.all() else index[mask].reset_index(drop=True)
 
     @cached_property
     def subjects(self) -> pd.DataFrame:
-        return self._within(self._shards.subjects, "subject")
+        return self._select_rows(self._shards.subjects, "subject")
 
     @cached_property
     def channels(self) -> pd.DataFrame:
-        return self._within(self._shards.channels)
+        return self._select_rows(self._shards.channels)
 
     @cached_property
     def events(self) -> pd.DataFrame:
-        events, keys = self._within(self._shards.events), ["dataset", "recording"]
-        if self._windows is None:
+        events = self._select_rows(self._shards.events)
+        if self._window_mask is None:
             return events
-        ends = self._shards.index[~self._windows].groupby(keys)["onset"].min()
-        later = events["onset"] >= events[keys].join(ends, on=keys)["onset"]
-        return events[~later].reset_index(drop=True)
+        keys = ["dataset", "recording"]
+        cutoffs = self._shards.index[~self._window_mask].groupby(keys)["onset"].min()
+        # A recording whose windows are all selected has no cutoff (NaN), and keeps every event.
+        is_after_cutoff = events["onset"] >= events[keys].join(cutoffs, on=keys)["onset"]
+        return events[~is_after_cutoff].reset_index(drop=True)

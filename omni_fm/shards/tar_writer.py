@@ -1,4 +1,9 @@
-"""Writes blocks into plain WebDataset tar files, and notes where their arrays lie."""
+"""Write blocks of windows into shards, which are plain WebDataset tar files.
+
+A *block* is a run of windows of one recording. It is one WebDataset sample of three members:
+``KEY.samples.npy``, ``KEY.scaling.npy`` and ``KEY.json``. The writer reports the byte offsets of
+the two arrays, so that a reader can seek to any block without parsing the tar file.
+"""
 
 import hashlib
 import io
@@ -7,7 +12,7 @@ import os
 import tarfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,47 +27,58 @@ class WriteError(OSError):
 
 
 @dataclass
-class _Shard:
-    path: Path
-    size: int = 0
-    blocks: int = 0
-    checksum: Any = field(default_factory=hashlib.sha256)
+class _UnfinishedShard:
+    path: Path  # the final path; until then, the bytes are in unfinished(path)
+    n_bytes: int = 0
+    n_blocks: int = 0
+    hasher: Any = field(default_factory=hashlib.sha256)
 
 
 class TarWriter:
-    """Nothing appears under its final name before ``finish``."""
+    """Write the shards of one worker. No file gets its final name before ``finish``.
 
-    def __init__(self, folder: Path, part: str) -> None:
-        self._folder, self._part = folder, part
-        self._shards: list[_Shard] = []
+    Parameters
+    ----------
+    folder : Path
+        The shard set's folder.
+    part_id : str
+        Goes into the names of the files and the keys of the blocks, to make them unique.
+    """
+
+    def __init__(self, folder: Path, part_id: str) -> None:
+        self._folder = folder
+        self._part_id = part_id
+        self._shards: list[_UnfinishedShard] = []
 
     def add(
-        self, samples: np.ndarray, scaling: np.ndarray, about: dict[str, Any]
+        self, samples: np.ndarray, scaling: np.ndarray, metadata: dict[str, Any]
     ) -> dict[str, Any]:
-        """Write one block, and return its row of the block table."""
-        if not self._shards or self._shards[-1].size >= format.SHARD_BYTES:
-            name = f"shard-{self._part}-{len(self._shards):04}.tar"
-            self._shards.append(_Shard(self._folder / name))
+        """Write one block, and return its row of ``blocks.parquet``."""
+        if not self._shards or self._shards[-1].n_bytes >= format.SHARD_BYTES:
+            name = f"shard-{self._part_id}-{len(self._shards):04}.tar"
+            self._shards.append(_UnfinishedShard(self._folder / name))
         shard = self._shards[-1]
-        key = f"{self._part}-{len(self._shards) - 1:04}-{shard.blocks:06}"
+        key = f"{self._part_id}-{len(self._shards) - 1:04}-{shard.n_blocks:06}"
+        members: dict[str, list[bytes | memoryview]] = {
+            "samples.npy": _as_npy(samples),
+            "scaling.npy": _as_npy(scaling),
+            "json": [json.dumps(metadata).encode()],
+        }
         pieces: list[bytes | memoryview] = []
-        ends = []
-        for extension, content in (
-            ("samples.npy", _npy(samples)),
-            ("scaling.npy", _npy(scaling)),
-            ("json", [json.dumps(about).encode()]),
-        ):
-            member = tarfile.TarInfo(f"{key}.{extension}")
-            member.size = sum(map(len, content))
-            pieces += [member.tobuf(tarfile.USTAR_FORMAT), *content]
-            ends.append(shard.size + sum(map(len, pieces)))
-            pieces.append(bytes(-member.size % tarfile.BLOCKSIZE))
+        end_offsets = {}
+        for extension, content in members.items():
+            # A member of a tar file is a header, the content, and zeros up to a multiple of 512.
+            header = tarfile.TarInfo(f"{key}.{extension}")
+            header.size = sum(map(len, content))
+            pieces += [header.tobuf(tarfile.USTAR_FORMAT), *content]
+            end_offsets[extension] = shard.n_bytes + sum(map(len, pieces))
+            pieces.append(bytes(-header.size % tarfile.BLOCKSIZE))
         _append(shard, pieces)
-        shard.blocks += 1
+        shard.n_blocks += 1
         return {
             "shard": shard.path.name,
-            "samples_at": ends[0] - samples.nbytes,
-            "scaling_at": ends[1] - scaling.nbytes,
+            "samples_at": end_offsets["samples.npy"] - samples.nbytes,
+            "scaling_at": end_offsets["scaling.npy"] - scaling.nbytes,
             "windows": samples.shape[0],
             "channels": samples.shape[1],
             "samples": samples.shape[2],
@@ -70,42 +86,44 @@ class TarWriter:
         }
 
     @contextmanager
-    def whole_or_not_at_all(self) -> Iterator[None]:
-        """Take back the blocks added inside, if an exception ends it."""
-        before = [_Shard(s.path, s.size, s.blocks, s.checksum.copy()) for s in self._shards]
+    def rollback_on_error(self) -> Iterator[None]:
+        """If the ``with`` statement raises, remove all blocks that were added inside it."""
+        before = [replace(shard, hasher=shard.hasher.copy()) for shard in self._shards]
         try:
             yield
         except BaseException:
             for shard in self._shards[len(before) :]:
                 unfinished(shard.path).unlink(missing_ok=True)
             if before:
-                os.truncate(unfinished(before[-1].path), before[-1].size)
+                os.truncate(unfinished(before[-1].path), before[-1].n_bytes)
             self._shards = before
             raise
 
     def finish(self) -> list[dict[str, Any]]:
-        """Close the files, and return their entries for the manifest."""
+        """Give the files their final names, and return their entries for the manifest."""
+        end_of_archive = bytes(2 * tarfile.BLOCKSIZE)
         for shard in self._shards:
-            _append(shard, [bytes(2 * tarfile.BLOCKSIZE)], sync=True)
+            _append(shard, [end_of_archive], sync=True)
             os.replace(unfinished(shard.path), shard.path)
         return [
-            {"file": shard.path.name, "bytes": shard.size, "sha256": shard.checksum.hexdigest()}
+            {"file": shard.path.name, "bytes": shard.n_bytes, "sha256": shard.hasher.hexdigest()}
             for shard in self._shards
         ]
 
 
-def _npy(array: np.ndarray) -> list[bytes | memoryview]:
+def _as_npy(array: np.ndarray) -> list[bytes | memoryview]:
+    """Return the header and the data of an .npy file, without copying the data."""
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
     return [header.getvalue(), array.data.cast("B")]
 
 
-def _append(shard: _Shard, pieces: list[bytes | memoryview], sync: bool = False) -> None:
+def _append(shard: _UnfinishedShard, pieces: list[bytes | memoryview], sync: bool = False) -> None:
     try:
         with unfinished(shard.path).open("ab") as file:
             for piece in pieces:
-                shard.size += file.write(piece)
-                shard.checksum.update(piece)
+                shard.n_bytes += file.write(piece)
+                shard.hasher.update(piece)
             if sync:
                 file.flush()
                 os.fsync(file.fileno())

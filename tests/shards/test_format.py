@@ -46,7 +46,7 @@ def test_stock_webdataset_reads_the_same_windows_whatever_the_names(tmp_path):
     ]
     np.testing.assert_array_equal(np.concatenate(signals)[:, 0], shards.read(slice(None)))
     assert [name for b in blocks for name in b["json"]["channel"]] == list(shards.index["channel"])
-    assert [at for b in blocks for at in b["json"]["onset"]] == list(shards.index["onset"])
+    assert [onset for b in blocks for onset in b["json"]["onset"]] == list(shards.index["onset"])
 
 
 def test_the_manifest_has_each_shards_checksum_and_nothing_is_pickled(shards):
@@ -111,10 +111,11 @@ VALUES = st.sampled_from([None, True, False, 3, 2.5, "1A", "é"])
     )
 )
 def test_tables_joined_piece_by_piece_keep_every_value(pieces):
-    joined = pa.concat_tables(columns.aligned([columns.table(rows, {}) for rows in pieces]))
+    tables = [columns.make_table(rows, {}) for rows in pieces]
+    joined = pa.concat_tables(columns.unify_schemas(tables))
     joined.validate(full=True)
     rows = [row for piece in pieces for row in piece]
-    for found, row in zip(joined.to_pylist(), rows, strict=True):
-        for name, value in found.items():
-            given = row.get(name)
-            assert value == given or value in (str(given), str(int(given)))
+    for joined_row, row in zip(joined.to_pylist(), rows, strict=True):
+        for name, value in joined_row.items():
+            original = row.get(name)
+            assert value == original or value in (str(original), str(int(original)))

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import omni_fm
 from omni_fm.extension import BatchNeeds, InputError, Partner
 from omni_fm.shards.blocks import BLOCK, Blocks
-from omni_fm.shards.related_windows import RelatedWindows, WindowPlaces
+from omni_fm.shards.related_windows import RelatedWindows, WindowCoordinates
 from omni_fm.shards.shard_set import blocks_of, window_places
 
 RELEASED = Path(__file__).parents[1] / "released/format-1/shards"
@@ -24,8 +24,8 @@ SEEDS = st.integers(0, 2**32)
 @st.composite
 def indexes(draw):
     """Recordings with gaps, whose windows are stored in any order. Onsets are tenths of seconds."""
-    places = st.tuples(st.integers(0, 2), st.integers(0, 7))
-    recordings = st.tuples(st.integers(0, 2), st.lists(places, min_size=1, unique=True))
+    coordinates = st.tuples(st.integers(0, 2), st.integers(0, 7))
+    recordings = st.tuples(st.integers(0, 2), st.lists(coordinates, min_size=1, unique=True))
     rows = [
         (subject, number, channel, tenths)
         for number, (subject, windows) in enumerate(
@@ -41,8 +41,8 @@ def sampler(index, needs, cap=None):
     table = np.zeros(recordings.ngroups, BLOCK)
     table["recording"], table["windows"] = np.arange(len(table)), recordings.size()
     table["first_row"] = np.cumsum(table["windows"]) - table["windows"]
-    places = WindowPlaces(index["tenths"].to_numpy() * 0.1, index["channel"].to_numpy())
-    return RelatedWindows(Blocks([], table, cap, recordings.first().to_numpy()), places, needs)
+    coordinates = WindowCoordinates(index["tenths"].to_numpy() * 0.1, index["channel"].to_numpy())
+    return RelatedWindows(Blocks([], table, cap, recordings.first().to_numpy()), coordinates, needs)
 
 
 def draw(source, size, seed=0):
@@ -90,7 +90,7 @@ def test_a_subject_weighs_its_windows_up_to_the_cap(needs, cap, weights):
     index = index.assign(recording=np.repeat(range(4), sizes), tenths=range(44))
     rows, _ = draw(sampler(index, needs, cap), 450_000)
     of_each_window = np.array(weights) / sum(weights) / [30, 10, 4]
-    # The first of each group, since a member's place must not depend on the window either.
+    # The first of each group, since a member's position must not depend on the window either.
     firsts = rows[:: needs.group_size]
     shares = np.bincount(firsts) / len(firsts)
     np.testing.assert_allclose(shares, of_each_window[index["subject"]], rtol=0.1)

@@ -21,9 +21,9 @@ class Handler(BaseHTTPRequestHandler):
         if name not in server.files or isinstance(fault, int):
             return self.send_error(fault or 404)
         content = server.files[name]
-        asked = server.ranges and re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
-        content = content[int(asked[1]) : int(asked[2]) + 1] if asked else content
-        self.send_response(206 if asked else 200)
+        span = server.ranges and re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
+        content = content[int(span[1]) : int(span[2]) + 1] if span else content
+        self.send_response(206 if span else 200)
         self.send_header("Content-Length", str(len(content)))
         self.end_headers()
         return self.wfile.write(
@@ -79,8 +79,8 @@ def test_the_cache_stays_within_its_bound(tmp_path, server, shards, monkeypatch)
 @pytest.mark.parametrize("faults", [[503, 500, 429], ["drop", "drop"], ["garble"]])
 def test_passing_faults_are_tried_again(server, shards, faults):
     server.faults = list(faults)
-    found = omni_fm.open_shards(server.url).read([5])
-    np.testing.assert_array_equal(found, omni_fm.open_shards(shards).read([5]))
+    windows = omni_fm.open_shards(server.url).read([5])
+    np.testing.assert_array_equal(windows, omni_fm.open_shards(shards).read([5]))
     assert not server.faults
 
 
@@ -143,13 +143,18 @@ def test_no_path_reaches_a_shell(tmp_path, shards, monkeypatch):
 
 
 def test_a_token_is_used_by_each_folds_pretraining_and_shown_in_no_message(server, tmp_path, cli):
-    url, asked, handle = f"{server.url}?token=secret", [], Handler.do_GET
-    server.RequestHandlerClass = type(
-        "Noting", (Handler,), {"do_GET": lambda self: (asked.append(self.path), handle(self))}
-    )
+    url = f"{server.url}?token=secret"
+    requested_paths = []
+
+    class RecordingHandler(Handler):
+        def do_GET(self):
+            requested_paths.append(self.path)
+            super().do_GET()
+
+    server.RequestHandlerClass = RecordingHandler
     overrides = {"pretraining": {"recipe": "omni-tiny", "set": SMALL_MODEL | SMALL_TRAIN}}
     omni_fm.finetune("simulated-state", url, tmp_path / "F", overrides=overrides)
-    assert {path.partition("?")[2] for path in asked} == {"token=secret"}
+    assert {path.partition("?")[2] for path in requested_paths} == {"token=secret"}
     del server.files[next(name for name in server.files if name.endswith(".tar"))]
     status, _, errors = cli("inspect", url, "--verify")
     assert (status, "secret" in errors) == (2, False)

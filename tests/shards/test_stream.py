@@ -45,10 +45,10 @@ SIZES = st.lists(st.integers(1, 64), min_size=1, max_size=30)
 def test_an_epoch_gives_each_window_at_most_once_and_drops_less_than_a_batch(sizes, batch, seed):
     assume(batch <= sum(sizes))
     batches = rows(numbered(sizes), batch, seed)
-    given_rows = [row for one in batches for row in one]
+    streamed_rows = [row for one in batches for row in one]
     assert {len(one) for one in batches} == {batch}
-    assert len(set(given_rows)) == len(given_rows) > sum(sizes) - batch
-    assert set(given_rows) <= set(range(sum(sizes)))
+    assert len(set(streamed_rows)) == len(streamed_rows) > sum(sizes) - batch
+    assert set(streamed_rows) <= set(range(sum(sizes)))
 
 
 @given(SIZES, st.integers(1, 200), st.integers(1, 9))
@@ -123,10 +123,11 @@ def test_a_cap_limits_each_subjects_windows_in_an_epoch_on_any_ranks(sizes, cap,
     blocks = numbered(sizes)
     blocks.table["recording"] = np.arange(len(sizes))
     owners = np.random.default_rng(seed).integers(3, size=len(sizes))
-    capped, whose = replace(blocks, cap=cap, owners=owners), owners.repeat(sizes)
+    capped = replace(blocks, cap=cap, owners=owners)
+    subjects = owners.repeat(sizes)
     taken = np.ravel(rows(capped, 1, seed))
     assert len(set(taken)) == len(taken)
-    assert np.bincount(whose[taken]).tolist() == np.bincount(whose).clip(max=cap).tolist()
+    assert np.bincount(subjects[taken]).tolist() == np.bincount(subjects).clip(max=cap).tolist()
     if len(taken) > 1:
         halves = [rows(capped, 2, seed, rank, 2, start=1, epochs=2) for rank in range(2)]
         assert np.hstack(halves).tolist() == rows(capped, 2, seed, epochs=2)[1:]

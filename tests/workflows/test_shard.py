@@ -175,13 +175,13 @@ def test_files_that_differ_only_in_extension_keep_it(tmp_path):
 
 
 def test_inspect_gives_hours_by_corpus_modality_and_subject(shards, cli, tmp_path):
-    found = json.loads(
+    summary = json.loads(
         cli("inspect", shards, "--json", "--verify", "--plot", tmp_path / "w.png")[1]
     )
-    seconds = {row["modality"]: round(row["hours"] * 3600) for row in found["by_modality"]}
+    seconds = {row["modality"]: round(row["hours"] * 3600) for row in summary["by_modality"]}
     assert seconds == {"ieeg": 3 * 60, "scalp": 6 * 240}
-    assert found["by_dataset"][0]["channel_hours"] == pytest.approx(4 * 1620 / 3600)
-    assert [row["windows"] for row in found["by_subject"]] == [80] * 9
+    assert summary["by_dataset"][0]["channel_hours"] == pytest.approx(4 * 1620 / 3600)
+    assert [row["windows"] for row in summary["by_subject"]] == [80] * 9
     assert (tmp_path / "w.png").read_bytes().startswith(b"\x89PNG")
 
 
