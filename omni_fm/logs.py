@@ -1,4 +1,7 @@
-"""The names of a run's files, and its logs: one JSON object per line, each with its ``step``."""
+"""Name the files of a run's folder, and read and write its logs.
+
+A log has one JSON object on each line, and each object has the training ``step`` that it is about.
+"""
 
 import json
 import math
@@ -15,26 +18,30 @@ VALIDATION = "validation.jsonl"
 
 
 def append_line(path: Path, values: Mapping[str, float]) -> None:
-    finite = {name: value if math.isfinite(value) else None for name, value in values.items()}
+    """Add an entry to a log. JSON has no NaN or infinity, so those are written as null."""
+    entry = {name: value if math.isfinite(value) else None for name, value in values.items()}
     try:
         with path.open("a", encoding="utf-8") as file:
-            file.write(json.dumps(finite) + "\n")
+            file.write(json.dumps(entry) + "\n")
     except OSError as error:
-        error.filename = str(path)  # a full disk names no file
+        error.filename = str(path)  # the error for a full disk comes without a file name
         raise
 
 
 def read_log(path: Path) -> list[dict[str, Any]]:
-    """Return the whole lines. A kill can leave half of the last one."""
+    """Return a log's entries, or none if there is no log."""
+    if not path.exists():
+        return []
     entries = []
-    for line in path.read_bytes().splitlines() if path.exists() else []:
+    for line in path.read_bytes().splitlines():
         try:
             entries.append(json.loads(line))
-        except ValueError:
+        except ValueError:  # a process that was killed can leave half of its last line
             break
     return entries
 
 
 def cut_after(path: Path, step: int) -> None:
-    """Forget the steps that a resumed run is about to take again."""
-    write_text(path, "".join(json.dumps(e) + "\n" for e in read_log(path) if e["step"] <= step))
+    """Remove a log's entries after ``step``, because a resumed run takes those steps again."""
+    kept_entries = [entry for entry in read_log(path) if entry["step"] <= step]
+    write_text(path, "".join(json.dumps(entry) + "\n" for entry in kept_entries))

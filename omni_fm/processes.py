@@ -1,4 +1,4 @@
-"""Work that runs side by side: in other processes, or a step ahead in a thread."""
+"""Run work in parallel: in worker processes, or one item ahead in a background thread."""
 
 import multiprocessing
 import os
@@ -17,10 +17,11 @@ from omni_fm.memory import collect_rarely
 
 T = TypeVar("T")
 
-# Below this, starting workers takes longer than the work.
-_BYTES_WORTH_WORKERS = 2**25
+# For inputs smaller than this (32 MiB), starting workers takes longer than the work.
+_MIN_BYTES_FOR_WORKERS = 2**25
+_SECONDS_BETWEEN_PARENT_CHECKS = 0.1
 
-_WORKER = threading.Event()
+_IN_WORKER = threading.Event()  # set in a worker process
 
 
 def cores() -> int:
@@ -31,75 +32,85 @@ def cores() -> int:
 
 
 def workers_for(size: int) -> int:
-    """Choose the number of workers for recordings of so many bytes."""
-    return cores() if size > _BYTES_WORTH_WORKERS else 1
+    """Choose the number of workers for recordings whose total size is ``size`` bytes."""
+    return cores() if size > _MIN_BYTES_FOR_WORKERS else 1
 
 
 def require_workers(workers: int | None) -> None:
+    """Refuse a number of workers below 1. None, which means the default, is accepted."""
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}, but it should be 1 or more.")
 
 
 def positive_setting(variable: str, default: float) -> float:
+    """Read a number above 0 from an environment variable, or return the default."""
     text = os.environ.get(variable) or str(default)
-    if not re.fullmatch(r"[0-9]*\.?[0-9]+", text) or not float(text):
+    if not re.fullmatch(r"[0-9]*\.?[0-9]+", text) or float(text) == 0:
         raise InputError(f"The variable {variable} is '{text}'. Set it to a number above 0.")
     return float(text)
 
 
 def end_with_parent(parent: int) -> None:
-    """Exit once the parent is gone, so that a killed job leaves nothing writing to its folder."""
+    """Make this process exit when its parent, whose process ID is ``parent``, has ended.
 
-    def watch() -> None:
+    Otherwise a job that is killed would leave processes that keep writing to its folder.
+    """
+
+    def exit_when_orphaned() -> None:
         while os.getppid() == parent:
-            time.sleep(0.1)
+            time.sleep(_SECONDS_BETWEEN_PARENT_CHECKS)
         os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_when_orphaned, daemon=True).start()
 
 
 @contextmanager
 def in_workers(
     work: Callable[..., T], jobs: Sequence[Sequence[object]], workers: int
 ) -> Iterator[Iterator[T]]:
-    """Start ``work(*job)`` for each job in other processes, and yield the results as they come."""
+    """Run ``work(*job)`` for each job in worker processes.
+
+    The context manager gives an iterator over the results, in the order in which the jobs finish.
+    Leaving it cancels the jobs that have not started.
+    """
     options: dict[str, Any] = {"initializer": _become_worker, "initargs": (os.getpid(),)}
-    # A fork starts at once, where a new interpreter takes most of a second. It is safe only on
-    # Linux, and before threads or torch are there. loky needs no guard in the caller's script.
+    # A fork starts at once, while a new interpreter takes most of a second. But forking is safe
+    # only on Linux, with no other thread, and before torch is imported. Otherwise loky starts new
+    # interpreters: unlike multiprocessing, it needs no `if __name__ == "__main__"` in a script.
     if sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules:
         pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), **options)
     else:
         from joblib.externals import loky
 
         pool = loky.ProcessPoolExecutor(workers, **options)
-    waiting = [pool.submit(work, *job) for job in jobs]
+    futures = [pool.submit(work, *job) for job in jobs]
     try:
-        yield (done.result() for done in as_completed(waiting))
+        yield (future.result() for future in as_completed(futures))
     except BrokenExecutor:
         raise ProcessFailed(
             "A worker process was killed, perhaps for lack of memory. Repeat the command to "
             "resume, with fewer --workers."
         ) from None
     finally:
-        for future in waiting:
+        for future in futures:
             future.cancel()
         pool.shutdown()
 
 
 def _become_worker(parent: int) -> None:
-    _WORKER.set()
+    _IN_WORKER.set()
     collect_rarely()
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends the worker without a traceback
     end_with_parent(parent)
 
 
 def ahead(items: Iterator[T]) -> Iterator[T]:
-    """Make the next item in a thread while this one is used. No item may be None."""
-    if _WORKER.is_set():  # no core is free for it
+    """Yield the items, and compute each next one in a background thread. No item may be None."""
+    if _IN_WORKER.is_set():  # the workers occupy every core, so a thread would gain nothing
         yield from items
         return
     with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = thread.submit(next, items, None)
+        next_item = thread.submit(next, items, None)
+        while (item := next_item.result()) is not None:
+            next_item = thread.submit(next, items, None)
             yield item

@@ -1,4 +1,8 @@
-"""What all stored formats share: atomic writes, format versions and one writer per folder."""
+"""Write and read files safely. Shard sets, model folders and runs all use these functions.
+
+A write is atomic: the file appears complete or not at all, even if the process is killed. Each
+stored format has a ``format_version``. Only one process at a time may write to an output folder.
+"""
 
 import hashlib
 import json
@@ -15,22 +19,29 @@ StrPath = str | os.PathLike[str]
 
 _UNFINISHED = ".unfinished"
 _LOCK = ".lock"
-# File managers leave these in any folder that has been looked at.
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+# File managers and file systems create these. A folder that has nothing else counts as empty.
+_SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
 class DamagedFile(InputError):
-    """A stored file cannot be read at all, as opposed to being of a newer version."""
+    """A stored file cannot be read at all. A file of a newer version gets a plain InputError."""
 
 
 def unfinished(path: Path) -> Path:
-    """Return the hidden name under which this process writes ``path``. ``claim`` clears these."""
+    """Return the hidden temporary path under which this process writes ``path``.
+
+    If the process is killed, the next ``claim`` of the folder deletes what is left there.
+    """
     return path.with_name(f".{path.name}.{os.getpid()}{_UNFINISHED}")
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path for a file or a new folder, which becomes ``path`` once whole."""
+    """Write a file or a new folder atomically.
+
+    The context manager gives a temporary path to write to. That is renamed to ``path`` if the
+    ``with`` block succeeds, and deleted if it fails.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = unfinished(path)
     try:
@@ -42,14 +53,15 @@ def atomic(path: Path) -> Iterator[Path]:
         _sync_folder(path.parent)
     except OSError as error:
         if error.errno and error.filename in (None, str(temporary)):
-            error.filename = str(path)  # a full disk names no file
+            # The user knows the final path. The error for a full disk has no file name at all.
+            error.filename = str(path)
         raise
     finally:
         _remove(temporary)
 
 
 def _sync_folder(folder: Path) -> None:
-    """Make a rename last through a power cut, on the file systems that can."""
+    """Make a rename survive a power cut, on the file systems that support this."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -66,28 +78,57 @@ def _remove(path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
     with atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
 
 def write_json(path: Path, content: object) -> None:
+    """Write JSON atomically. NaN and infinity are refused, because JSON does not allow them."""
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
 
 def parse_versioned(
     text: str | bytes, where: object, what: str, newest: int, keys: Iterable[str] = ()
 ) -> dict[str, Any]:
-    """Parse the JSON that describes a stored format, and refuse a newer version by name."""
+    """Parse the JSON file that describes a stored format, and check its ``format_version``.
+
+    Parameters
+    ----------
+    text : str or bytes
+        The content of the file.
+    where : str or Path
+        The file's name, for messages.
+    what : str
+        The format's name, such as "shard set", for messages.
+    newest : int
+        The newest version that this omni-fm reads.
+    keys : iterable of str
+        The keys that the JSON must have.
+
+    Returns
+    -------
+    dict
+        The parsed JSON.
+
+    Raises
+    ------
+    DamagedFile
+        If the text is not JSON, or lacks ``format_version`` or one of ``keys``.
+    InputError
+        If the version is newer than ``newest``.
+    """
     try:
         content = json.loads(text)
-        newer = content["format_version"] > newest
-        if not (newer or content.keys() >= set(keys)):
+        is_newer = content["format_version"] > newest
+        # A newer version may have other keys, and is not damaged.
+        if not is_newer and not all(key in content for key in keys):
             raise KeyError
     except (ValueError, KeyError, TypeError, RecursionError):
         raise DamagedFile(
             f"{where} is damaged, or is not part of an omni-fm {what}. Copy or make it again."
         ) from None
-    if newer:
+    if is_newer:
         raise InputError(
             f"{where} is a {what} of format_version {content['format_version']}, and this "
             f"omni-fm reads up to version {newest}. Upgrade omni-fm."
@@ -96,30 +137,50 @@ def parse_versioned(
 
 
 def digest(content: object) -> str:
-    """Return a short, stable name for anything that JSON can hold."""
+    """Return a hash of 16 hexadecimal digits for any value that JSON can hold."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def sha256(path: Path) -> str:
+    """Return the SHA-256 checksum of a file, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def differences(before: Mapping[str, Any], now: Mapping[str, Any], prefix: str = "") -> list[str]:
-    """Describe each key whose value differs, by its dotted name."""
-    found = []
+    """Describe how two nested mappings differ, as in "train.lr was 0.001 and is now 0.01"."""
+    descriptions = []
     for key in {**before, **now}:
-        old, new = before.get(key), now.get(key)
+        old = before.get(key)
+        new = now.get(key)
         if isinstance(old, Mapping) and isinstance(new, Mapping):
-            found += differences(old, new, f"{prefix}{key}.")
+            descriptions += differences(old, new, f"{prefix}{key}.")
         elif old != new:
-            found.append(f"{prefix}{key} was {old} and is now {new}")
-    return found
+            descriptions.append(f"{prefix}{key} was {old} and is now {new}")
+    return descriptions
 
 
 @contextmanager
 def claim(folder: Path, markers: Iterable[str], what: str) -> Iterator[None]:
-    """Hold an output folder for this process. It must be new, empty, or hold a marker."""
+    """Lock an output folder for this process, for the length of a ``with`` block.
+
+    Temporary files of an earlier process that was killed are deleted. A folder that this call
+    created is removed again if nothing was written to it.
+
+    Parameters
+    ----------
+    folder : Path
+        The output folder. It must be new, be empty, or hold one of ``markers``.
+    markers : iterable of str
+        Names of files that show that the folder is an earlier output of the same kind.
+    what : str
+        The kind of output, such as "shard set", for messages.
+
+    Raises
+    ------
+    InputError
+        If the folder holds something else, or another process has locked it.
+    """
     from filelock import FileLock, Timeout
 
     if folder.exists() and not folder.is_dir():
@@ -127,14 +188,14 @@ def claim(folder: Path, markers: Iterable[str], what: str) -> Iterator[None]:
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
     if not any((folder / marker).exists() for marker in markers):
-        foreign = sorted(
+        other_files = sorted(
             path.name
             for path in folder.iterdir()
-            if path.name not in {_LOCK, *_LITTER} and path.suffix != _UNFINISHED
+            if path.name not in {_LOCK, *_SYSTEM_FILES} and path.suffix != _UNFINISHED
         )
-        if foreign:
+        if other_files:
             raise InputError(
-                f"{folder} is not a {what}, and already holds {listing(foreign, 3)}. "
+                f"{folder} is not a {what}, and already holds {listing(other_files, 3)}. "
                 "Give --out a new or empty folder."
             )
     lock = FileLock(folder / _LOCK)

@@ -1,1 +1,1 @@
-"""The command line: parse, call a workflow, print."""
+"""Run omni-fm from the command line: parse the arguments, call a function, print its result."""

@@ -1,6 +1,10 @@
-"""The commands. Each imports its workflow when it runs, so that ``--help`` is quick."""
+"""Define the commands of ``omni-fm``, apart from those under ``omni-fm plugins``.
 
-import json
+Each command calls the Python function of the same name, and prints its result. ``omni_fm`` imports
+that function only when it is called, so that ``--help`` is quick. A command's docstring is its help
+text.
+"""
+
 import logging
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import omni_fm
-from omni_fm.cli import views
+from omni_fm.cli import inspect_views, result_views, views
 from omni_fm.cli.parameters import (
     Json,
     Modality,
@@ -22,11 +26,10 @@ from omni_fm.cli.parameters import (
     Spec,
     Workers,
     argument,
-    list_skipped,
     option,
-    show,
     value_of,
 )
+from omni_fm.cli.printing import exit_if_skipped, print_json, print_lines
 
 app = typer.Typer(
     help="Pretrain and fine-tune foundation models on epilepsy EEG. For research, not diagnosis.",
@@ -38,27 +41,32 @@ app = typer.Typer(
 )
 
 
-def _version(asked: bool) -> None:
-    if asked:
+def _print_version(requested: bool) -> None:
+    if requested:
         print(f"omni-fm {omni_fm.__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _common(
+def _common_options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
     ] = False,
 ) -> None:
-    pass
+    pass  # typer needs this function to declare --version, whose callback does the work
 
 
 @app.command()
 def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to work.")] = Path("runs/demo"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = Path(
+        "runs/demo"
+    ),
 ) -> None:
     """Simulate a cohort, shard it, pretrain and fine-tune."""
-    show(views.demo(omni_fm.demo(out)))
+    print_lines(result_views.demo_lines(omni_fm.demo(out)))
 
 
 @app.command()
@@ -69,7 +77,9 @@ def shard(
     spec: Spec = None,
     modality: Modality = None,
     workers: Workers = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="List, and write nothing.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="List what would be read, and write nothing.")
+    ] = False,
 ) -> None:
     """Cut recordings into windows, and write a shard set."""
     summary = omni_fm.shard(
@@ -81,8 +91,8 @@ def shard(
         workers=workers,
         dry_run=dry_run,
     )
-    show(views.sharded(summary))
-    list_skipped(summary["skipped"])
+    print_lines(views.shard_lines(summary))
+    exit_if_skipped(summary["skipped"])
 
 
 @app.command()
@@ -96,8 +106,11 @@ def inspect(
     plot: Annotated[Path | None, option("--plot", "FILE.png", "Draw some windows.")] = None,
 ) -> None:
     """Describe a recording, a shard set, a model folder or a run."""
-    found = omni_fm.inspect(path, verify=verify, plot=plot, overrides=overrides or ())
-    show([json.dumps(found, indent=1)] if as_json else views.inspected(found))
+    description = omni_fm.inspect(path, verify=verify, plot=plot, overrides=overrides or ())
+    if as_json:
+        print_json(description)
+    else:
+        print_lines(inspect_views.inspect_lines(description))
 
 
 @app.command()
@@ -105,7 +118,8 @@ def pretrain(
     recipe: Recipe, shards: Shards, out: Run, overrides: Overrides = None, nproc: Nproc = 1
 ) -> None:
     """Pretrain an encoder on shard sets."""
-    _show_run(omni_fm.pretrain(recipe, shards, out, nproc=nproc, overrides=overrides or ()), out)
+    results = omni_fm.pretrain(recipe, shards, out, nproc=nproc, overrides=overrides or ())
+    _print_on_first_rank(results, out)
 
 
 @app.command()
@@ -118,8 +132,10 @@ def finetune(
     nproc: Nproc = 1,
 ) -> None:
     """Fit a model to a task, and score it on held-out subjects."""
-    given = overrides or ()
-    _show_run(omni_fm.finetune(recipe, shards, out, model=model, nproc=nproc, overrides=given), out)
+    results = omni_fm.finetune(
+        recipe, shards, out, model=model, nproc=nproc, overrides=overrides or ()
+    )
+    _print_on_first_rank(results, out)
 
 
 @app.command()
@@ -127,7 +143,8 @@ def evaluate(
     model: ModelFolder, shards: Shards, out: Run, overrides: Overrides = None, nproc: Nproc = 1
 ) -> None:
     """Score a fine-tuned model on shard sets."""
-    _show_run(omni_fm.evaluate(model, shards, out, nproc=nproc, overrides=overrides or ()), out)
+    results = omni_fm.evaluate(model, shards, out, nproc=nproc, overrides=overrides or ())
+    _print_on_first_rank(results, out)
 
 
 @app.command()
@@ -140,12 +157,12 @@ def embed(
     modality: Modality = None,
 ) -> None:
     """Write one embedding per window."""
-    found = omni_fm.embed(
+    results = omni_fm.embed(
         model, input, out, spec=spec, modality=value_of(modality), overrides=overrides or ()
     )
-    windows, dim = found["embeddings"].shape
-    show([f"Wrote {windows:,} embeddings of {dim} values to {out}"])
-    list_skipped(found["skipped"])
+    n_windows, dim = results["embeddings"].shape
+    print_lines([f"Wrote {n_windows:,} embeddings of {dim} values to {out}"])
+    exit_if_skipped(results["skipped"])
 
 
 @app.command()
@@ -155,14 +172,19 @@ def predict(
     out: Annotated[Path, option("--out", "DIR", "The probabilities, the events and a page.")],
     overrides: Overrides = None,
     threshold: Annotated[
-        float | None, option("--threshold", "P", "By default, the model's.")
+        float | None, option("--threshold", "P", "The event threshold. By default, the model's.")
     ] = None,
-    merge: Annotated[float, option("--merge", "SECONDS", "Join events this close.")] = 0.0,
+    merge: Annotated[
+        float, option("--merge", "SECONDS", "Join events that are at most this far apart.")
+    ] = 0.0,
     min_duration: Annotated[
-        float, option("--min-duration", "SECONDS", "Drop shorter events.")
+        float, option("--min-duration", "SECONDS", "Drop events that are shorter than this.")
     ] = 0.0,
     events_on: Annotated[
-        str | None, option("--events-on", "each|mean", "On each channel, or their mean.")
+        str | None,
+        option(
+            "--events-on", "each|mean", "Find events on each channel, or in the channels' mean."
+        ),
     ] = None,
     calibrate_on: Annotated[
         Path | None,
@@ -187,7 +209,7 @@ def predict(
         modality=value_of(modality),
         overrides=overrides or (),
     )
-    show(views.finished(results, out))
+    print_lines(result_views.finished_run_lines(results, out))
 
 
 @app.command()
@@ -201,7 +223,7 @@ def detect(
     workers: Workers = None,
 ) -> None:
     """Find HFOs or spikes by rules, with no model."""
-    found = omni_fm.detect(
+    results = omni_fm.detect(
         detector,
         input,
         out,
@@ -210,39 +232,45 @@ def detect(
         overrides=overrides or (),
         workers=workers,
     )
-    show(views.detected(found, out))
-    list_skipped(found["skipped"])
+    print_lines(views.detect_lines(results, out))
+    exit_if_skipped(results["skipped"])
 
 
 @app.command()
 def waveforms(
     recording: Annotated[Path, argument("RECORDING", "One recording.")],
-    events: Annotated[Path, argument("EVENTS", "A table, such as predict and detect write.")],
+    events: Annotated[Path, argument("EVENTS", "A table of events, as from predict or detect.")],
     out: Annotated[Path, option("--out", "DIR", "The averages and a page.")],
     overrides: Overrides = None,
     spec: Spec = None,
 ) -> None:
     """Average the spikes of each channel."""
-    found = omni_fm.waveforms(recording, events, out, spec=spec, overrides=overrides or ())
-    show(views.finished(found, out))
+    results = omni_fm.waveforms(recording, events, out, spec=spec, overrides=overrides or ())
+    print_lines(result_views.finished_run_lines(results, out))
 
 
 @app.command()
 def agreement(
     tables: Annotated[list[Path], argument("TABLE...", "Two or more tables of events.")],
     recordings: Annotated[
-        Path | None, option("--recordings", "PATH", "Compare in time, over these recordings.")
+        Path | None,
+        option("--recordings", "PATH", "Compare the tables in time, over these recordings."),
     ] = None,
     duration: Annotated[
-        float | None, option("--duration", "SECONDS", "Or over this length of each.")
+        float | None,
+        option("--duration", "SECONDS", "Compare in time, with this as each recording's length."),
     ] = None,
-    resolution: Annotated[float, option("--resolution", "SECONDS", "By default, 1.")] = 1.0,
-    label: Annotated[str | None, option("--label", "A,B", "In time, only these events.")] = None,
+    resolution: Annotated[
+        float, option("--resolution", "SECONDS", "The length of a time step. By default, 1.")
+    ] = 1.0,
+    label: Annotated[
+        str | None, option("--label", "A,B", "Compare in time only the events with these labels.")
+    ] = None,
     spec: Spec = None,
     as_json: Json = False,
 ) -> None:
     """Compute Cohen's and Fleiss' κ between tables of annotations."""
-    found = omni_fm.agreement(
+    results = omni_fm.agreement(
         tables,
         recordings=recordings,
         duration=duration,
@@ -250,7 +278,10 @@ def agreement(
         label=label,
         spec=spec,
     )
-    show([json.dumps(found, indent=1)] if as_json else views.agreed(found))
+    if as_json:
+        print_json(results)
+    else:
+        print_lines(views.agreement_lines(results))
 
 
 @app.command()
@@ -259,8 +290,8 @@ def benchmark(
 ) -> None:
     """Compare models over tasks, adapters and seeds."""
     results = omni_fm.benchmark(recipe, shards, out, nproc=nproc, overrides=overrides or ())
-    show(views.finished(results, out))
-    list_skipped(
+    print_lines(result_views.finished_run_lines(results, out))
+    exit_if_skipped(
         results["failed"],
         "{:,} cell(s) failed. The same command tries them again; other settings need a new --out:",
     )
@@ -273,23 +304,28 @@ def explain(
     out: Annotated[Path, option("--out", "DIR", "The page and its tables.")],
     overrides: Overrides = None,
 ) -> None:
-    """Show what a model's layers, embeddings and answers depend on."""
-    show(views.finished(omni_fm.explain(model, shards, out, overrides=overrides or ()), out))
+    """Show what a model's layers, embeddings and predictions depend on."""
+    results = omni_fm.explain(model, shards, out, overrides=overrides or ())
+    print_lines(result_views.finished_run_lines(results, out))
 
 
 @app.command()
 def audio(
     recording: Annotated[Path, argument("RECORDING", "One recording.")],
-    out: Annotated[Path, option("--out", "FILE.wav", "The sound.")],
+    out: Annotated[Path, option("--out", "FILE.wav", "The audio file to write.")],
     overrides: Overrides = None,
-    channel: Annotated[str | None, option("--channel", "NAME", "If it has several.")] = None,
-    start: Annotated[float, option("--start", "SECONDS", "By default, 0.")] = 0.0,
-    duration: Annotated[float, option("--duration", "SECONDS", "By default, 60.")] = 60.0,
-    speed: Annotated[float, option("--speed", "N", "By default, 10 times as fast.")] = 10.0,
+    channel: Annotated[
+        str | None, option("--channel", "NAME", "The channel, if the recording has several.")
+    ] = None,
+    start: Annotated[float, option("--start", "SECONDS", "Where to start. By default, 0.")] = 0.0,
+    duration: Annotated[
+        float, option("--duration", "SECONDS", "How much signal to take. By default, 60.")
+    ] = 60.0,
+    speed: Annotated[float, option("--speed", "N", "Play N times as fast. By default, 10.")] = 10.0,
     spec: Spec = None,
 ) -> None:
     """Write a stretch of one channel as sound."""
-    found = omni_fm.audio(
+    results = omni_fm.audio(
         recording,
         out,
         channel=channel,
@@ -299,57 +335,65 @@ def audio(
         spec=spec,
         overrides=overrides or (),
     )
-    show([f"Wrote {found['duration']:g} s of {found['channel']} to {out}"])
-    for note in found["notes"]:
-        show([f"Note: {note}"])
+    print_lines(views.audio_lines(results, out))
 
 
 @app.command("import")
 def import_model(
-    encoder: Annotated[str, argument("ENCODER", "Whose weights they are, such as epint.")],
+    encoder: Annotated[str, argument("ENCODER", "The encoder of these weights, such as epint.")],
     checkpoint: Annotated[Path, argument("CHECKPOINT", "A state dict. No code in it is run.")],
     out: Annotated[Path, option("--out", "MODEL", "The model folder to write.")],
     overrides: Overrides = None,
 ) -> None:
     """Turn published weights into a model folder."""
-    found = omni_fm.import_model(encoder, checkpoint, out, overrides=overrides or ())
-    show(views.imported(found, out))
+    results = omni_fm.import_model(encoder, checkpoint, out, overrides=overrides or ())
+    print_lines(views.import_lines(results, out))
 
 
 @app.command()
 def export(
     model: ModelFolder,
-    format: Annotated[str, option("--format", "onnx|transformers", "A file, or a folder.")],
+    format: Annotated[
+        str, option("--format", "onnx|transformers", "An ONNX file, or a folder for transformers.")
+    ],
     out: Annotated[Path, option("--out", "PATH", "A new file or folder.")],
     modality: Annotated[
-        ModalityName | None, typer.Option(help="Whose rate to take, if the model has two.")
+        ModalityName | None,
+        typer.Option(help="The modality whose sampling rate to use, if the model has two."),
     ] = None,
     window: Annotated[
-        float | None, option("--window", "SECONDS", "Of ONNX. By default, the model's.")
+        float | None,
+        option("--window", "SECONDS", "ONNX only: a window's length. By default, the model's."),
     ] = None,
     channels: Annotated[
-        int | None, option("--channels", "N", "Of ONNX. By default, the model's.")
+        int | None,
+        option("--channels", "N", "ONNX only: a window's channels. By default, the model's."),
     ] = None,
 ) -> None:
     """Write a model for ONNX Runtime or for transformers."""
-    found = omni_fm.export(
+    results = omni_fm.export(
         model, out, format=format, modality=value_of(modality), window=window, channels=channels
     )
-    show(views.exported(found, out))
+    print_lines(views.export_lines(results, out))
 
 
 @app.command()
 def upload(
     model: ModelFolder,
-    hub_id: Annotated[str, argument("OWNER/NAME", "Its name on the Hub.")],
-    public: Annotated[bool, typer.Option("--public", help="By default, it is private.")] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="List, and send nothing.")] = False,
+    hub_id: Annotated[str, argument("OWNER/NAME", "The model's name on the Hub.")],
+    public: Annotated[
+        bool, typer.Option("--public", help="Make the model public. By default, it is private.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="List the files, and upload nothing.")
+    ] = False,
 ) -> None:
     """Upload a model to the Hugging Face Hub."""
-    show(views.uploaded(omni_fm.upload(model, hub_id, public=public, dry_run=dry_run)))
+    results = omni_fm.upload(model, hub_id, public=public, dry_run=dry_run)
+    print_lines(views.upload_lines(results))
 
 
-def _show_run(results: dict[str, Any], out: Path) -> None:
-    # Under torchrun every rank gets here, and all but the first have been silenced.
+def _print_on_first_rank(results: dict[str, Any], out: Path) -> None:
+    # Under torchrun every process gets here. All but the first have had their log level raised.
     if logging.getLogger("omni_fm").level <= logging.INFO:
-        show(views.finished(results, out))
+        print_lines(result_views.finished_run_lines(results, out))

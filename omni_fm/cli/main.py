@@ -1,4 +1,4 @@
-"""Runs a command, and turns its errors into one message and an exit status."""
+"""Run a command, and turn its errors into one message and an exit status."""
 
 import atexit
 import gc
@@ -17,47 +17,61 @@ from omni_fm.progress import log_to_stderr, printable
 
 app.add_typer(plugins.app, name="plugins")
 
-
-def _spread_shards(arguments: Sequence[str]) -> list[str]:
-    """Turn ``--shards A B`` into ``--shards A --shards B``, which the parser needs."""
-    spread: list[str] = []
-    # If the recipe is still to come, only a folder can be told from it.
-    recipe_given = len(arguments) > 1 and not arguments[1].startswith("-")
-    for argument in arguments:
-        follows = spread[-2:-1] == ["--shards"] or "".join(spread[-1:]).startswith("--shards=")
-        plain = not re.match(r"-|[\w.]+=", argument)
-        is_set = (
-            (Path(argument) / "manifest.json").exists()
-            if follows and len(argument) < 255
-            else False
-        )
-        if follows and (is_set or (plain and recipe_given)):
-            spread.append("--shards")
-        spread.append(argument)
-    return spread
+_STATUS_PROCESS_FAILED = 1
+_STATUS_WRONG_INPUT = 2
+_MAX_FILE_NAME_LENGTH = 255  # looking up a longer name raises OSError
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command, by default the one in ``sys.argv``. This always ends in ``SystemExit``."""
     log_to_stderr(logging.INFO)
     if arguments is None:
+        arguments = sys.argv[1:]
+        # The process exists only for this command, so its garbage collector may be tuned.
         collect_rarely()
-        atexit.register(gc.freeze)
+        atexit.register(gc.freeze)  # skips the last, slow collection at exit
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has µ
-    given = sys.argv[1:] if arguments is None else arguments
-    # The deepspeed launcher adds this, and sets LOCAL_RANK too.
-    given = [argument for argument in given if not re.match(r"--local[_-]rank=", argument)]
+    # The deepspeed launcher adds --local_rank. It also sets LOCAL_RANK, which omni-fm reads.
+    arguments = [word for word in arguments if not re.match(r"--local[_-]rank=", word)]
     try:
-        app(_spread_shards(given), prog_name="omni-fm")
+        app(_repeat_shards_flag(arguments), prog_name="omni-fm")
     except InputError as error:
-        _fail(str(error), 2)
+        _exit_with_error(str(error), _STATUS_WRONG_INPUT)
     except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        _fail(f"{place}{error.strerror or error}. Correct that, and repeat the command.", 2)
+        file_prefix = f"{error.filename}: " if error.filename else ""
+        message = f"{file_prefix}{error.strerror or error}. Correct that, and repeat the command."
+        _exit_with_error(message, _STATUS_WRONG_INPUT)
     except ProcessFailed as error:
-        _fail(str(error), 1)
+        _exit_with_error(str(error), _STATUS_PROCESS_FAILED)
 
 
-def _fail(message: str, status: int) -> None:
+def _repeat_shards_flag(arguments: Sequence[str]) -> list[str]:
+    """Turn ``--shards A B`` into ``--shards A --shards B``, which the parser needs."""
+    # In `pretrain --shards A B`, B may be the recipe. It is then a shard set only if it has a
+    # manifest. Once the recipe has been given, every word but a flag or an override is one.
+    recipe_comes_first = len(arguments) > 1 and not arguments[1].startswith("-")
+    expanded: list[str] = []
+    for word in arguments:
+        if _ends_with_shards_value(expanded):
+            is_flag_or_override = re.match(r"-|[\w.]+=", word)
+            if _has_manifest(word) or (recipe_comes_first and not is_flag_or_override):
+                expanded.append("--shards")
+        expanded.append(word)
+    return expanded
+
+
+def _ends_with_shards_value(words: Sequence[str]) -> bool:
+    """Tell whether the words end with ``--shards A`` or with ``--shards=A``."""
+    if len(words) >= 2 and words[-2] == "--shards":
+        return True
+    return len(words) >= 1 and words[-1].startswith("--shards=")
+
+
+def _has_manifest(word: str) -> bool:
+    return len(word) < _MAX_FILE_NAME_LENGTH and (Path(word) / "manifest.json").exists()
+
+
+def _exit_with_error(message: str, status: int) -> None:
     print(f"Error: {printable(message)}", file=sys.stderr)
     sys.exit(status)

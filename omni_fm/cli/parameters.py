@@ -1,26 +1,32 @@
-"""The arguments and options that several commands share, and how they print."""
+"""Declare the arguments and options that several commands share, as annotated types for typer."""
 
 import enum
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from omni_fm.progress import printable
-
 
 class ModalityName(enum.StrEnum):
+    """The choices of ``--modality``, which typer needs as an enum."""
+
     scalp = "scalp"
     ieeg = "ieeg"
 
 
-def argument(name: str, help: str) -> Any:
-    return typer.Argument(metavar=name, help=help, show_default=False)
+def value_of(modality: ModalityName | None) -> Any:
+    """Return the plain string of a modality, or None if none was given."""
+    return None if modality is None else modality.value
 
 
-def option(flag: str, name: str, help: str) -> Any:
-    return typer.Option(flag, metavar=name, help=help, show_default=False)
+def argument(metavar: str, help: str) -> Any:
+    """Declare a positional argument. ``metavar`` stands for its value in ``--help``."""
+    return typer.Argument(metavar=metavar, help=help, show_default=False)
+
+
+def option(flag: str, metavar: str, help: str) -> Any:
+    """Declare a flag that takes a value. ``metavar`` stands for that value in ``--help``."""
+    return typer.Option(flag, metavar=metavar, help=help, show_default=False)
 
 
 Recipe = Annotated[str, argument("RECIPE", "A shipped recipe's name, or a YAML file.")]
@@ -29,25 +35,13 @@ Overrides = Annotated[list[str] | None, argument("[KEY=VALUE]...", "Settings to 
 Shards = Annotated[list[str], option("--shards", "DIR...", "Shard sets: folders or URLs.")]
 Run = Annotated[Path, option("--out", "RUN", "The run's folder. The same command resumes.")]
 Nproc = Annotated[int, option("--nproc", "N", "Processes on this machine, one per GPU.")]
-Spec = Annotated[str | None, option("--spec", "NAME|FILE", "A shipped spec, or a YAML file.")]
-Modality = Annotated[ModalityName | None, typer.Option(help="Needed if the files do not show it.")]
-Workers = Annotated[int | None, option("--workers", "N", "By default, one per core.")]
+Spec = Annotated[
+    str | None, option("--spec", "NAME|FILE", "A shipped shard spec's name, or a YAML file.")
+]
+Modality = Annotated[
+    ModalityName | None, typer.Option(help="The kind of EEG. Needed if the files do not show it.")
+]
+Workers = Annotated[
+    int | None, option("--workers", "N", "Worker processes. By default, one per core.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-
-
-def value_of(name: ModalityName | None) -> Any:
-    return name and name.value
-
-
-def show(lines: Any) -> None:
-    print(printable("\n".join(lines)))
-
-
-def list_skipped(skipped: dict[str, str], title: str = "Skipped {:,} recording(s):") -> None:
-    if skipped:
-        lines = [f"  {name}: {reason}" for name, reason in skipped.items()]
-        print(
-            printable("\n".join([title.format(len(skipped)), *lines])),
-            file=sys.stderr,
-        )
-        raise typer.Exit(3)

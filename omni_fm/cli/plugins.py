@@ -1,32 +1,44 @@
-"""The commands under ``omni-fm plugins``."""
+"""Define the commands under ``omni-fm plugins``. A command's docstring is its help text."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import omni_fm
-from omni_fm.cli import views
-from omni_fm.cli.parameters import (
-    Json,
-    Overrides,
-    argument,
-    option,
-    show,
-)
+from omni_fm.cli import plugin_views
+from omni_fm.cli.parameters import Json, Overrides, argument, option
+from omni_fm.cli.printing import print_json, print_lines, table_lines
 from omni_fm.extension.errors import InputError
 
 app = typer.Typer(
-    help="List, start and check plugins.", no_args_is_help=True, rich_markup_mode=None
+    help="List, describe, create and check plugins.", no_args_is_help=True, rich_markup_mode=None
 )
 
 
 @app.command("list")
 def list_plugins(as_json: Json = False) -> None:
     """List what the installed plugins offer."""
-    offered = omni_fm.list_plugins()
-    show([json.dumps(offered, indent=1)] if as_json else views.table(offered))
+    rows = omni_fm.list_plugins()
+    if as_json:
+        print_json(rows)
+    else:
+        print_lines(table_lines(rows))
+
+
+@app.command()
+def show(
+    name: Annotated[str, argument("NAME", "A name from `omni-fm plugins list`.")],
+    as_json: Json = False,
+) -> None:
+    """Describe a plugin and each of its options."""
+    from omni_fm.extension.description import describe_plugins  # here, so that --help stays quick
+
+    plugins = describe_plugins(name)
+    if as_json:
+        print_json(plugins)
+    else:
+        print_lines(plugin_views.show_lines(plugins))
 
 
 @app.command()
@@ -43,7 +55,8 @@ def new(
     ] = "encoder",
 ) -> None:
     """Write a working package with one plugin."""
-    show(views.scaffolded(omni_fm.new_plugin(name, out, kind=kind), name, out))
+    files = omni_fm.new_plugin(name, out, kind=kind)
+    print_lines(plugin_views.new_plugin_lines(files, name, out))
 
 
 @app.command()
@@ -57,6 +70,10 @@ def check(
 ) -> None:
     """Test a plugin against its contract."""
     rows = omni_fm.check_plugin(name, input=input, overrides=overrides or ())
-    show([json.dumps(rows, indent=1)] if as_json else views.checked(rows))
-    if failed := [row["check"] for row in rows if row["result"] == "failed"]:
-        raise InputError(f"{name} fails {len(failed)} check(s). Each says what to change.")
+    if as_json:
+        print_json(rows)
+    else:
+        print_lines(plugin_views.check_lines(rows))
+    n_failed = sum(row["result"] == "failed" for row in rows)
+    if n_failed:
+        raise InputError(f"{name} fails {n_failed} check(s). Each says what to change.")

@@ -1,4 +1,8 @@
-"""Makes windows look as if other equipment had recorded them, on the training device."""
+"""Augment windows so that they look as if other equipment had recorded them.
+
+Everything runs on the training device. Random numbers come from ``Batch.uniform`` and
+``Batch.normal``, whose ``purpose`` strings name the draws: changing a string changes the results.
+"""
 
 import math
 from dataclasses import replace
@@ -9,8 +13,8 @@ from torch import Tensor
 from omni_fm.extension.augmentation_options import Augmentation
 from omni_fm.extension.batch import Batch
 
-_NOTCH_QUALITY = 30
-_NOISE_STARTS = 2**15
+_NOTCH_QUALITY = 30  # the notch's centre frequency divided by its width
+_NOISE_STARTS = 2**15  # the number of positions at which a channel's noise may start
 
 
 def augment(
@@ -18,14 +22,14 @@ def augment(
 ) -> Batch:
     """Give each window random filters, line noise, gain, polarity and amplifier noise.
 
-    All channels of a window get the same equipment, and rows of NaN stay NaN. The draws belong to
-    the window and the step, so they do not depend on the number of ranks. The host never waits for
-    the device.
+    All channels of a window get the same equipment, and rows of NaN stay NaN. The random draws
+    depend only on the window and the step, so they do not depend on the number of ranks. The CPU
+    never waits for the GPU.
 
     Parameters
     ----------
     batch : Batch
-        Its ``others`` are left as they are.
+        The windows to augment. The batches in ``batch.others`` are left as they are.
     options : Augmentation
         The changes, and how often each is made.
     purpose : str
@@ -37,72 +41,95 @@ def augment(
     Returns
     -------
     Batch
-        The same batch with new signals, in float32 µV. Their means are removed.
+        The same batch with new signals, in float32 µV. Without ``context``, each channel's mean
+        is removed first.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from omni_fm.extension import Augmentation, Batch, augment
+    >>> batch = Batch(torch.randn(4, 1, 512), torch.full([4], 256.0), seeds=torch.arange(4))
+    >>> augment(batch, Augmentation(), "first view").signals.shape
+    torch.Size([4, 1, 512])
     """
     original = (batch.signals[:, :-1] if context else batch.signals).float()
     means = original.mean(dim=-1, keepdim=True)
     signals = original - means
     if options.lowpass or options.highpass or options.notch:
-        signals = _filtered(signals, batch, options, purpose)
+        signals = _apply_filters(signals, batch, options, purpose)
     sign = torch.where(batch.uniform(f"{purpose} flip", 1, 1) < options.flip, -1.0, 1.0)
-    factor = sign * (options.gain * batch.normal(f"{purpose} gain", 1, 1)).exp()
-    signals = signals * factor
+    signed_gain = sign * (options.gain * batch.normal(f"{purpose} gain", 1, 1)).exp()
+    signals = signals * signed_gain
     if options.hum:
-        signals = signals + _hum(batch, options, purpose)
+        signals = signals + _line_noise(batch, options, purpose)
     if options.noise_uv:
         noise_sd = options.noise_uv * batch.uniform(f"{purpose} noise level", 1, 1)
-        signals = torch.addcmul(signals, noise_sd, _noise(batch, signals.shape[1], purpose))
+        signals = torch.addcmul(signals, noise_sd, _white_noise(batch, signals.shape[1], purpose))
     if context:
-        statistics = _scaled_statistics(batch.signals[:, -1:].float(), factor)
-        signals = torch.cat([signals + means * factor, statistics], dim=1)
+        statistics = _scale_statistics(batch.signals[:, -1:].float(), signed_gain)
+        signals = torch.cat([signals + means * signed_gain, statistics], dim=1)
     return replace(batch, signals=signals)
 
 
-def _scaled_statistics(row: Tensor, factor: Tensor) -> Tensor:
-    """The row begins with the mean, the SD and the peak-to-peak. Kurtosis has no unit."""
-    mean, spreads, rest = row[..., :1], row[..., 1:3], row[..., 3:]
-    return torch.cat([mean * factor, spreads * factor.abs(), rest], dim=-1)
+def _scale_statistics(row: Tensor, signed_gain: Tensor) -> Tensor:
+    """Apply the gain to the mean, SD and peak-to-peak. The kurtosis after them has no unit."""
+    mean = row[..., :1]
+    spreads = row[..., 1:3]
+    rest = row[..., 3:]
+    return torch.cat([mean * signed_gain, spreads * signed_gain.abs(), rest], dim=-1)
 
 
-def _filtered(signals: Tensor, batch: Batch, options: Augmentation, purpose: str) -> Tensor:
-    """Filter with zero phase. The window's mirror image follows it, so its ends make no step."""
-    samples = signals.shape[-1]
-    bins = torch.arange(samples + 1, device=signals.device).clamp(min=1e-3)
-    bin_width = batch.sfreq[:, None, None] / (2 * samples)  # in Hz
+def _apply_filters(signals: Tensor, batch: Batch, options: Augmentation, purpose: str) -> Tensor:
+    """Apply the notch, low-pass and high-pass filters to the spectrum, with zero phase."""
+    n_times = signals.shape[-1]
+    # The first bin is moved just above 0 Hz, so that its logarithm is finite.
+    bins = torch.arange(n_times + 1, device=signals.device).clamp(min=1e-3)
+    bin_width = batch.sfreq[:, None, None] / (2 * n_times)  # in Hz
+    # The FFT joins the two ends of its input. With the mirror image appended, they make no step.
     spectrum = torch.fft.rfft(torch.cat([signals, signals.flip(-1)], dim=-1))
 
-    chance, grid = batch.uniform(f"{purpose} notch", 2, 1, 1).unbind(dim=1)
-    distance = (bins * (bin_width / _line_frequency(grid)) - 1) * (2 * _NOTCH_QUALITY)
-    response = 1 - (chance < options.notch).float() / (1 + distance.square())  # (batch, 1, bins)
+    apply_draw, line_draw = batch.uniform(f"{purpose} notch", 2, 1, 1).unbind(dim=1)
+    # The distance from the line frequency, in half widths of the notch.
+    distance = (bins * (bin_width / _line_frequency(line_draw)) - 1) * (2 * _NOTCH_QUALITY)
+    has_notch = (apply_draw < options.notch).float()
+    response = 1 - has_notch / (1 + distance.square())  # (batch, 1, bins)
 
-    # Butterworth filters of order 1 to 4, run forward and backward: 1 / (1 + ratio ** (2 * order)).
+    # Butterworth filters of order 1 to 4, run forward and backward. The low-pass response is
+    # 1 / (1 + (f / cutoff) ** (2 * order)), which is sigmoid(slope * (log cutoff - log f)).
     for name, direction in (("lowpass", 1), ("highpass", -1)):
-        chance, place, order = batch.uniform(f"{purpose} {name}", 3, 1, 1).unbind(dim=1)
+        draws = batch.uniform(f"{purpose} {name}", 3, 1, 1)
+        apply_draw, cutoff_draw, order_draw = draws.unbind(dim=1)
         log_lowest, log_highest = map(math.log, getattr(options, f"{name}_hz"))
-        log_edge = log_lowest + place * (log_highest - log_lowest) - bin_width.log()
-        slope = 2 * direction * (1 + 3 * order)
-        intercept = torch.where(chance < getattr(options, name), slope * log_edge, math.inf)
+        log_cutoff_bin = log_lowest + cutoff_draw * (log_highest - log_lowest) - bin_width.log()
+        slope = 2 * direction * (1 + 3 * order_draw)
+        # An infinite intercept makes the response 1 everywhere, which leaves a window unfiltered.
+        has_filter = apply_draw < getattr(options, name)
+        intercept = torch.where(has_filter, slope * log_cutoff_bin, math.inf)
         response *= torch.addcmul(intercept, -slope, bins.log()).clamp_(-30, 30).sigmoid_()
 
-    return torch.fft.irfft(spectrum * response)[..., :samples]
+    return torch.fft.irfft(spectrum * response)[..., :n_times]
 
 
-def _noise(batch: Batch, channels: int, purpose: str) -> Tensor:
+def _white_noise(batch: Batch, n_channels: int, purpose: str) -> Tensor:
     """Give each channel a random stretch of one long white noise. New samples would be slow."""
-    samples = batch.signals.shape[-1]
-    fixed = Batch(batch.signals[:1], batch.sfreq[:1], torch.zeros_like(batch.seeds[:1]))
-    stretches = fixed.normal("noise", _NOISE_STARTS + samples)[0].unfold(0, samples, 1)
-    return stretches[(batch.uniform(f"{purpose} noise", channels) * _NOISE_STARTS).long()]
+    n_times = batch.signals.shape[-1]
+    fixed_seed = Batch(batch.signals[:1], batch.sfreq[:1], torch.zeros_like(batch.seeds[:1]))
+    long_noise = fixed_seed.normal("noise", _NOISE_STARTS + n_times)[0]
+    starts = (batch.uniform(f"{purpose} noise", n_channels) * _NOISE_STARTS).long()
+    return long_noise.unfold(0, n_times, 1)[starts]
 
 
-def _hum(batch: Batch, options: Augmentation, purpose: str) -> Tensor:
-    chance, grid, size, phase = batch.uniform(f"{purpose} hum", 4, 1, 1).unbind(dim=1)
-    line, sfreq = _line_frequency(grid), batch.sfreq[:, None, None]
-    # An amplifier filters out what its rate cannot hold.
-    amplitude = options.hum_uv * size * ((chance < options.hum) & (line < sfreq / 2))
+def _line_noise(batch: Batch, options: Augmentation, purpose: str) -> Tensor:
+    draws = batch.uniform(f"{purpose} hum", 4, 1, 1)
+    apply_draw, line_draw, amplitude_draw, phase = draws.unbind(dim=1)
+    frequency = _line_frequency(line_draw)
+    sfreq = batch.sfreq[:, None, None]
+    # An amplifier's anti-aliasing filter removes what lies above the Nyquist frequency.
+    has_line_noise = (apply_draw < options.hum) & (frequency < sfreq / 2)
+    amplitude = options.hum_uv * amplitude_draw * has_line_noise
     samples = torch.arange(batch.signals.shape[-1], device=sfreq.device)
-    return amplitude * torch.sin(2 * math.pi * (samples * (line / sfreq) + phase))
+    return amplitude * torch.sin(2 * math.pi * (samples * (frequency / sfreq) + phase))
 
 
-def _line_frequency(uniform: Tensor) -> Tensor:
-    return torch.where(uniform < 0.5, 50.0, 60.0)
+def _line_frequency(uniform_draw: Tensor) -> Tensor:
+    return torch.where(uniform_draw < 0.5, 50.0, 60.0)

@@ -1,4 +1,9 @@
-"""Looks up a fact of each window's channel, recording or subject."""
+"""Look up a fact about the channel, the recording or the subject of each window.
+
+A fact is a value that a corpus states, such as a subject's age or whether a channel lies in the
+seizure onset zone. Each fact is a column of one of a shard set's tables. Tasks make their labels
+from facts.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,29 +11,87 @@ import pandas as pd
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.tasks import Tables
 
-_KEYS = {
+# The columns that identify a row of each table.
+_KEY_COLUMNS = {
     "channels": ["dataset", "recording", "channel"],
     "recordings": ["dataset", "recording"],
     "subjects": ["dataset", "subject"],
 }
+_FLAG_OF_TEXT = {
+    **dict.fromkeys(("1", "true", "yes", "y"), 1.0),
+    **dict.fromkeys(("0", "false", "no", "n"), 0.0),
+    "-1": np.nan,  # some corpora write this for "unknown"
+}
 
 
 def fact(tables: Tables, table: str, column: str, of: pd.DataFrame | None = None) -> pd.Series:
-    """Return a fact for each row of ``of``, by default the index. It is null where unknown."""
-    rows, keys = tables.index if of is None else of, _KEYS[table]
-    facts = getattr(tables, table).drop_duplicates(keys)
-    facts = facts[keys].assign(fact=facts.get(column, np.nan))
-    return rows[keys].merge(facts, on=keys, how="left")["fact"].set_axis(rows.index)
+    """Look up one column of a table for each window.
+
+    Parameters
+    ----------
+    tables : Tables
+        The tables that ``Task.label`` gets.
+    table : {"channels", "recordings", "subjects"}
+        The table that holds the fact.
+    column : str
+        The name of the fact.
+    of : DataFrame or None
+        The rows to look the fact up for, by default ``tables.index``. They need the column
+        ``dataset``, and ``recording`` and ``channel``, ``recording``, or ``subject``, according to
+        ``table``.
+
+    Returns
+    -------
+    Series
+        One value for each row of ``of``, with the same index. A value is null where the fact is
+        unknown, and all are null if the table has no such column.
+
+    Examples
+    --------
+    In ``Task.label``::
+
+        ages = fact(tables, "subjects", "age")
+    """
+    rows = tables.index if of is None else of
+    keys = _KEY_COLUMNS[table]
+    fact_table = getattr(tables, table).drop_duplicates(keys)
+    lookup = fact_table[keys].assign(fact=fact_table.get(column, np.nan))
+    return rows[keys].merge(lookup, on=keys, how="left")["fact"].set_axis(rows.index)
 
 
 def flag(tables: Tables, table: str, column: str, of: pd.DataFrame | None = None) -> pd.Series:
-    """Return a yes-or-no fact as 1, 0 or NaN."""
+    """Look up a yes-or-no column of a table for each window.
+
+    Parameters
+    ----------
+    tables : Tables
+        The tables that ``Task.label`` gets.
+    table : {"channels", "recordings", "subjects"}
+        The table that holds the fact.
+    column : str
+        The name of the fact. Yes is written as 1, true, yes or y, and no as 0, false, no or n, in
+        upper or lower case. An empty cell or -1 means unknown.
+    of : DataFrame or None
+        The rows to look the fact up for, as in ``fact``. By default, ``tables.index``.
+
+    Returns
+    -------
+    Series of float
+        For each row of ``of``: 1 for yes, 0 for no, or NaN for unknown.
+
+    Raises
+    ------
+    InputError
+        If one of these rows has any other value.
+    """
     values = fact(tables, table, column, of)
-    known = {"1": 1, "true": 1, "yes": 1, "y": 1, "0": 0, "false": 0, "no": 0, "n": 0, "-1": np.nan}
-    spelt = {value: str(value).lower().removesuffix(".0") for value in values.dropna().unique()}
-    if strange := [value for value, text in spelt.items() if text not in known]:
-        raise InputError(
-            f"The fact {column} of the {table} has the value '{strange[0]}'. Write 1 or 0, or "
-            "leave the cell empty."
-        )
-    return values.map({value: known[text] for value, text in spelt.items()}).astype(float)
+    flag_of_value = {}
+    for value in values.dropna().unique():
+        text = str(value).lower().removesuffix(".0")  # a column with empty cells holds floats
+        if text not in _FLAG_OF_TEXT:
+            raise InputError(
+                f"The fact {column} of the {table} has the value '{value}'. Write 1 or 0, or "
+                "leave the cell empty."
+            )
+        flag_of_value[value] = _FLAG_OF_TEXT[text]
+    return values.map(flag_of_value).astype(float)

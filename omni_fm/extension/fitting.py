@@ -1,68 +1,102 @@
-"""The contracts of adapters and baselines, and what the platform lends them."""
+"""Define the contracts of adapters and baselines, and the ``Fitting`` that they work with.
+
+An adapter is a method of fitting an encoder to a task, such as a linear probe or LoRA. A baseline
+is a classical estimator that the fitted model is compared with. A transfer is a split that trains
+on source data and tests on the target data that the recipe names in ``data.target``. A rank is one
+process of a distributed run.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol
+
+from omni_fm.extension.examples import Examples
 
 if TYPE_CHECKING:
     import numpy as np
-    import pandas as pd
     from torch import nn
 
-    from omni_fm.extension.networks import Classifier, Encoder, Objective
+    from omni_fm.extension.encoder import Encoder
+    from omni_fm.extension.networks import Classifier, Objective
     from omni_fm.extension.tasks import Tables
 
 
-class Examples(Protocol):
-    """Some windows of the shard sets, read on demand."""
-
-    @property
-    def index(self) -> pd.DataFrame:
-        """Their rows of the index."""
-
-    @property
-    def targets(self) -> np.ndarray | None:
-        """Their classes, or None where labels are withheld."""
-
-    def __len__(self) -> int: ...
-
-    def read(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return float32 µV of shape (n, channels, time), and each window's rate."""
-
-    def map(self, function: Callable[[np.ndarray, float], np.ndarray]) -> np.ndarray:
-        """Call ``function(signals, sfreq)`` on batches of one rate, and return a row per window.
-
-        The ranks share the work. A run calls one function on one window only once.
-        """
-
-    def select(self, positions: np.ndarray, targets: np.ndarray | None = None) -> Examples:
-        """Return a subset with the given targets, such as pseudo-labels, or with none."""
-
-
 class Fitting(Protocol):
-    """One fitting, as its adapter or baseline sees it. Test labels are out of its reach.
+    """The data and the tools that an adapter or a baseline gets to fit one fold.
 
-    So are test windows, unless the recipe sets ``data.transductive``.
+    The platform makes this object. It holds no test labels. It holds no test windows either,
+    unless the recipe sets ``data.transductive``.
+
+    Attributes
+    ----------
+    seed : int
+        The recipe's seed. Use it for every random choice.
+    classes : sequence of str
+        The names of the task's classes. A target is a position in this sequence.
+    balanced : bool
+        Whether the recipe asks that all classes have the same weight (``data.balanced``).
+    tables : Tables
+        The tables of the training and validation recordings.
+    train : Examples
+        The labelled training windows.
+    validation : Examples
+        The labelled validation windows. There may be none.
+    unlabelled : Examples
+        The other windows whose signal may be used in training, without targets. They have no
+        label, or the recipe withholds it.
+    target : Examples
+        In a transfer, the windows of the target data whose signal may be used, without targets.
+        In any other split there are none.
+    pretrained : torch.nn.Module or None
+        The whole network of the model that the run starts from, such as an objective with its
+        decoder. None if the run starts from no model.
+    notes : list of str
+        Append sentences for the reader of the results. They must name no subject. Only an
+        adapter's notes reach the results.
     """
 
     seed: int
     classes: Sequence[str]
-    balanced: bool  # whether the recipe asks that all classes weigh the same
-    tables: Tables  # the facts of the training and validation subjects
+    balanced: bool
+    tables: Tables
     train: Examples
     validation: Examples
-    unlabelled: Examples  # the training subjects' windows that have no label, or keep it back
-    target: Examples  # in a transfer, the target's windows that may be used, without labels
-    pretrained: nn.Module | None  # the network of the model to start from, such as an objective
-    notes: list[str]  # for the reader of the results; they name no subject
+    unlabelled: Examples
+    target: Examples
+    pretrained: nn.Module | None
+    notes: list[str]
 
     def record(self, title: str, rows: Sequence[Mapping[str, object]]) -> None:
-        """Put rows of a name and plain numbers into the results and the report."""
+        """Add a table to the results and the report. Only an adapter's tables reach them.
+
+        Parameters
+        ----------
+        title : str
+            The table's title. A second table with the same title replaces the first.
+        rows : sequence of mapping
+            The rows, each with a name and plain Python numbers, so that JSON can hold them.
+        """
 
     def embed(self, encoder: Encoder, examples: Examples) -> np.ndarray:
-        """Return (n, dim). It is computed once for these weights, and kept in the run folder."""
+        """Compute the embeddings of windows, without gradients.
+
+        They are computed once for the encoder's present weights, and cached in the run folder.
+
+        Parameters
+        ----------
+        encoder : Encoder
+            The encoder. It is moved to the run's device and put in evaluation mode if there is
+            anything to compute.
+        examples : Examples
+            One of this object's sets of windows, or a selection from one.
+
+        Returns
+        -------
+        ndarray of float32, shape (len(examples), encoder.dim)
+            One embedding for each window.
+        """
 
     def optimise(
         self,
@@ -70,54 +104,151 @@ class Fitting(Protocol):
         examples: Examples | None = None,
         others: Mapping[str, Examples] | None = None,
     ) -> None:
-        """Run the training loop on ``examples`` (by default ``train``), with the recipe's settings.
+        """Train an objective in place, with the training loop and the recipe's ``train`` settings.
 
-        Each of ``others`` is a further stream, which arrives in ``Batch.others`` during
-        training. If there are validation windows, the weights with the lowest loss on them
-        are kept.
+        If there are validation windows, the weights with the lowest loss on them are kept. An
+        adapter may call this several times, to train in stages.
+
+        Parameters
+        ----------
+        objective : Objective
+            The loss, which holds the network to train. Its ``batch_needs`` must not ask for groups
+            or partners, which only pretraining draws.
+        examples : Examples or None
+            The windows to draw batches from, by default ``train``.
+        others : mapping of str to Examples, or None
+            Further sets of windows. In training, a batch of each arrives in ``Batch.others`` under
+            its name. In validation, ``Batch.others`` is empty.
+
+        Raises
+        ------
+        InputError
+            If one of these sets has no windows, or the objective asks for groups or partners.
         """
 
 
 class Adapter(ABC):
-    """Fits an encoder to a task. Unless it ``keeps_weights``, it is given an untrained one."""
+    """A method of fitting an encoder to a task.
+
+    Fine-tuning calls ``bridge`` first, and then ``build`` and ``fit`` for each fold. Loading a
+    saved model calls ``build`` again, and puts the saved weights into its result.
+
+    Attributes
+    ----------
+    keeps_weights : bool
+        Whether the adapter starts from pretrained weights, which is the default. If False, it gets
+        an untrained encoder even when the run starts from a model.
+    """
 
     keeps_weights: bool = True
 
     def bridge(self, counts: Sequence[int], target: int | None) -> int | None:
-        """Take the windows' numbers of channels, and return the number to build the encoder for.
+        """Choose the encoder's number of channels, for windows whose numbers of channels differ.
 
-        ``target`` is the fewest that a transfer's target has. This comes before ``build``, whose
-        classifier then has an encoder with ``any_channels`` around that one. None means that all
-        windows must have the same channels.
+        Override this only in an adapter that maps all windows to one number of channels. Its
+        ``build`` then gets an encoder for that number, and must wrap it in an encoder that has
+        ``InputNeeds.any_channels``.
+
+        Parameters
+        ----------
+        counts : sequence of int
+            The distinct numbers of channels of the run's windows, in increasing order.
+        target : int or None
+            In a transfer, the smallest number of channels in the target data. Otherwise None.
+
+        Returns
+        -------
+        int or None
+            The number of channels to build the encoder for. None, the default, means that all
+            windows must have the same channels.
         """
         return None
 
     @abstractmethod
     def build(self, encoder: Encoder, classes: int) -> Classifier:
-        """Make the unfitted network. It is made again to load a saved model's weights."""
+        """Make the network, before it is fitted.
+
+        This is also called to load a saved model. So the result must have the same ``state_dict``
+        keys and shapes as it has after ``fit``.
+
+        Parameters
+        ----------
+        encoder : Encoder
+            The encoder to build on.
+        classes : int
+            The number of classes.
+
+        Returns
+        -------
+        Classifier
+            The network, which contains the encoder.
+        """
 
     @abstractmethod
     def fit(self, classifier: Classifier, fitting: Fitting) -> None:
-        """Fit the network in place. This runs on every rank."""
+        """Fit the network in place. This runs on every rank.
+
+        Parameters
+        ----------
+        classifier : Classifier
+            The network that ``build`` returned. Keep all that is learnt in its parameters and
+            buffers, because only those are saved.
+        fitting : Fitting
+            The windows, and the tools to embed them and to train on them.
+        """
 
 
 class Baseline(ABC):
-    """A classical estimator, fitted and scored on the same split as the model.
+    """A classical estimator that is fitted and scored on the same split as the model.
 
-    It gets the windows as they were sharded, and is saved in the model's folder.
+    A baseline gets the windows as they were sharded, without resampling. It is saved as text in
+    the model folder, so that ``omni-fm evaluate`` can score it on other data.
     """
 
     @abstractmethod
-    def fit(self, fitting: Fitting) -> None: ...
+    def fit(self, fitting: Fitting) -> None:
+        """Fit the estimator. This runs on every rank, on a new object for each fold.
+
+        Parameters
+        ----------
+        fitting : Fitting
+            The training and validation windows, with their targets.
+        """
 
     @abstractmethod
     def predict_proba(self, examples: Examples) -> np.ndarray:
-        """Return (n, classes)."""
+        """Predict the probability of each class for each window.
+
+        A window's probabilities must not depend on the other windows in ``examples``.
+
+        Parameters
+        ----------
+        examples : Examples
+            The windows, without targets.
+
+        Returns
+        -------
+        ndarray, shape (len(examples), n_classes)
+            Probabilities, in the order of ``Fitting.classes``. Each row sums to 1.
+        """
 
     @abstractmethod
     def dumps(self) -> str:
-        """Return what it has learnt as text, which names no subject."""
+        """Return all that ``fit`` has learnt, as text.
+
+        Returns
+        -------
+        str
+            Text such as JSON. It is published with the model, so it must name no subject.
+        """
 
     @abstractmethod
     def loads(self, text: str) -> None:
-        """Take up that text, without running any of it as code."""
+        """Restore the fitted state in a new object that has the same options.
+
+        Parameters
+        ----------
+        text : str
+            What ``dumps`` returned. It may come from someone else's model folder, so never run it
+            as code or unpickle it.
+        """

@@ -1,4 +1,8 @@
-"""What an objective can ask of its batches in pretraining."""
+"""Let an objective say how its pretraining batches are drawn.
+
+Contrastive objectives need related windows, such as two channels at the same time. The global
+batch is all the windows of one optimiser step, over all the processes of a run.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,15 +15,15 @@ class Partner:
     """A second window of the same recording, drawn for each window of a batch.
 
     The default is another channel at the same time. ``Partner("same", 4, 30)`` is the same
-    channel, 4 to 30 s earlier or later. A window that has no such partner, as in a recording of
-    one channel, is its own partner.
+    channel, 4 to 30 s earlier or later. If a window has no such partner, as in a recording of
+    one channel, the window itself is used.
 
     Parameters
     ----------
     channel : {"other", "same"}
         The partner's channel. All multi-channel windows count as the same channel.
     min_seconds, max_seconds : float
-        The limits of the time between the two windows' onsets.
+        The shortest and the longest time between the two windows' onsets, in seconds.
     """
 
     channel: Literal["other", "same"] = "other"
@@ -38,18 +42,30 @@ class Partner:
 
 @dataclass(frozen=True)
 class BatchNeeds:
-    """How an objective's batches are made. The default is a shuffled stream of single windows.
+    """The way in which an objective's batches are drawn. Set it as ``Objective.batch_needs``.
+
+    By default, a batch holds shuffled, unrelated windows. Only pretraining draws groups and
+    partners.
 
     Parameters
     ----------
     group_size : int
         The number of consecutive windows of the global batch that share a recording or a subject.
+        The recipe's ``train.batch_size`` must be a multiple of it.
     group_by : {"recording", "subject"}
         What the windows of a group share.
     partners : mapping of str to Partner
         Each name becomes a key of ``Batch.others``, whose rows match the batch's rows.
     gathers : bool
         Whether the loss calls ``Batch.gather``, to compare windows across the global batch.
+
+    Examples
+    --------
+    Give each window a partner from the same channel, in ``batch.others["nearby"]``:
+
+    >>> from omni_fm.extension import BatchNeeds, Partner
+    >>> BatchNeeds(partners={"nearby": Partner("same", 4, 30)}).relates_windows
+    True
     """
 
     group_size: int = 1
@@ -67,5 +83,5 @@ class BatchNeeds:
 
     @property
     def relates_windows(self) -> bool:
-        """Whether it asks for groups or partners, which the shuffled stream cannot give."""
+        """Whether groups or partners are needed, which plain shuffling cannot give."""
         return self.group_size > 1 or bool(self.partners)

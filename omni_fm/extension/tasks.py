@@ -1,4 +1,9 @@
-"""The contract of tasks: facts in, labels out."""
+"""Define the contract of tasks, which label windows and say what is scored.
+
+A shard set stores windows without labels. Beside them it has tables of facts: values that the
+corpus states about subjects, recordings, channels and events. A task computes its labels from
+those tables, so a new task needs no new shards.
+"""
 
 from __future__ import annotations
 
@@ -13,25 +18,77 @@ if TYPE_CHECKING:
 
 
 class Tables(Protocol):
-    """The facts of one or more shard sets. A task never sees the signals."""
+    """The tables of one or more shard sets. They hold no signal, and must not be changed.
+
+    A subject's or a recording's name is unique only within its ``dataset``, so join tables on
+    both columns. ``fact`` and ``flag`` do that.
+    """
 
     @property
-    def index(self) -> pd.DataFrame: ...
+    def index(self) -> pd.DataFrame:
+        """One row for each window.
+
+        The columns are ``dataset``, ``subject``, ``recording``, ``channel`` (null for a
+        multi-channel window), ``onset`` in seconds, ``sfreq`` in Hz and ``modality``. Windows that
+        are centred on events also have the column ``event``.
+        """
+
     @property
-    def subjects(self) -> pd.DataFrame: ...
+    def subjects(self) -> pd.DataFrame:
+        """One row for each subject.
+
+        The columns are ``dataset``, ``subject``, ``identified`` (False if a recording stands in
+        for an unknown subject), and the subjects' facts.
+        """
+
     @property
-    def recordings(self) -> pd.DataFrame: ...
+    def recordings(self) -> pd.DataFrame:
+        """One row for each recording.
+
+        The columns include ``dataset``, ``subject``, ``recording``, ``modality``, ``sfreq`` in Hz,
+        ``window`` (a window's length) and ``duration`` in seconds, ``split`` (the official split),
+        and the recordings' facts.
+        """
+
     @property
-    def channels(self) -> pd.DataFrame: ...
+    def channels(self) -> pd.DataFrame:
+        """One row for each channel of each recording.
+
+        The columns include ``dataset``, ``recording``, ``channel``, ``left_out`` (why the channel
+        was not sharded, or null), and the channels' facts.
+        """
+
     @property
-    def events(self) -> pd.DataFrame: ...
+    def events(self) -> pd.DataFrame:
+        """One row for each annotated event.
+
+        The columns include ``dataset``, ``recording``, ``onset`` and ``duration`` in seconds,
+        ``label``, ``channel`` (null for all channels), and the events' facts.
+        """
 
 
 class Unit(NamedTuple):
-    """What is scored as one item. The probabilities of its windows are averaged.
+    """What a task scores as one item, such as a window, a channel or a subject.
 
-    ``columns`` of the index tell a subject's items apart, and with None each window is one.
-    With ``seconds``, onsets are first rounded down to a multiple of it.
+    The probabilities of an item's windows are averaged. Its labelled windows must all have the
+    same label.
+
+    Attributes
+    ----------
+    name : str
+        The word for one item in the results.
+    columns : tuple of str, or None
+        The columns of ``Tables.index`` that distinguish one subject's items. With an empty tuple,
+        each subject is one item. With None, each window is one item.
+    seconds : float or None
+        If given, onsets are first rounded down to a multiple of this. ``columns`` must then
+        include ``"onset"``.
+
+    Examples
+    --------
+    >>> from omni_fm.extension import Unit
+    >>> each_channel = Unit("channel", ("channel",))
+    >>> each_minute = Unit("minute", ("recording", "onset"), seconds=60)
     """
 
     name: str
@@ -40,7 +97,15 @@ class Unit(NamedTuple):
 
 
 class Seizures(NamedTuple):
-    """The classes that mean a seizure, and the rows of the table of events that mark them."""
+    """What the platform needs to score a task by seizure, with sensitivity and false alarms.
+
+    Attributes
+    ----------
+    classes : sequence of str
+        The task's classes that mean a seizure.
+    events : DataFrame
+        The rows of ``Tables.events`` that are the true seizures.
+    """
 
     classes: Sequence[str]
     events: pd.DataFrame
@@ -48,19 +113,34 @@ class Seizures(NamedTuple):
 
 @dataclass(frozen=True)
 class Labels:
-    """For each row of the index, a position in ``classes``, or -1 for no label.
+    """The labels of the windows. ``Task.label`` returns this, and needs only the first two fields.
 
-    Of two classes, the second is the positive one. The rest is optional:
-
-    ``scored`` marks the windows that get a prediction in a test, by default the labelled ones.
-    ``split`` is the official split of each recording, in place of their column ``split``.
-    ``findings`` are the classes that ``predict`` reports as events, by default the second of
-    two, or else all. ``on_all_channels`` says that they are not on one channel in particular.
-    With ``seizures``, those are scored by event too.
-    With ``rates``, an item's score is its number of positive windows a minute. It has a row for
-    each item, also for one without a window: the unit's columns, ``dataset``, ``subject``,
-    ``recording``, ``minutes`` and ``target``.
-    ``notes`` tell the reader of the results what was left out or assumed. They name no subject.
+    Attributes
+    ----------
+    classes : sequence of str
+        The names of the classes. Of two classes, the second is the positive one.
+    targets : ndarray of int, shape (n_windows,)
+        For each row of ``Tables.index``, a position in ``classes``, or -1 for no label.
+    scored : ndarray of bool, shape (n_windows,), or None
+        The windows that get a prediction in a test. By default, the labelled ones.
+    split : Series or None
+        The official split (``"train"``, ``"validation"`` or ``"test"``) of each row of
+        ``Tables.recordings``. By default, that table's column ``split``.
+    findings : sequence of str, or None
+        The classes that ``omni-fm predict`` reports as events. By default, the second of two
+        classes, or else all of them.
+    on_all_channels : bool
+        Whether those events belong to the whole recording and not to one channel. They are then
+        found in the mean of the channels' probabilities.
+    seizures : Seizures or None
+        If given, the predictions are also scored by seizure.
+    rates : DataFrame or None
+        If given, an item's score is an event rate: its number of positive windows per minute. The
+        table has a row for each item, also for an item without a window. Its columns are those of
+        the task's ``Unit``, ``dataset``, ``subject``, ``recording``, ``minutes`` (the time that
+        was searched) and ``target`` (the item's class).
+    notes : sequence of str
+        Sentences for the results, on what was excluded or assumed. They must name no subject.
     """
 
     classes: Sequence[str]
@@ -75,12 +155,38 @@ class Labels:
 
 
 class Task(ABC):
-    """Derives labels from facts, and says what is scored.
+    """A classification problem: it labels the windows, and says what is scored.
 
-    Models are compared by the ``headline`` metric. ``shows_test_threshold`` is for a task whose
-    paper chose its threshold on the test set: those scores are then shown too, labelled as such.
-    ``ignored_labels`` are event labels, with ``*`` as a wildcard. The platform takes the time of
-    those events out of what ``label`` returns, so that it is neither fitted on nor scored.
+    A subclass implements ``label``. A task with metrics of whole subjects, such as the prediction
+    of surgical outcome, also implements ``summarise`` and ``metrics``, and perhaps ``learn``.
+
+    Attributes
+    ----------
+    unit : Unit
+        What is scored as one item. By default, each window.
+    headline : str
+        The metric by which models are compared: a common one such as ``"auc"``, or a key of what
+        ``metrics`` returns.
+    shows_test_threshold : bool
+        Whether the results also show scores at a threshold that is chosen on the test set, labelled
+        as such. This is only for comparison with a paper that chose its threshold that way.
+    ignored_labels : sequence of str
+        Labels of events, such as artefacts, with ``*`` as a wildcard. The platform removes the time
+        of those events from what ``label`` returns, so that it is neither fitted on nor scored.
+
+    Examples
+    --------
+    Classify each channel by whether it lies in the seizure onset zone::
+
+        class OnsetZone(Task):
+            unit = Unit("channel", ("channel",))
+
+            def __init__(self, options):
+                pass
+
+            def label(self, tables):
+                in_zone = flag(tables, "channels", "soz")
+                return Labels(["outside", "inside"], in_zone.fillna(-1).to_numpy(int))
     """
 
     unit: Unit = Unit("window")
@@ -89,23 +195,70 @@ class Task(ABC):
     ignored_labels: Sequence[str] = ()
 
     @abstractmethod
-    def label(self, tables: Tables) -> Labels: ...
+    def label(self, tables: Tables) -> Labels:
+        """Label the windows.
+
+        Parameters
+        ----------
+        tables : Tables
+            The tables of the recordings that the recipe selects, before they are split.
+
+        Returns
+        -------
+        Labels
+            The classes, and a target for each row of ``tables.index``.
+        """
 
     def summarise(self, predictions: pd.DataFrame, tables: Tables) -> pd.DataFrame | None:
-        """Reduce rows like those of ``predictions.parquet`` to one per dataset and subject."""
+        """Reduce the predictions to one row for each subject, for ``learn`` and ``metrics``.
+
+        Parameters
+        ----------
+        predictions : DataFrame
+            One row for each scored item, as in ``predictions.parquet``. The columns are
+            ``dataset``, ``subject``, the unit's columns, ``label``, ``predicted``, and ``p_CLASS``
+            for each class (or ``rate``, with ``Labels.rates``). Each value that ``learn`` has
+            returned is a further column.
+        tables : Tables
+            The tables that ``label`` got.
+
+        Returns
+        -------
+        DataFrame or None
+            One row for each subject, with the columns ``dataset`` and ``subject`` and any others.
+            None, the default, means that the task has only the common metrics.
+        """
         return None
 
     def learn(self, subjects: pd.DataFrame) -> Mapping[str, float]:
-        """Fit a last step to the summary of the training and validation subjects.
+        """Fit a last step, such as a logistic regression on subjects, after the model is fitted.
 
-        Its values are saved with the model, and are columns of what ``summarise`` then gets.
+        Parameters
+        ----------
+        subjects : DataFrame
+            What ``summarise`` returns for the training and validation subjects.
+
+        Returns
+        -------
+        mapping of str to float
+            The fitted values. They are saved with the model, and become columns of the predictions
+            that ``summarise`` gets in a test.
         """
         return {}
 
     def metrics(self, subjects: pd.DataFrame) -> Mapping[str, float | str]:
-        """Compute the task's own metrics from its summary, or from a resample of those rows.
+        """Compute the metrics that are particular to this task.
 
-        Higher is better, unless its name begins with ``false_``. A metric that is undefined gives
-        the reason in place of a number.
+        Parameters
+        ----------
+        subjects : DataFrame
+            What ``summarise`` returns for the test subjects. For confidence intervals, this is
+            also called with resamples of those rows, in which a subject may appear several times.
+
+        Returns
+        -------
+        mapping of str to float or str
+            The value of each metric. Higher is better, unless its name starts with ``false_``. For
+            a metric that is undefined, give the reason in place of a number.
         """
         return {}
