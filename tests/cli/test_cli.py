@@ -11,7 +11,8 @@ from builders import SMALL_MODEL, SMALL_TRAIN, noise, pairs, sharded, write_edf
 
 
 def test_the_light_commands_do_not_import_torch(tmp_path, cohort, pretrained):
-    commands = [["--help"], ["plugins", "list"], ["shard", cohort, "--out", tmp_path / "S"]]
+    commands = [["--help"], ["plugins", "list"], ["plugins", "show", "epint"]]
+    commands += [["shard", cohort, "--out", tmp_path / "S"]]
     paths = (tmp_path / "S", pretrained, pretrained.parent, next(cohort.rglob("*.edf")))
     commands += [["inspect", path] for path in paths]
     program = f"""
@@ -33,8 +34,8 @@ assert "torch" not in sys.modules
 def test_plugins_are_listed_as_json(cli):
     listed = json.loads(cli("plugins", "list", "--json")[1])
     assert {tuple(entry) for entry in listed} == {("kind", "name", "plugin", "summary")}
-    found = {(entry["kind"], entry["name"], entry["plugin"]) for entry in listed}
-    assert {("encoder", "epint", "omni_fm_epint"), ("source", "bids", "omni_fm_corpora")} <= found
+    offers = {(entry["kind"], entry["name"], entry["plugin"]) for entry in listed}
+    assert {("encoder", "epint", "omni_fm_epint"), ("source", "bids", "omni_fm_corpora")} <= offers
 
 
 def test_several_shard_sets_follow_one_flag(tmp_path, cli):
@@ -63,6 +64,7 @@ def test_several_shard_sets_follow_one_flag(tmp_path, cli):
         ("finetune bonn-5class --shards . --from nowhere --out F", "nowhere is not there"),
         ("evaluate . --shards . --out E", "not a model folder"),
         ("embed . . --out e.txt", "ends in .npz"),
+        ("plugins show epnt", "unknown plugin 'epnt'. Did you mean epint"),
         ("demo --out notes.docx", "is a file"),
         ("demo --out notes.docx/below", "Not a directory"),
     ],

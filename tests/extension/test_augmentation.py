@@ -71,11 +71,11 @@ def test_hum_is_one_tone_of_bounded_size_where_the_rate_holds_it():
 
 
 def test_noise_is_white_bounded_and_differs_between_channels():
-    found = changed(np.zeros((100, 2, 4096)), noise_uv=3)
-    assert found.std(axis=-1).max() == pytest.approx(3, rel=0.05)
-    found /= found.std(axis=-1, keepdims=True)
-    assert np.abs(np.mean(found[..., 1:] * found[..., :-1], axis=-1)).max() < 0.1
-    assert np.abs(np.mean(found[:, 0] * found[:, 1], axis=-1)).max() < 0.1
+    augmented = changed(np.zeros((100, 2, 4096)), noise_uv=3)
+    assert augmented.std(axis=-1).max() == pytest.approx(3, rel=0.05)
+    augmented /= augmented.std(axis=-1, keepdims=True)
+    assert np.abs(np.mean(augmented[..., 1:] * augmented[..., :-1], axis=-1)).max() < 0.1
+    assert np.abs(np.mean(augmented[:, 0] * augmented[:, 1], axis=-1)).max() < 0.1
 
 
 def test_gain_and_polarity_follow_their_options_and_are_shared_by_the_channels():
@@ -104,16 +104,16 @@ def test_equipment_belongs_to_the_window_and_the_purpose():
 def test_training_in_bf16_does_not_round_the_signals():
     batch = batch_of(noise(2, channels=6)[:, None])
     with torch.autocast("cpu", torch.bfloat16):
-        found = augment(batch, EVERYTHING).signals
-    assert found.equal(augment(batch, EVERYTHING).signals)
+        augmented = augment(batch, EVERYTHING).signals
+    assert augmented.equal(augment(batch, EVERYTHING).signals)
 
 
 def test_rows_of_nan_stay_nan_and_change_nothing_in_the_others():
     windows = noise(2, channels=8).reshape(4, 2, -1)
     padded = np.concatenate([windows, np.full((4, 1, 512), np.nan)], axis=1)
-    found, expected = (augment(batch_of(x), EVERYTHING).signals for x in (padded, windows))
-    assert found[:, 2].isnan().all()
-    torch.testing.assert_close(found[:, :2], expected, atol=1e-3, rtol=0)
+    augmented, expected = (augment(batch_of(x), EVERYTHING).signals for x in (padded, windows))
+    assert augmented[:, 2].isnan().all()
+    torch.testing.assert_close(augmented[:, :2], expected, atol=1e-3, rtol=0)
 
 
 def test_a_row_of_statistics_follows_gain_and_polarity_and_nothing_else():
@@ -121,9 +121,9 @@ def test_a_row_of_statistics_follows_gain_and_polarity_and_nothing_else():
         return with_context(windows, channel_statistics([(np.arange(8), windows)], 8))
 
     windows = described(noise(1, channels=8)[:, None] + 300)
-    found = changed(windows, context=True, gain=0.5, flip=0.5)
-    assert set(np.sign(found[:, 1, 0])) == {-1, 1}
-    np.testing.assert_allclose(found, described(found[:, :1]), rtol=1e-4)
+    augmented = changed(windows, context=True, gain=0.5, flip=0.5)
+    assert set(np.sign(augmented[:, 1, 0])) == {-1, 1}
+    np.testing.assert_allclose(augmented, described(augmented[:, :1]), rtol=1e-4)
     filtered = changed(windows, context=True, lowpass=1, highpass=1, hum=1, noise_uv=5)
     np.testing.assert_array_equal(filtered[:, 1], windows[:, 1].astype(np.float32))
 

@@ -1,4 +1,4 @@
-"""A stranger's plugin, found through its entry point as an installed package would be."""
+"""A third-party plugin, found through its entry point as an installed package would be."""
 
 import json
 import shutil
@@ -85,12 +85,12 @@ def _stranger(install):
         (PLUGIN.replace('Registration("last", "", "stranger:Last")', '"last"'), "of Registration"),
     ],
 )
-def test_a_plugin_that_cannot_be_used_is_told_and_the_rest_work(install, cli, source, reason):
+def test_a_plugin_that_cannot_be_used_is_reported_and_the_rest_work(install, cli, source, reason):
     before = json.loads(cli("plugins", "list", "--json")[1])
     install("stranger", source)
     status, out, errors = cli("plugins", "list", "--json")
     assert (status, json.loads(out)) == (0, before)
-    assert "The plugin stranger is left out" in errors
+    assert "The plugin stranger is not used, because" in errors
     assert reason in errors
     assert reason in cli("pretrain", "omni-tiny", "--shards", "S", "--out", "P", "model=linear")[2]
     status, out, _ = cli("plugins", "check", "stranger")
@@ -120,7 +120,7 @@ def test_a_clash_names_both_and_matters_only_when_used(tmp_path, shards):
 def test_a_variable_turns_plugins_off_before_they_are_imported(monkeypatch, caplog, value, gone):
     monkeypatch.setenv("OMNI_FM_DISABLE_PLUGINS", value)
     everyone = {point.value for point in entry_points(group="omni_fm")}
-    assert everyone - {own["plugin"] for own in omni_fm.list_plugins()} == gone
+    assert everyone - {row["plugin"] for row in omni_fm.list_plugins()} == gone
     assert ("stranger" in sys.modules) != ("stranger" in gone)
     assert ("unknown plugin '1'" in caplog.text) == (not gone)
 
@@ -150,9 +150,13 @@ def test_a_plugins_recipes_and_specs_resolve_by_name(install, cohort, tmp_path):
 
 def test_a_model_names_the_package_that_it_lacks(install, shards, tmp_path, monkeypatch, cli):
     info = install("stranger", PLUGIN.replace('"linear", "epint"', '"linear",'), "eeg-stranger")
-    for run, own in {"E": {"model": "linear"}, "B": {"model": "omni", "baselines": "last"}}.items():
-        own |= {"data.modality": "scalp"} | ({"model.preset": "tiny"} if run == "B" else {})
-        omni_fm.finetune("simulated-state", shards, tmp_path / run, overrides=own)
+    overrides_of_run = {
+        "E": {"model": "linear"},
+        "B": {"model": "omni", "baselines": "last", "model.preset": "tiny"},
+    }
+    for run, overrides in overrides_of_run.items():
+        overrides["data.modality"] = "scalp"
+        omni_fm.finetune("simulated-state", shards, tmp_path / run, overrides=overrides)
     assert "install `eeg-stranger`" in (tmp_path / "E/model/README.md").read_text("utf-8")
 
     assert "To score it, also install" in (tmp_path / "B/model/README.md").read_text("utf-8")
@@ -171,12 +175,12 @@ def test_a_model_names_the_package_that_it_lacks(install, shards, tmp_path, monk
     monkeypatch.delenv("OMNI_FM_DISABLE_PLUGINS")
     shutil.rmtree(info)
     installed.cache_clear()
-    given = ["--shards", shards, "--out", tmp_path / "X"]
+    flags = ["--shards", shards, "--out", tmp_path / "X"]
     for command in (
         ["embed", tmp_path / "E", shards, "--out", tmp_path / "x.npz"],
-        ["finetune", "simulated-state", "--from", tmp_path / "E", *given],
-        ["explain", tmp_path / "E", *given],
-        ["evaluate", tmp_path / "B", *given],
+        ["finetune", "simulated-state", "--from", tmp_path / "E", *flags],
+        ["explain", tmp_path / "E", *flags],
+        ["evaluate", tmp_path / "B", *flags],
     ):
         status, _, errors = cli(*command)
         assert (status, errors.endswith("run: pip install eeg-stranger\n")) == (2, True), errors

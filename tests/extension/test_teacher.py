@@ -20,7 +20,7 @@ class Student(nn.Module):
         return self.lstm(self.layers(values))[0]
 
 
-def test_a_teacher_answers_as_torchs_own_moving_average_does():
+def test_a_teacher_gives_the_output_of_torchs_averaged_model():
     torch.manual_seed(0)
     student, values = Student(), torch.randn(5, 3)
     teacher = MovingAverage(student, decay=0.7).train()

@@ -6,7 +6,6 @@ ones, and never takes one away.
 
 import dataclasses
 import inspect
-import re
 from pathlib import Path
 
 import typer.main
@@ -24,85 +23,109 @@ from omni_fm.shards.spec import ShardSpec
 SNAPSHOT = Path(__file__).with_name("api.txt")
 
 
-def plain(value):
-    simple = isinstance(value, str | int | float | bool | tuple | list | Path | None)
-    return repr(str(value) if isinstance(value, Path) else value) if simple else "…"
+def default_text(value):
+    """Write a simple default as Python does. Any other is promised only to exist."""
+    if isinstance(value, Path):
+        return repr(str(value))
+    if isinstance(value, str | int | float | bool | tuple | list | None):
+        return repr(value)
+    return "…"
 
 
-def of_function(name, function):
-    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+def is_public(parameter):
     # A caller can leave out a private keyword, so it is no promise.
-    parameters = [p for p in parameters if not (p.kind is p.KEYWORD_ONLY and p.name[0] == "_")]
+    is_private_keyword = parameter.kind is parameter.KEYWORD_ONLY and parameter.name[0] == "_"
+    return parameter.name != "self" and not is_private_keyword
+
+
+def function_promises(name, function):
+    parameters = list(filter(is_public, inspect.signature(function).parameters.values()))
     required = [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
     yield f"{name} requires ({', '.join(required)})"
-    for number, own in enumerate(parameters):
-        place = "" if own.kind is own.KEYWORD_ONLY else f" at {number}"
-        default = "" if own.default is own.empty else f" = {plain(own.default)}"
-        if place or default:
-            yield f"{name} takes {own.name}{place}{default}"
+    for number, parameter in enumerate(parameters):
+        details = ""
+        if parameter.kind is not parameter.KEYWORD_ONLY:
+            details += f" at {number}"
+        if parameter.default is not parameter.empty:
+            details += f" = {default_text(parameter.default)}"
+        if details:
+            yield f"{name} takes {parameter.name}{details}"
 
 
-def of_class(name, value):
-    yield name
-    ours = [own for own in value.__mro__ if own.__module__.startswith("omni_fm")]
-    if abstract := getattr(value, "__abstractmethods__", None):
-        yield f"{name} asks for {', '.join(sorted(abstract))}"
-    built = dataclasses.is_dataclass(value) or issubclass(value, tuple) or "__init__" in vars(value)
+def has_public_constructor(name, cls):
     # A Model and a ShardSet come from functions, and a Protocol is not built at all.
-    if (
-        built
-        and name not in ("omni_fm.Model", "omni_fm.ShardSet")
-        and not getattr(value, "_is_protocol", False)
-    ):
-        yield from of_function(name, value)
-    members = {key for own in ours for key in (*vars(own), *inspect.get_annotations(own))}
-    for key in sorted(own for own in members if not own.startswith(("_", "model_"))):
-        member = inspect.getattr_static(value, key, None)
+    if name in ("omni_fm.Model", "omni_fm.ShardSet") or getattr(cls, "_is_protocol", False):
+        return False
+    return dataclasses.is_dataclass(cls) or issubclass(cls, tuple) or "__init__" in vars(cls)
+
+
+def class_promises(name, cls):
+    yield name
+    abstract_methods = getattr(cls, "__abstractmethods__", None)
+    if abstract_methods:
+        yield f"{name} asks for {', '.join(sorted(abstract_methods))}"
+    if has_public_constructor(name, cls):
+        yield from function_promises(name, cls)
+    member_names = set()
+    for base in cls.__mro__:
+        if base.__module__.startswith("omni_fm"):
+            member_names.update(vars(base), inspect.get_annotations(base))
+    for key in sorted(member_names):
+        if key.startswith(("_", "model_")):  # the second are pydantic's
+            continue
+        member = inspect.getattr_static(cls, key, None)
         if inspect.isfunction(member):
-            yield from of_function(f"{name}.{key}", member)
+            yield from function_promises(f"{name}.{key}", member)
         else:
             yield f"{name}.{key}"
 
 
-def of_command(name, command):
+def command_promises(name, command):
     yield name
-    for key, own in getattr(command, "commands", {}).items():
-        yield from of_command(f"{name} {key}", own)
-    arguments = [own for own in command.params if not own.opts[0].startswith("-")]
-    flags = [own for own in command.params if own not in arguments]
-    required = [own.metavar for own in arguments if own.required]
-    required += sorted(own.opts[0] for own in flags if own.required)
-    yield from [f"{name} requires {' '.join(required)}"] * bool(required)
-    yield from (f"{name} takes {own.opts[0]}" for own in flags if not own.required)
+    for key, subcommand in getattr(command, "commands", {}).items():
+        yield from command_promises(f"{name} {key}", subcommand)
+    flags = [parameter for parameter in command.params if parameter.opts[0].startswith("-")]
+    arguments = [parameter for parameter in command.params if parameter not in flags]
+    required = [argument.metavar for argument in arguments if argument.required]
+    required += sorted(flag.opts[0] for flag in flags if flag.required)
+    if required:
+        yield f"{name} requires {' '.join(required)}"
+    yield from (f"{name} takes {flag.opts[0]}" for flag in flags if not flag.required)
 
 
-def keys(schema, prefix=""):
+def dotted_keys(schema, prefix=""):
     for key, field in schema.model_fields.items():
-        section = isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel)
-        yield from keys(field.annotation, f"{prefix}{key}.") if section else [prefix + key]
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            yield from dotted_keys(field.annotation, f"{prefix}{key}.")
+        else:
+            yield prefix + key
 
 
 def promises():
     for module in (omni_fm, omni_fm.extension, omni_fm.signals):
         for key in module.__all__:
-            name, value = f"{module.__name__}.{key}", getattr(module, key)
+            name = f"{module.__name__}.{key}"
+            value = getattr(module, key)
             if inspect.isclass(value):
-                yield from of_class(name, value)
+                yield from class_promises(name, value)
+            elif inspect.isfunction(value):
+                yield from function_promises(name, value)
             else:
-                yield from of_function(name, value) if inspect.isfunction(value) else [name]
-    yield from (f"hook {key}" for key in vars(Hooks) if re.match("omni_fm_", key))
-    yield from of_command("omni-fm", typer.main.get_command(app))
-    for kind, _, offer in registry.entries():
-        yield f"{kind} {offer.name}"
-        yield from (f"{kind} {offer.name} takes {key}" for key in keys(offer.options))
+                yield name
+    yield from (f"hook {key}" for key in vars(Hooks) if key.startswith("omni_fm_"))
+    yield from command_promises("omni-fm", typer.main.get_command(app))
+    for kind, _, registration in registry.entries():
+        name = f"{kind} {registration.name}"
+        yield name
+        yield from (f"{name} takes {key}" for key in dotted_keys(registration.options))
     for family, noun in layers.NOUNS.items():
         yield from (f"{noun} {name}" for name in layers.shipped(family))
-    recipes = (
-        getattr(schemas, f"{own}Recipe")
-        for own in ("Pretrain", "Finetune", "Evaluate", "Explain", "Benchmark")
-    )
+    recipes = [
+        getattr(schemas, f"{command}Recipe")
+        for command in ("Pretrain", "Finetune", "Evaluate", "Explain", "Benchmark")
+    ]
     for schema in (ShardSpec, *recipes):
-        yield from (f"{schema.__name__} takes {key}" for key in keys(schema))
+        yield from (f"{schema.__name__} takes {key}" for key in dotted_keys(schema))
 
 
 def test_no_promise_is_broken():
