@@ -1,7 +1,8 @@
-"""The Bern-Barcelona corpus (Andrzejak et al., Phys. Rev. E 86, 046206, 2012).
+"""Read the Bern-Barcelona corpus (Andrzejak et al., Phys. Rev. E 86, 046206, 2012).
 
-Pairs of neighbouring channels between seizures. A focal pair is from where seizures began. The
-corpus does not say whose each pair is.
+Each text file holds a pair of neighbouring intracranial channels, recorded between seizures. A
+focal pair comes from the area where seizures began. The corpus does not name the patient of a
+pair, so the recordings have no subject.
 """
 
 from pathlib import Path
@@ -15,16 +16,20 @@ CHANNELS = ("x", "y")
 
 
 class Bern(Corpus):
-    NAME = r"Data_([FN])_Ind_?[0-9]+\.txt"
+    """The source ``bern-barcelona``: each pair of channels is one recording."""
+
+    FILE_PATTERN = r"Data_([FN])_Ind_?[0-9]+\.txt"  # F is focal, and N is non-focal
 
     def read(self, path: Path) -> Recording:
+        """Open one pair. The channels of a focal pair count as seizure onset zone (``soz``)."""
         values, _ = read_array(path)
         if len(values) != len(CHANNELS):
             raise InputError(
-                f"{path} has {len(values)} columns, and a Bern-Barcelona pair has two. "
+                f"{path} has {len(values)} columns, but a Bern-Barcelona pair has two. "
                 "Download it again."
             )
-        focal = float(self.name(path)[1].upper() == "F")
+        _, class_letter = self.match_name(path)
+        focal = float(class_letter.upper() == "F")
         return Recording(
             ArraySignal(values, SFREQ, CHANNELS),
             modality="ieeg",

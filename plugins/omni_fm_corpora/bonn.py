@@ -1,18 +1,19 @@
-"""The Bonn corpus (Andrzejak et al., Phys. Rev. E 64, 061907, 2001).
+"""Read the Bonn corpus (Andrzejak et al., Phys. Rev. E 64, 061907, 2001).
 
-Five sets of 100 single-channel records. The corpus does not say whose each record is, so no
-subject is given. Records whose number ends in 8, 9 or 0 are the test set.
+The corpus has five sets (A to E) of 100 single-channel recordings, each in a text file. It does
+not say whom each recording is from, so the recordings have no subject. Those whose number ends in
+8, 9 or 0 are put in the test set.
 """
 
 from pathlib import Path
 
 from omni_fm.extension import Event, InputError, Modality, Recording
 from omni_fm.signals import ArraySignal, read_array
-from omni_fm_corpora.corpus import Corpus, end_of
+from omni_fm_corpora.corpus import Corpus, end_time
 
 SFREQ = 173.61
 
-# A file's first letter gives its set.
+# The first letter of a file's name gives its set, modality, state and condition.
 _SETS: dict[str, tuple[str, Modality, str, str]] = {
     "Z": ("A", "scalp", "healthy", "eyes open"),
     "O": ("B", "scalp", "healthy", "eyes closed"),
@@ -20,26 +21,33 @@ _SETS: dict[str, tuple[str, Modality, str, str]] = {
     "F": ("D", "ieeg", "interictal", "epileptogenic zone"),
     "S": ("E", "ieeg", "ictal", "seizure"),
 }
+_LAST_DIGITS_OF_TEST_SET = "890"
 
 
 class Bonn(Corpus):
-    NAME = r"[ZONFS][0-9]{3}\.txt"
+    """The source ``bonn``: each text file is one recording with one channel."""
+
+    FILE_PATTERN = r"[ZONFS][0-9]{3}\.txt"
 
     def read(self, path: Path) -> Recording:
+        """Open one recording. In set E, a seizure event covers the whole recording."""
         values, _ = read_array(path)
         if len(values) != 1:
-            raise InputError(f"{path} has {len(values)} columns, and a Bonn record has one.")
-        letter, modality, state, condition = _SETS[path.name[0].upper()]
+            raise InputError(
+                f"{path} has {len(values)} columns, but a Bonn recording has one. "
+                "Download it again."
+            )
+        set_name, modality, state, condition = _SETS[path.name[0].upper()]
         signal = ArraySignal(values, SFREQ, ["EEG"], unit="µV")
         return Recording(
             signal,
             modality=modality,
             facts={
-                "set": letter,
+                "set": set_name,
                 "state": state,
                 "condition": condition,
                 "vigilance": "awake" if state == "healthy" else None,
-                "split": "test" if path.stem[-1] in "890" else "train",
+                "split": "test" if path.stem[-1] in _LAST_DIGITS_OF_TEST_SET else "train",
             },
-            events=[Event(0.0, end_of(signal), "seizure")] if state == "ictal" else [],
+            events=[Event(0.0, end_time(signal), "seizure")] if state == "ictal" else [],
         )

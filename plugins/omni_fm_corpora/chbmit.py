@@ -1,7 +1,11 @@
-"""The CHB-MIT Scalp EEG Database (Guttag, PhysioNet, 2010).
+"""Read the CHB-MIT Scalp EEG Database (Guttag, PhysioNet, 2010).
 
-A case's summary gives its seizures. Channels come from each file's own header, because they
-change within a case.
+The corpus is divided into cases (``chb01`` to ``chb24``), and each case becomes a subject. A
+case's summary, such as ``chb01-summary.txt``, gives the clock times and the seizures of its files.
+Channel names come from each file's header, because they change within a case.
+
+Each recording gets two facts (named values that are stored with it): ``order``, which grows with
+time within the case, and ``elapsed``, the seconds since the case's first file began.
 """
 
 import re
@@ -10,105 +14,143 @@ from pathlib import Path
 
 from omni_fm.extension import Event, InputError, Recording
 from omni_fm.signals import open_signal, read_lines
-from omni_fm_corpora.corpus import Corpus, near, no_marks, report_overruns
-from omni_fm_corpora.parsed import parsed, rows_by, the_row
+from omni_fm_corpora.corpus import (
+    Corpus,
+    find_nearby,
+    flag_overrunning_seizures,
+    missing_annotations_error,
+)
+from omni_fm_corpora.file_cache import parse_cached, read_grouped_rows, unique_row
 
-_DAY = 86_400
-_CHANGEOVER = 60  # seconds between files that follow each other
+_SECONDS_PER_DAY = 86_400
+# Files that follow each other directly may have a gap or an overlap of up to this length.
+_CHANGEOVER_SECONDS = 60
 # chb21 was recorded from the subject of chb01, a year and a half later.
 _SAME_PERSON = {"chb21": "chb01"}
 
 
 @dataclass
-class _File:
-    clock: dict[str, int] = field(default_factory=dict)  # of its start and its end
-    elapsed: float | None = None
-    swapped: bool = False
-    count: float | None = None
-    starts: list[float] = field(default_factory=list)
-    ends: list[float] = field(default_factory=list)
+class _SummaryEntry:
+    """What a case's summary says about one file."""
+
+    # Seconds after midnight, under the keys "start" and "end".
+    clock_times: dict[str, int] = field(default_factory=dict)
+    elapsed: float | None = None  # seconds since the case's first file began
+    out_of_order: bool = False  # it was recorded before the file that is listed above it
+    n_seizures: float | None = None
+    seizure_starts: list[float] = field(default_factory=list)  # seconds from the file's start
+    seizure_ends: list[float] = field(default_factory=list)
 
 
 class Chbmit(Corpus):
-    NAME = r"(chb[0-9]{2})[a-z]?_([0-9]+)\+?\.edf"
+    """The source ``chbmit``: EDF files, with the seizures from their case's summary."""
+
+    FILE_PATTERN = r"(chb[0-9]{2})[a-z]?_([0-9]+)\+?\.edf"
 
     def read(self, path: Path) -> Recording:
-        _, case, number = (part.lower() for part in self.name(path))
+        """Open one recording. Raise an ``InputError`` if its seizures are not known."""
+        _, case, file_number = (part.lower() for part in self.match_name(path))
         recording = Recording(open_signal(path), subject=case, modality="scalp")
-        if table := near(path, "SUBJECT-INFO"):
-            row = the_row(rows_by(table, "case").get(case), case)
+        if table := find_nearby(path, "SUBJECT-INFO"):
+            row = unique_row(read_grouped_rows(table, "case").get(case), case)
             if row:
-                recording.subject_facts = {"sex": row.text("gender")}
+                recording.subject_facts["sex"] = row.text("gender")
                 recording.subject_facts["age"] = row.number("age_(years)")
         recording.subject_facts["person"] = f"chbmit/{_SAME_PERSON.get(case, case)}"
 
-        summary = near(path, f"{case}-summary.txt")
-        files = parsed(_read_summary, summary) if summary else {}
-        if not summary or not files:
-            raise no_marks("seizures", f"{case}-summary.txt")
-        entry = files.get(path.name.lower())
-        marked = near(path, f"{path.name}.seizures")
-        if entry is None and case == "chb24" and not marked:
+        summary = find_nearby(path, f"{case}-summary.txt")
+        entries = parse_cached(_read_summary, summary) if summary else {}
+        if not summary or not entries:
+            raise missing_annotations_error("seizures", f"{case}-summary.txt")
+        entry = entries.get(path.name.lower())
+        # The corpus has one of these for each recording with a seizure. Its content is not read.
+        seizure_file = find_nearby(path, f"{path.name}.seizures")
+        if entry is None and case == "chb24" and not seizure_file:
             recording.warnings.append(
-                "The summary of chb24 leaves out files without a seizure, and it is taken as one."
+                "The summary of chb24 leaves out files without a seizure. It does not list this "
+                "file, so the file is assumed to have none."
             )
-            entry = _File(count=0)
+            entry = _SummaryEntry(n_seizures=0)
         if entry is None:
             raise InputError(
-                f"{summary} does not list it, so its seizures are not known. Download it again."
+                f"{summary} does not list the recording, so its seizures are not known. "
+                "Download the summary again."
             )
-        recording.events = _seizures(entry, summary)
-        if marked and not recording.events:
-            recording.warnings.append(f"Its summary lists no seizure, but {marked.name} exists.")
-        if entry.swapped:
+
+        recording.events = _seizure_events(entry, summary)
+        if seizure_file and not recording.events:
             recording.warnings.append(
-                "By its clock times it comes before the file listed above it, and is put there."
+                f"The summary lists no seizure in the recording, but {seizure_file.name} exists."
             )
-        times = [other.elapsed for other in files.values() if other.elapsed is not None]
-        order = number if entry.elapsed is None else sum(at <= entry.elapsed for at in times)
-        recording.facts = {"order": float(order), "elapsed": entry.elapsed}
-        return report_overruns(recording)
+        if entry.out_of_order:
+            recording.warnings.append(
+                "The clock times show that the recording comes before the file that the summary "
+                "lists above it, so it is ordered that way."
+            )
+        if entry.elapsed is None:
+            order = float(file_number)
+        else:
+            starts = [other.elapsed for other in entries.values() if other.elapsed is not None]
+            order = float(sum(start <= entry.elapsed for start in starts))
+        recording.facts = {"order": order, "elapsed": entry.elapsed}
+        flag_overrunning_seizures(recording)
+        return recording
 
 
-def _seizures(entry: _File, summary: Path) -> list[Event]:
-    times = list(zip(entry.starts, entry.ends, strict=False))
-    if not entry.count == len(entry.starts) == len(entry.ends) or any(a > b for a, b in times):
+def _seizure_events(entry: _SummaryEntry, summary: Path) -> list[Event]:
+    spans = list(zip(entry.seizure_starts, entry.seizure_ends, strict=False))
+    counts_agree = entry.n_seizures == len(entry.seizure_starts) == len(entry.seizure_ends)
+    if not counts_agree or any(start > end for start, end in spans):
         raise InputError(
-            f"In {summary}, its number of seizures does not fit their start and end times. "
-            "Correct its entry, or download the summary again."
+            f"In {summary}, the recording's number of seizures does not fit their start and end "
+            "times. Correct its entry, or download the summary again."
         )
-    return [Event(start, end - start, "seizure") for start, end in times]
+    return [Event(start, end - start, "seizure") for start, end in spans]
 
 
-def _read_summary(path: Path) -> dict[str, _File]:
-    files: dict[str, _File] = {}
-    entry = _File()
+def _read_summary(path: Path) -> dict[str, _SummaryEntry]:
+    """Parse a summary's ``key: value`` lines into an entry for each lower-case file name."""
+    entries: dict[str, _SummaryEntry] = {}
+    entry = _SummaryEntry()  # takes any lines before the first file name, and is discarded
     for line in read_lines(path):
         key, _, value = (" ".join(part.lower().split()) for part in line.partition(":"))
+        clock = re.fullmatch(r"file (start|end) time (\d+):(\d+):(\d+)", f"{key} {value}")
+        number = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)(?: seconds?)?", value)
         if key == "file name":
-            entry = files.setdefault(value, _File())
-        elif time := re.fullmatch(r"file (start|end) time (\d+):(\d+):(\d+)", f"{key} {value}"):
-            entry.clock[time[1]] = int(time[2]) * 3600 + int(time[3]) * 60 + int(time[4])
-        elif number := re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)(?: seconds?)?", value):
-            if key == "number of seizures in file":
-                entry.count = float(number[1])
-            elif edge := re.fullmatch(r"seizure (?:[0-9]+ )?(start|end) time", key):
-                (entry.starts if edge[1] == "start" else entry.ends).append(float(number[1]))
-    _place_in_time([entry for entry in files.values() if len(entry.clock) == 2])
-    return files
+            entry = entries.setdefault(value, _SummaryEntry())
+        elif clock:
+            edge, hours, minutes, seconds = clock.groups()
+            entry.clock_times[edge] = int(hours) * 3600 + int(minutes) * 60 + int(seconds)
+        elif number and key == "number of seizures in file":
+            entry.n_seizures = float(number[1])
+        elif number and re.fullmatch(r"seizure (?:[0-9]+ )?start time", key):
+            entry.seizure_starts.append(float(number[1]))
+        elif number and re.fullmatch(r"seizure (?:[0-9]+ )?end time", key):
+            entry.seizure_ends.append(float(number[1]))
+    _set_elapsed_times([entry for entry in entries.values() if len(entry.clock_times) == 2])
+    return entries
 
 
-def _place_in_time(files: list[_File]) -> None:
-    """Without dates, a file starts at the first moment after the last one that fits its clock."""
-    first = files[0].clock["start"] if files else 0
-    end, hole = first, (first, first)
-    for entry in files:
-        clock = entry.clock["start"]
-        length = (entry.clock["end"] - clock) % _DAY
-        start = hole[0] + (clock - hole[0]) % _DAY
-        # chb03_25 fills the hour between the two files above it.
-        entry.swapped = start - hole[0] <= _CHANGEOVER and start + length <= hole[1]
-        if not entry.swapped:
-            start = end + (clock - end + _CHANGEOVER) % _DAY - _CHANGEOVER
-            end, hole = start + length, (end, start)
-        entry.elapsed = float(start - first)
+def _set_elapsed_times(entries: list[_SummaryEntry]) -> None:
+    """Put a case's files on one time axis, although the summary gives no dates."""
+    if not entries:
+        return
+    case_start = entries[0].clock_times["start"]
+    previous_end = case_start
+    gap_start = gap_end = case_start  # the gap before the previous file
+    for entry in entries:
+        clock_start = entry.clock_times["start"]
+        duration = (entry.clock_times["end"] - clock_start) % _SECONDS_PER_DAY
+
+        # A file may fill that gap: chb03_25 is the hour between the two files listed above it.
+        start = gap_start + (clock_start - gap_start) % _SECONDS_PER_DAY
+        entry.out_of_order = (
+            start - gap_start <= _CHANGEOVER_SECONDS and start + duration <= gap_end
+        )
+        if not entry.out_of_order:
+            # Otherwise it starts when the clock next shows its start time.
+            earliest_start = previous_end - _CHANGEOVER_SECONDS
+            start = earliest_start + (clock_start - earliest_start) % _SECONDS_PER_DAY
+            gap_start, gap_end = previous_end, start
+            previous_end = start + duration
+        entry.elapsed = float(start - case_start)

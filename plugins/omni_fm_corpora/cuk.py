@@ -1,6 +1,7 @@
-"""The CUK-IMHANS corpus of interictal discharges (Fasil et al., Data in Brief 39, 107680, 2021).
+"""Read the CUK-IMHANS corpus (Fasil et al., Data in Brief 39, 107680, 2021).
 
-``RawData/GROUP/X.edf`` is marked by ``Annotations/GROUP/X.csv``. Each file is taken as one subject.
+The corpus is scalp EEG with annotated interictal discharges. The discharges of
+``RawData/GROUP/X.edf`` are in ``Annotations/GROUP/X.csv``. Each file is taken as one subject.
 """
 
 import os
@@ -9,49 +10,65 @@ from pathlib import Path
 
 from omni_fm.extension import Event, InputError, Recording
 from omni_fm.signals import Row, open_signal, read_table
-from omni_fm_corpora.corpus import Corpus, absolute, end_of, is_blank, no_marks
+from omni_fm_corpora.corpus import (
+    Corpus,
+    absolute_path,
+    end_time,
+    is_missing_or_blank,
+    missing_annotations_error,
+)
 
-_SECONDS = {"hh": 3600, "mm": 60, "ss": 1}
-_TIMES = [f"{edge}_{unit}" for edge in ("start", "end") for unit in _SECONDS]
-_WITHOUT_EPILEPSY = re.compile(r"non.?epileptic|normal|healthy|controls?", re.I)
+# A time is spread over three columns, such as start_hh, start_mm and start_ss.
+_SECONDS_PER_UNIT = {"hh": 3600, "mm": 60, "ss": 1}
+_TIME_COLUMNS = [f"{edge}_{unit}" for edge in ("start", "end") for unit in _SECONDS_PER_UNIT]
+_CONTROL_GROUP = re.compile(r"non.?epileptic|normal|healthy|controls?", re.IGNORECASE)
 
 
 class Cuk(Corpus):
-    NAME = r".+\.edf"
+    """The source ``cuk-imhans``: EDF files, with each discharge as a ``spike`` event."""
+
+    FILE_PATTERN = r".+\.edf"
 
     def read(self, path: Path) -> Recording:
-        folder = absolute(path).parent
-        subject = f"{folder.name}/{path.stem}"
+        """Open one recording. Only the recording of a healthy control may lack annotations."""
+        group_folder = absolute_path(path).parent
+        group = group_folder.name
+        subject = f"{group}/{path.stem}"
         recording = Recording(open_signal(path), subject=subject, modality="scalp")
-        recording.subject_facts = {"person": f"cuk-imhans/{subject}", "group": folder.name}
-        own = Path("Annotations", folder.name, f"{path.stem}.csv")
-        table = folder.parent.parent / own
-        if _WITHOUT_EPILEPSY.fullmatch(folder.name) and not os.path.lexists(table):
+        recording.subject_facts = {"person": f"cuk-imhans/{subject}", "group": group}
+
+        relative_table = Path("Annotations", group, f"{path.stem}.csv")
+        table = group_folder.parent.parent / relative_table
+        if _CONTROL_GROUP.fullmatch(group) and not os.path.lexists(table):
             recording.facts = {"state": "healthy"}
             return recording
-        if is_blank(table):
-            raise no_marks("discharges", own)
+        if is_missing_or_blank(table):
+            raise missing_annotations_error("discharges", relative_table)
         recording.facts = {"state": "interictal"}
-        recording.events = [_discharge(row) for row in read_table(table, _TIMES)]
-        if min((event.onset for event in recording.events), default=0) > end_of(recording.signal):
+        recording.events = [_discharge_event(row) for row in read_table(table, _TIME_COLUMNS)]
+        first_onset = min((event.onset for event in recording.events), default=0)
+        if first_onset > end_time(recording.signal):
             raise InputError(
-                f"Every discharge in {own} lies after its end. "
+                f"Every discharge in {relative_table} lies after the end of the recording. "
                 "Give the times there from the recording's start, not by the clock."
             )
         return recording
 
 
-def _discharge(row: Row) -> Event:
-    start, end = _seconds(row, "start"), _seconds(row, "end")
+def _discharge_event(row: Row) -> Event:
+    start = _time_in_seconds(row, "start")
+    end = _time_in_seconds(row, "end")
     if end < start:
         raise InputError(f"{row.where}: the discharge ends before it begins. Correct its times.")
-    return Event(start, end - start, "spike", facts=row.facts(without=_TIMES))
+    return Event(start, end - start, "spike", facts=row.facts(without=_TIME_COLUMNS))
 
 
-def _seconds(row: Row, edge: str) -> float:
-    total = 0.0
-    for unit, seconds in _SECONDS.items():
-        if (number := row.number(f"{edge}_{unit}")) is None:
+def _time_in_seconds(row: Row, edge: str) -> float:
+    """Add up the hours, minutes and seconds of a discharge's ``"start"`` or ``"end"``."""
+    seconds = 0.0
+    for unit, seconds_per_unit in _SECONDS_PER_UNIT.items():
+        number = row.number(f"{edge}_{unit}")
+        if number is None:
             raise InputError(f"{row.where}: {edge} {unit} is missing. Fill it in.")
-        total += number * seconds
-    return total
+        seconds += number * seconds_per_unit
+    return seconds

@@ -1,7 +1,8 @@
-"""The part of OpenNeuro's ds003555 that was searched for HFOs.
+"""Read the part of OpenNeuro's ds003555 that was searched for high-frequency oscillations (HFOs).
 
-Its ``derivatives`` hold five-minute runs of deep sleep in a bipolar montage. Their events tables
-count samples from 1, at the rate of their own channel tables, which is not the raw data's.
+The dataset's ``derivatives`` folder holds five-minute runs of deep sleep in a bipolar montage.
+Their events tables give sample numbers that count from 1. The sampling rate of those numbers is
+the one in the run's ``channels.tsv``, which differs from that of the raw data.
 """
 
 from pathlib import Path
@@ -9,35 +10,46 @@ from pathlib import Path
 from omni_fm.extension import Event, InputError, Recording
 from omni_fm.signals import read_table
 from omni_fm_corpora.bids import Bids
-from omni_fm_corpora.corpus import is_blank, no_marks
-from omni_fm_corpora.sidecars import dataset_root, sidecars
+from omni_fm_corpora.corpus import is_missing_or_blank, missing_annotations_error
+from omni_fm_corpora.sidecars import dataset_root, find_sidecars
 
-_PLACE = ["strchannelname", "indstart", "indstop"]
+_POSITION_COLUMNS = ["strchannelname", "indstart", "indstop"]
 
 
-class Runs(Bids):
-    def wanted(self, path: Path) -> bool:
+class HfoRuns(Bids):
+    """The source ``ds003555-hfo``: the runs in ``derivatives``, with their candidate HFOs."""
+
+    def is_wanted(self, path: Path) -> bool:
+        """Accept only the runs in ``derivatives``."""
         return dataset_root(path).name == "derivatives"
 
-    def root(self, path: Path) -> Path:
+    def find_root(self, path: Path) -> Path:
+        """Return the folder above ``derivatives``, where ``participants.tsv`` is."""
         return dataset_root(path).parent
 
-    def events(self, path: Path, recording: Recording) -> list[Event]:
-        tables = sidecars(path, "events.tsv")
-        if not tables or is_blank(tables[-1]):
-            raise no_marks("HFOs", "its events.tsv")
+    def read_events(self, path: Path, recording: Recording) -> list[Event]:
+        """Read each row of ``events.tsv`` as an event with the label ``candidate``.
+
+        The shard spec's event rules then relabel it as ``hfo`` or ``artifact``, by its column
+        ``EvPassRejection``.
+        """
+        tables = find_sidecars(path, "events.tsv")
+        if not tables or is_missing_or_blank(tables[-1]):
+            raise missing_annotations_error("HFOs", "its events.tsv")
         events = []
-        for row in read_table(tables[-1], [*_PLACE, "evpassrejection"]):
-            channel, facts = row.cell("strchannelname"), row.facts(without=_PLACE)
+        for row in read_table(tables[-1], [*_POSITION_COLUMNS, "evpassrejection"]):
+            channel = row.cell("strchannelname")
+            facts = row.facts(without=_POSITION_COLUMNS)
             start, stop = row.number("indstart"), row.number("indstop")
             if start is None or stop is None or stop < start:
                 raise InputError(f"{row.where}: give an indStart, and an indStop after it.")
             sfreq = recording.channel_facts.get(channel, {}).get("sampling_frequency")
             if not isinstance(sfreq, float) or sfreq <= 0:
                 raise InputError(
-                    f"{row.where}: its channels.tsv gives no sampling_frequency for {channel}. "
-                    "Download that file again."
+                    f"{row.where}: the recording's channels.tsv gives no sampling_frequency for "
+                    f"{channel}. Download that file again."
                 )
-            onset, duration = (start - 1) / sfreq, (stop - start) / sfreq
+            onset = (start - 1) / sfreq
+            duration = (stop - start) / sfreq
             events.append(Event(onset, duration, "candidate", channel, facts))
         return events

@@ -1,6 +1,12 @@
-"""The Helsinki neonatal corpus (Stevenson et al., Sci. Data 6, 190039, 2019).
+"""Read the Helsinki neonatal corpus (Stevenson et al., Sci. Data 6, 190039, 2019).
 
-Three experts marked each second. Papers differ in how many must agree, so each choice has a label.
+Three experts marked each second as seizure (1) or not (0). Papers differ in how many experts must
+agree, so each choice gets an event label:
+
+- ``seizure``: at least ``source.experts`` of them
+- ``seizure-majority``: at least two
+- ``seizure-consensus``: all three
+- ``expert-mark``: the marks of one expert, who is named in the event's ``annotator``
 """
 
 from pathlib import Path
@@ -9,74 +15,106 @@ import numpy as np
 
 from omni_fm.extension import Event, Facts, InputError, Recording
 from omni_fm.signals import open_signal, read_table, runs_of
-from omni_fm_corpora.corpus import Corpus, end_of, near, no_marks, read_mat
+from omni_fm_corpora.corpus import (
+    Corpus,
+    end_time,
+    find_nearby,
+    missing_annotations_error,
+    read_mat,
+)
+from omni_fm_corpora.file_cache import parse_cached
 from omni_fm_corpora.options import HelsinkiOptions
-from omni_fm_corpora.parsed import parsed
 
 EXPERTS = "ABC"
-VOTES = {"seizure-majority": 2, "seizure-consensus": 3}
+MIN_VOTES = {"seizure-majority": 2, "seizure-consensus": 3}
+
+_INVALID_MARK = -1  # stands for a cell that is neither 0 nor 1
 
 
 class Helsinki(Corpus):
-    NAME = r"eeg([0-9]+)\.edf"
+    """The source ``helsinki``: one EDF file for each infant, with the experts' seizure marks."""
+
+    FILE_PATTERN = r"eeg([0-9]+)\.edf"
     options: HelsinkiOptions
 
     def read(self, path: Path) -> Recording:
-        infant = int(self.name(path)[1])
+        """Open one recording. Raise an ``InputError`` unless all three experts marked it."""
+        infant = int(self.match_name(path)[1])
         recording = Recording(open_signal(path), subject=f"eeg{infant}", modality="scalp")
         recording.subject_facts = {"person": f"helsinki/{recording.subject}"}
-        marks = _marks(path, infant)
-        for label, votes in ({"seizure": self.options.experts} | VOTES).items():
-            recording.events += _runs(marks.sum(axis=0) >= votes, label, {})
-        for expert, own in zip(EXPERTS, marks, strict=True):
-            recording.events += _runs(own, "expert-mark", {"annotator": expert})
-        if abs(marks.shape[1] - (end := end_of(recording.signal))) > 1:
+
+        marks = _read_marks(path, infant)
+        votes = marks.sum(axis=0)
+        for label, min_votes in ({"seizure": self.options.experts} | MIN_VOTES).items():
+            recording.events += _events_from_mask(votes >= min_votes, label, {})
+        for expert, expert_marks in zip(EXPERTS, marks, strict=True):
+            facts: Facts = {"annotator": expert}
+            recording.events += _events_from_mask(expert_marks, "expert-mark", facts)
+
+        marked_seconds = marks.shape[1]
+        recorded_seconds = end_time(recording.signal)
+        if abs(marked_seconds - recorded_seconds) > 1:  # the marks come in whole seconds
             recording.warnings.append(
-                f"It lasts {end:g} s, but the experts' marks cover {marks.shape[1]} s."
+                f"The recording lasts {recorded_seconds:g} s, but the experts' marks cover "
+                f"{marked_seconds} s."
             )
         return recording
 
 
-def _marks(path: Path, infant: int) -> np.ndarray:
-    """Return (experts, seconds)."""
-    if mat := near(path, "annotations_2017.mat"):
-        marks = list(parsed(_read_mat, mat).get(infant, []))
+def _read_marks(path: Path, infant: int) -> np.ndarray:
+    """Return an infant's marks, shape (n_experts, n_seconds), from the MAT file or the CSVs."""
+    if mat_file := find_nearby(path, "annotations_2017.mat"):
+        marks = list(parse_cached(_read_mat_marks, mat_file).get(infant, []))
     else:
         marks = []
-        for name in (f"annotations_2017_{expert}" for expert in EXPERTS):
-            table = near(path, f"{name}_fixed.csv", f"{name}.csv")
+        for expert in EXPERTS:
+            stem = f"annotations_2017_{expert}"
+            table = find_nearby(path, f"{stem}_fixed.csv", f"{stem}.csv")
             if not table:
-                raise no_marks("seizures", f"annotations_2017.mat (or {name}.csv)")
-            marks.append(parsed(_read_csv, table).get(infant, np.empty(0)))
-    lengths = {len(own) for own in marks}
-    whole = len(marks) == len(EXPERTS) and len(lengths) == 1 and 0 not in lengths
-    if not whole or not np.isin(marks, (0, 1)).all():
+                raise missing_annotations_error("seizures", f"annotations_2017.mat (or {stem}.csv)")
+            marks.append(parse_cached(_read_csv_marks, table).get(infant, np.empty(0)))
+    lengths = {len(expert_marks) for expert_marks in marks}
+    is_complete = len(marks) == len(EXPERTS) and len(lengths) == 1 and 0 not in lengths
+    if not is_complete or not np.isin(marks, (0, 1)).all():
         raise InputError(
             f"The annotations do not give infant {infant} a 0 or a 1 from each expert for each "
-            "second, so its seizures are not known. Download them again."
+            "second, so the infant's seizures are not known. Download them again."
         )
     return np.array(marks, np.int8)
 
 
-def _read_mat(path: Path) -> dict[int, np.ndarray]:
+def _read_mat_marks(path: Path) -> dict[int, np.ndarray]:
+    """Return all experts' marks, shape (n_experts, n_seconds), by the infant's number."""
     cells = read_mat(path, "annotat_new")["annotat_new"]
-    return dict(enumerate(map(np.atleast_2d, cells if cells.dtype == object else [cells]), 1))
+    if cells.dtype != object:
+        cells = [cells]  # SciPy unwraps a cell array that has only one cell
+    return {infant: np.atleast_2d(marks) for infant, marks in enumerate(cells, start=1)}
 
 
-def _read_csv(path: Path) -> dict[int, np.ndarray]:
-    """A column is an infant, and ends where its recording does. -1 is a cell that is no mark."""
+def _read_csv_marks(path: Path) -> dict[int, np.ndarray]:
+    """Return one expert's marks, shape (n_seconds,), by the infant's number."""
+    # Each row is a second. Each column is an infant, and is blank after that recording's end.
     rows = read_table(path, ["1"])
-    columns = {}
-    for name in filter(str.isdecimal, rows[0].facts() if rows else []):
-        cells = [row.cell(name) for row in rows]
-        spellings = dict(zip(cells, rows, strict=True))
-        numbers = {cell: row.number(name) for cell, row in spellings.items()}
+    if not rows:
+        return {}
+    marks_by_infant = {}
+    for column in filter(str.isdecimal, rows[0].facts()):
+        cells = [row.cell(column) for row in rows]
+        # A long column has only a few different texts, so each text is parsed once.
+        row_with_text = dict(zip(cells, rows, strict=True))
+        numbers = {text: row.number(column) for text, row in row_with_text.items()}
         while cells and numbers[cells[-1]] is None:
             cells.pop()
-        codes = {cell: number if number in (0, 1) else -1 for cell, number in numbers.items()}
-        columns[int(name)] = np.array([codes[cell] for cell in cells], np.int8)
-    return columns
+        mark_of_text = {
+            text: number if number in (0, 1) else _INVALID_MARK for text, number in numbers.items()
+        }
+        marks_by_infant[int(column)] = np.array([mark_of_text[text] for text in cells], np.int8)
+    return marks_by_infant
 
 
-def _runs(marked: np.ndarray, label: str, facts: Facts) -> list[Event]:
-    return [Event(float(a), float(b - a), label, facts=dict(facts)) for a, b in runs_of(marked)]
+def _events_from_mask(is_marked: np.ndarray, label: str, facts: Facts) -> list[Event]:
+    """Make one event from each run of consecutive marked seconds."""
+    return [
+        Event(float(start), float(end - start), label, facts=dict(facts))
+        for start, end in runs_of(is_marked)
+    ]

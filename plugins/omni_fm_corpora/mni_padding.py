@@ -1,7 +1,8 @@
-"""Finds the padding in the MNI atlas's traces, and makes gaps of it.
+"""Find the padding in the traces of the MNI Open iEEG Atlas, and turn it into gaps.
 
-A trace is a minute of signal in up to five pieces. Constant values fill 2 s between the pieces,
-and the rest of the 68 s at the end.
+A trace is one channel's samples: a minute of signal in up to five pieces. The atlas pads it to
+68 s with a constant value, for 2 s between the pieces and for the remaining time at the end. Here
+each piece becomes a segment (a stretch without gaps), so that no window or filter touches padding.
 """
 
 from collections.abc import Sequence
@@ -12,71 +13,95 @@ import numpy as np
 from omni_fm.extension import Channel, Event, InputError, Segment, listing
 from omni_fm.signals import runs_of
 
-SHORTEST_PADDING = 1.0  # seconds
-# A sample beside the padding can have the padding's value by chance.
-EDGE_TOLERANCE = 0.05  # seconds
+MIN_PADDING_SECONDS = 1.0
+# The edges of a piece can differ slightly between channels, because a sample next to the padding
+# can have the padding's value by chance.
+EDGE_TOLERANCE_SECONDS = 0.05
 
 
 class PaddedSignal:
-    """One patient's traces, with a segment for each piece between the padding.
+    """A ``Signal`` made from one patient's traces, with a segment for each piece.
 
-    Traces with the same pieces were recorded together. Any other trace is marked bad.
+    Traces whose pieces begin and end at the same times are taken to be simultaneous. The largest
+    group of such traces is kept, and all other channels are marked bad.
+
+    Parameters
+    ----------
+    channels : sequence of Channel
+        The header of each trace. All must have the same sampling rate.
+    traces : sequence of ndarray, each of shape (n_times,)
+        The samples with their padding, in the unit that the header gives.
     """
 
     def __init__(self, channels: Sequence[Channel], traces: Sequence[np.ndarray]) -> None:
         sfreq = channels[0].sfreq
         if any(channel.sfreq != sfreq for channel in channels):
-            raise InputError("Its channels differ in sampling rate. Download the files again.")
+            raise InputError(
+                "The patient's channels differ in sampling rate. Download the files again."
+            )
         self._values = np.zeros((len(traces), max(map(len, traces))), np.float32)
         for row, trace in zip(self._values, traces, strict=True):
             row[: len(trace)] = trace
 
-        pieces = [_pieces(trace, sfreq) for trace in traces]
-        together = _largest_group(pieces, EDGE_TOLERANCE * sfreq)
-        if not together:
-            raise InputError("All its channels are constant. Download the files again.")
-        starts = np.max([pieces[position][:, 0] for position in together], axis=0).tolist()
-        ends = np.min([pieces[position][:, 1] for position in together], axis=0).tolist()
+        pieces = [_find_pieces(trace, sfreq) for trace in traces]
+        simultaneous = _largest_matching_group(pieces, EDGE_TOLERANCE_SECONDS * sfreq)
+        if not simultaneous:
+            raise InputError("All the patient's channels are constant. Download the files again.")
+        # A segment has only the samples that are signal in every kept channel.
+        starts = np.max([pieces[position][:, 0] for position in simultaneous], axis=0).tolist()
+        ends = np.min([pieces[position][:, 1] for position in simultaneous], axis=0).tolist()
         self.segments = [
             Segment(onset=start / sfreq, duration=(end - start) / sfreq, stored_at=start / sfreq)
             for start, end in zip(starts, ends, strict=True)
             if end > start
         ]
         self.channels = [
-            channel if position in together else replace(channel, bad=True)
+            channel if position in simultaneous else replace(channel, bad=True)
             for position, channel in enumerate(channels)
         ]
         self.annotations: list[Event] = []
         self.warnings: list[str] = []
-        if others := [c.name for position, c in enumerate(channels) if position not in together]:
+        mismatched = [
+            channel.name
+            for position, channel in enumerate(channels)
+            if position not in simultaneous
+        ]
+        if mismatched:
             self.warnings.append(
-                f"The padding of {listing(others, 3)} differs from that of the patient's other "
+                f"The padding of {listing(mismatched, 3)} differs from that of the patient's other "
                 "channels, so they may not be simultaneous. They are left out."
             )
 
     def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
+        """Return the samples ``start:stop`` of some channels, shape (n_channels, n_times)."""
         return self._values[list(channels), start:stop]
 
 
-def _pieces(trace: np.ndarray, sfreq: float) -> np.ndarray:
-    """Return the stretches between the padding, as rows of (first sample, end)."""
+def _find_pieces(trace: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return the start and stop sample of each piece, shape (n_pieces, 2)."""
     is_signal = np.full(len(trace), True)
-    for start, end in runs_of(trace[1:] == trace[:-1], SHORTEST_PADDING * sfreq):
-        is_signal[start : end + 1] = False
+    equals_next = trace[1:] == trace[:-1]
+    for start, end in runs_of(equals_next, MIN_PADDING_SECONDS * sfreq):
+        is_signal[start : end + 1] = False  # n equal pairs span n + 1 samples
     return runs_of(is_signal)
 
 
-def _largest_group(pieces: Sequence[np.ndarray], tolerance: float) -> list[int]:
-    """Return the positions of the traces with the most common pieces. More signal wins a tie."""
+def _largest_matching_group(pieces: Sequence[np.ndarray], tolerance_samples: float) -> list[int]:
+    """Return the positions of the most traces with matching pieces. More signal wins a tie."""
     groups: list[list[int]] = []
     for position, edges in enumerate(pieces):
-        if not len(edges):
+        if len(edges) == 0:
             continue
         for group in groups:
-            first = pieces[group[0]]
-            if first.shape == edges.shape and np.abs(first - edges).max() <= tolerance:
+            group_edges = pieces[group[0]]
+            same_count = group_edges.shape == edges.shape
+            if same_count and np.abs(group_edges - edges).max() <= tolerance_samples:
                 group.append(position)
                 break
         else:
             groups.append([position])
-    return max(groups, key=lambda group: (len(group), np.diff(pieces[group[0]]).sum()), default=[])
+
+    def traces_and_samples(group: list[int]) -> tuple[int, int]:
+        return len(group), np.diff(pieces[group[0]]).sum()
+
+    return max(groups, key=traces_and_samples, default=[])

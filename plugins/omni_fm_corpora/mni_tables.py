@@ -1,12 +1,15 @@
-"""Reads the MNI atlas's tables of channels, regions and patients."""
+"""Read the tables of channels, regions and patients of the MNI Open iEEG Atlas.
+
+Their columns become facts: the named values that are stored with a channel or a subject.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 from omni_fm.extension import Facts, InputError
 from omni_fm.signals import Row, read_table
-from omni_fm_corpora.corpus import near
-from omni_fm_corpora.parsed import parsed
+from omni_fm_corpora.corpus import find_nearby
+from omni_fm_corpora.file_cache import parse_cached
 
 CHANNEL_TABLE = "ChannelInformation.csv"
 REGION_TABLE = "RegionInformation.csv"
@@ -17,7 +20,19 @@ _CHANNEL_TYPES = {"G": "ECOG", "A": "SEEG", "D": "SEEG", "M": "SEEG"}
 
 
 @dataclass(frozen=True)
-class ListedChannel:
+class ChannelEntry:
+    """One row of the table of channels.
+
+    Attributes
+    ----------
+    patient : int
+        The patient's number.
+    region : int or None
+        The region's number, if the channel has a region.
+    facts : Facts
+        The channel's type, electrode type, hemisphere and coordinates.
+    """
+
     patient: int
     region: int | None
     facts: Facts
@@ -25,93 +40,114 @@ class ListedChannel:
 
 @dataclass(frozen=True)
 class AtlasTables:
-    channels: dict[str, ListedChannel]  # by name in lower case
+    """The contents of the three tables.
+
+    Attributes
+    ----------
+    channels : dict of str to ChannelEntry
+        By the channel's name in lower case.
+    regions : dict of int to Facts
+        The name and the lobe of each region, by its number.
+    patients : dict of int to Facts
+        The sex and the age of each patient, by number. Empty if that table is missing.
+    """
+
+    channels: dict[str, ChannelEntry]
     regions: dict[int, Facts]
     patients: dict[int, Facts]
 
-    def channel(self, name: str) -> ListedChannel | None:
+    def find_channel(self, name: str) -> ChannelEntry | None:
+        """Look up a channel by its name, in any letter case."""
         return self.channels.get(name.lower())
 
     def channel_facts(self, name: str) -> Facts:
-        listed = self.channels[name.lower()]
-        if listed.region is None:
-            return listed.facts | {"region": None, "lobe": None}
-        if listed.region not in self.regions:
+        """Return a channel's facts, with the name and the lobe of its region."""
+        entry = self.channels[name.lower()]
+        if entry.region is None:
+            return entry.facts | {"region": None, "lobe": None}
+        if entry.region not in self.regions:
             raise InputError(
-                f"{REGION_TABLE} has no region {listed.region}, which is that of the channel "
-                f"{name}. Download the table again."
+                f"{REGION_TABLE} has no region {entry.region}, which the channel {name} is in. "
+                "Download the table again."
             )
-        return listed.facts | self.regions[listed.region]
+        return entry.facts | self.regions[entry.region]
 
 
 def read_tables(region_file: Path) -> AtlasTables:
-    """Read the tables that belong to an EDF. That of the patients is optional."""
-    channels, regions, patients = (
-        near(region_file, f"Information/{name}", name)
-        for name in (CHANNEL_TABLE, REGION_TABLE, PATIENT_TABLE)
-    )
-    if channels is None or regions is None:
+    """Find and read the tables that belong to an EDF file. The table of patients is optional."""
+    channel_table = _find_table(region_file, CHANNEL_TABLE)
+    region_table = _find_table(region_file, REGION_TABLE)
+    patient_table = _find_table(region_file, PATIENT_TABLE)
+    if channel_table is None or region_table is None:
+        missing = CHANNEL_TABLE if channel_table is None else REGION_TABLE
         raise InputError(
-            f"{region_file} mixes patients, and {REGION_TABLE if channels else CHANNEL_TABLE} is "
-            "needed to describe its channels. Put the atlas's folder Information beside the "
-            "folders of EDF files."
+            f"{region_file} mixes patients, and {missing} is needed to describe its channels. "
+            "Put the atlas's folder Information beside the folders of EDF files."
         )
     return AtlasTables(
-        parsed(_channels, channels),
-        parsed(_regions, regions),
-        parsed(_patients, patients) if patients else {},
+        channels=parse_cached(_read_channels, channel_table),
+        regions=parse_cached(_read_regions, region_table),
+        patients=parse_cached(_read_patients, patient_table) if patient_table else {},
     )
 
 
-def _channels(path: Path) -> dict[str, ListedChannel]:
+def _find_table(region_file: Path, name: str) -> Path | None:
+    return find_nearby(region_file, f"Information/{name}", name)
+
+
+def _read_channels(path: Path) -> dict[str, ChannelEntry]:
     columns = ["channel_name", "electrode_type", "patient", "hemisphere", "region"]
-    channels: dict[str, ListedChannel] = {}
-    for row in _rows(path, columns):
-        name, electrode_type = _text(row, "channel_name"), _text(row, "electrode_type")
+    channels: dict[str, ChannelEntry] = {}
+    for row in _read_rows(path, columns):
+        name = _unquoted_text(row, "channel_name")
+        electrode_type = _unquoted_text(row, "electrode_type")
         if name is None:
             raise InputError(f"{row.where} has no channel name. Download the table again.")
         facts: Facts = {
             "type": _CHANNEL_TYPES.get(electrode_type or "", "IEEG"),
             "electrode_type": electrode_type,
-            "hemisphere": _text(row, "hemisphere"),
+            "hemisphere": _unquoted_text(row, "hemisphere"),
             **{axis: row.number(axis) for axis in "xyz"},
         }
         region = None if row.number("region") is None else _whole_number(row, "region")
-        listed = ListedChannel(_whole_number(row, "patient"), region, facts)
-        if channels.setdefault(name.lower(), listed) != listed:
+        entry = ChannelEntry(_whole_number(row, "patient"), region, facts)
+        first_entry = channels.setdefault(name.lower(), entry)
+        if entry != first_entry:
             raise InputError(f"{row.where}: there are different rows for {name}. Keep one.")
     return channels
 
 
-def _regions(path: Path) -> dict[int, Facts]:
+def _read_regions(path: Path) -> dict[int, Facts]:
     return {
         _whole_number(row, "region_#"): {
-            "region": _text(row, "region_name"),
-            "lobe": _text(row, "lobe"),
+            "region": _unquoted_text(row, "region_name"),
+            "lobe": _unquoted_text(row, "lobe"),
         }
-        for row in _rows(path, ["region_#", "region_name", "lobe"])
+        for row in _read_rows(path, ["region_#", "region_name", "lobe"])
     }
 
 
-def _patients(path: Path) -> dict[int, Facts]:
+def _read_patients(path: Path) -> dict[int, Facts]:
     return {
         _whole_number(row, "id"): {
-            "sex": _text(row, "gender"),
+            "sex": _unquoted_text(row, "gender"),
             "age": row.number("age_at_time_of_study"),
         }
-        for row in _rows(path, ["id", "gender", "age_at_time_of_study"])
+        for row in _read_rows(path, ["id", "gender", "age_at_time_of_study"])
     }
 
 
-def _rows(path: Path, columns: list[str]) -> list[Row]:
-    if not (rows := read_table(path, columns)):
+def _read_rows(path: Path, columns: list[str]) -> list[Row]:
+    rows = read_table(path, columns)
+    if not rows:
         raise InputError(f"{path} has no rows. Download it again.")
     return rows
 
 
-def _text(row: Row, column: str) -> str | None:
-    """The atlas writes names in single quotes."""
-    return (row.text(column) or "").replace("\xa0", " ").strip("'\u2018\u2019 ") or None
+def _unquoted_text(row: Row, column: str) -> str | None:
+    """Return a cell without the single quotes, straight or curly, that the atlas writes."""
+    text = (row.text(column) or "").replace("\N{NO-BREAK SPACE}", " ")
+    return text.strip("'\u2018\u2019 ") or None
 
 
 def _whole_number(row: Row, column: str) -> int:

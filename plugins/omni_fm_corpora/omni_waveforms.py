@@ -1,6 +1,9 @@
-"""Omni-iEEG's annotated HFO candidates: Parquet tables with a waveform in each row.
+"""Read Omni-iEEG's annotated candidates for high-frequency oscillations (HFOs).
 
-The candidates of one EDF file make one recording, in which each waveform is a segment of its own.
+They are Parquet tables in ``derivatives/hfo_annotation``, with one waveform in each row. The
+waveforms that were cut from one EDF file make one recording with one channel. Each waveform is a
+separate segment (a stretch without gaps), so that no window or filter spans two of them. An event
+at the centre of each waveform carries its annotation.
 """
 
 from collections.abc import Iterator
@@ -13,84 +16,115 @@ import pyarrow.parquet as pq
 
 from omni_fm.extension import Event, Facts, InputError, Recording, Segment
 from omni_fm.signals import ArraySignal, find_files
-from omni_fm_corpora.corpus import absolute, included
-from omni_fm_corpora.omni_ieeg import SFREQ, OmniIeeg, file_name
-from omni_fm_corpora.sidecars import entities
+from omni_fm_corpora.corpus import absolute_path, filter_included
+from omni_fm_corpora.omni_ieeg import DERIVATIVES_SFREQ, OmniIeeg, recording_name
+from omni_fm_corpora.sidecars import parse_entities
 
-FOLDER = "hfo_annotation"
+ANNOTATION_FOLDER = "hfo_annotation"
 CHANNEL = "waveform"
 
-_COLUMNS = ["hfo_waveforms", "edf_file", "detector", "artifact", "spike"]
+_REQUIRED_COLUMNS = ["hfo_waveforms", "edf_file", "detector", "artifact", "spike"]
 
 
-class Waveforms(OmniIeeg):
+class OmniWaveforms(OmniIeeg):
+    """The source ``omni-ieeg`` with ``source.waveforms=true``: the annotated HFO candidates."""
+
     def find(self) -> Iterator[Path]:
-        """A recording has one subject, so a table of several files is listed as their folder."""
-        for path in included(find_files(self.input), self.input, self.options.include):
-            if path.suffix.lower() == ".parquet" and FOLDER in absolute(path).parts:
-                try:
-                    names = list(_origins(path))
-                except InputError:
-                    names = []  # `read` reports it, and the other tables go on
-                yield from [path / f"{name}.edf" for name in names] if len(names) > 1 else [path]
+        """List one path for each recording.
 
-    def root(self, path: Path) -> Path:
-        return next(up for up in absolute(path).parents if up.name == FOLDER).parent.parent
+        A recording must have one subject, but a table may draw on the EDF files of several. Such
+        a table is listed as if it were a folder of those files: ``TABLE.parquet/NAME.edf``.
+        """
+        for path in filter_included(find_files(self.input), self.input, self.options.include):
+            is_table = path.suffix.lower() == ".parquet"
+            if not is_table or ANNOTATION_FOLDER not in absolute_path(path).parts:
+                continue
+            try:
+                names = list(_edf_cells_by_recording(path))
+            except InputError:
+                names = []  # `read` reports the error, so that only this table is skipped
+            if len(names) > 1:
+                yield from (path / f"{name}.edf" for name in names)
+            else:
+                yield path
+
+    def find_root(self, path: Path) -> Path:
+        """Return the folder that holds ``derivatives/hfo_annotation``."""
+        folders = absolute_path(path).parents
+        annotation_folder = next(folder for folder in folders if folder.name == ANNOTATION_FOLDER)
+        return annotation_folder.parent.parent
 
     def read(self, path: Path) -> Recording:
-        file = path.parent if path.parent.is_file() else path
-        origins = _origins(file)
-        name = min(origins, default="") if file == path else path.stem
-        if "sub" not in entities(Path(name)):
-            raise InputError(f"{file} names no subject in its edf_file. Download it again.")
-        table = _read(file, filters=[("edf_file", "in", origins[name])])
+        """Join the waveforms from one EDF file into a recording. ``path`` comes from ``find``."""
+        table_path = path.parent if path.parent.is_file() else path
+        edf_cells = _edf_cells_by_recording(table_path)
+        # A table that is listed under its own path has at most one recording.
+        name = min(edf_cells, default="") if table_path == path else path.stem
+        if "sub" not in parse_entities(Path(name)):
+            raise InputError(
+                f"{table_path} names no subject in its column edf_file. Download it again."
+            )
+        table = _read_parquet(table_path, filters=[("edf_file", "in", edf_cells[name])])
+
         waveforms = table["hfo_waveforms"].to_numpy()
-        if len({np.shape(waveform) for waveform in waveforms}) != 1 or np.ndim(waveforms[0]) != 1:
-            raise InputError(f"{file} has waveforms of unequal lengths. Download it again.")
-        seconds = len(waveforms[0]) / SFREQ
-        signal = ArraySignal(np.concatenate(waveforms), SFREQ, [CHANNEL])
-        signal.segments = [Segment(n * seconds, seconds, n * seconds) for n in range(len(table))]
+        shapes = {np.shape(waveform) for waveform in waveforms}
+        if len(shapes) != 1 or np.ndim(waveforms[0]) != 1:
+            raise InputError(f"{table_path} has waveforms of unequal lengths. Download it again.")
+        duration = len(waveforms[0]) / DERIVATIVES_SFREQ
+        onsets = [position * duration for position in range(len(table))]
+        signal = ArraySignal(np.concatenate(waveforms), DERIVATIVES_SFREQ, [CHANNEL])
+        signal.segments = [Segment(onset, duration, stored_at=onset) for onset in onsets]
+
         recording = Recording(signal, modality="ieeg")
-        self.identify(recording, self.root(path), Path(name))
-        if file.parent.name in ("train", "test"):
-            recording.facts["split"] = file.parent.name
+        self.add_metadata(recording, self.find_root(path), Path(name))
+        if table_path.parent.name in ("train", "test"):
+            recording.facts["split"] = table_path.parent.name
         rows = table.drop_columns("hfo_waveforms").to_pylist()
-        for segment, row in zip(signal.segments, rows, strict=True):
-            recording.events += _events(file, row, segment.onset + seconds / 2)
+        for onset, row in zip(onsets, rows, strict=True):
+            recording.events += _annotation_events(table_path, row, centre=onset + duration / 2)
         return recording
 
 
-def _read(path: Path, **which: Any) -> pa.Table:
+def _read_parquet(path: Path, **read_options: Any) -> pa.Table:
     try:
-        if missing := [name for name in _COLUMNS if name not in pq.read_schema(path).names]:
+        columns = pq.read_schema(path).names
+        if missing := [name for name in _REQUIRED_COLUMNS if name not in columns]:
             raise ValueError(f"it has no column {' or '.join(missing)}")
-        return pq.read_table(path, **which)
+        return pq.read_table(path, **read_options)
     except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(
             f"{path} cannot be read ({error}). Download it again, with `git lfs pull` in a clone."
         ) from None
 
 
-def _origins(path: Path) -> dict[str, list[str]]:
-    """Map the name of each recording that a table draws on to its spellings there."""
-    origins: dict[str, list[str]] = {}
-    for cell in _read(path, columns=["edf_file"])["edf_file"].unique().to_pylist():
-        origins.setdefault(file_name(cell or ""), []).append(cell)
-    return origins
+def _edf_cells_by_recording(path: Path) -> dict[str, list[str]]:
+    """Map each recording's name to the different ways in which ``edf_file`` writes it."""
+    cells: dict[str, list[str]] = {}
+    column = _read_parquet(path, columns=["edf_file"])["edf_file"]
+    for cell in column.unique().to_pylist():
+        cells.setdefault(recording_name(cell or ""), []).append(cell)
+    return cells
 
 
-def _events(path: Path, row: dict[str, Any], middle: float) -> list[Event]:
-    # The column `artifact` is 0 for an artifact, and 1 for a real HFO.
-    real, spike = row.pop("artifact"), row.pop("spike")
-    if real not in (0, 1) or (real and spike not in (0, 1)):
+def _annotation_events(path: Path, row: dict[str, Any], centre: float) -> list[Event]:
+    """Return one waveform's events. An HFO with a spike gives an ``hfo`` and a ``spike``."""
+    # Despite its name, the column `artifact` is 0 for an artifact and 1 for a real HFO.
+    is_real = row.pop("artifact")
+    has_spike = row.pop("spike")
+    if is_real not in (0, 1) or (is_real and has_spike not in (0, 1)):
         raise InputError(f"{path} has an artifact or spike that is not 0 or 1. Download it again.")
+    if not is_real:
+        kind, labels = "artifact", ["artifact"]
+    elif has_spike:
+        kind, labels = "spike-hfo", ["hfo", "spike"]
+    else:
+        kind, labels = "hfo", ["hfo"]
+
     facts: Facts = {
         name.lower(): value for name, value in row.items() if isinstance(value, str | float | int)
     }
-    facts |= {
-        "band": None,
-        "detector": row["detector"] and str(row["detector"]).lower(),
-        "kind": ("spike-hfo" if spike else "hfo") if real else "artifact",
-    }
-    labels = ["hfo", *["spike"] * bool(spike)] if real else ["artifact"]
-    return [Event(middle, 0.0, label, CHANNEL, dict(facts)) for label in labels]
+    detector = row["detector"]
+    if detector:
+        detector = str(detector).lower()
+    facts |= {"band": None, "detector": detector, "kind": kind}
+    return [Event(centre, 0.0, label, CHANNEL, dict(facts)) for label in labels]

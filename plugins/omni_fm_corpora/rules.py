@@ -1,148 +1,239 @@
-"""Turns a corpus's own columns and words into the common facts, by the rules of a spec."""
+"""Translate a corpus's columns and event labels to the ones that all corpora share.
+
+A fact is a named value of a subject, a recording, a channel or an event, such as ``soz``. The
+rules come from the shard spec, which is the YAML file that says how to shard a corpus. For example,
+this rule derives the fact ``outcome`` from a column of Engel classes::
+
+    outcome: {column: engel, values: {"1.?": 1, "[234].?": 0}}
+
+``FactRule`` and ``EventRule`` in ``options.py`` describe the keys of a rule.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 from omni_fm.extension import Event, Facts, InputError, Recording, listing
-from omni_fm_corpora.corpus import end_of
+from omni_fm_corpora.corpus import end_time
 from omni_fm_corpora.options import EventRule, FactRule, FactRules, Value
 
-_BLANK = "n/a"
+_BLANK = "n/a"  # the text that patterns see for an empty cell
+# Longer numbers stay text, because a float keeps only 15 digits exactly.
+_NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
+# The start of a shortened pair such as HL1-2. The groups are the electrode and the first contact.
+_SHORTENED_PAIR = re.compile(r"^(.*[^-0-9])([0-9]+)-(?=[0-9]+$)")
 
 
-def _text(value: object) -> str:
+def _as_text(value: object) -> str:
+    """Write a value as patterns see it: 1.0 as ``1``, and None as ``n/a``."""
     if isinstance(value, float):
         return f"{value:.15g}"
     return _BLANK if value is None else str(value)
 
 
 def _match(pattern: str, text: str) -> re.Match[str] | None:
-    return re.fullmatch(pattern, text, re.I | re.S)
+    return re.fullmatch(pattern, text, re.IGNORECASE | re.DOTALL)
 
 
-def apply_facts(
-    rules: FactRules, rows: Sequence[Facts], keys: Sequence[Facts], warnings: list[str]
+def apply_fact_rules(
+    rules: FactRules, rows: Sequence[Facts], extra_columns: Sequence[Facts], warnings: list[str]
 ) -> None:
-    """Add the rules' facts to the rows of one table. ``keys`` are further columns to read."""
-    stated = [row | key for row, key in zip(rows, keys, strict=True)]
-    for name, rule in rules.items():
-        if absent := [c for c in rule.column if not any(c in row for row in stated)]:
-            warnings.append(f"Its tables have no column {listing(absent)} to tell its {name}.")
-        cells = [" ".join(_text(row.get(column)) for column in rule.column) for row in stated]
-        for row, value in zip(rows, _values(name, rule, cells, warnings), strict=True):
-            if name == "status" and (value is None or _text(row.get(name)).lower() == "bad"):
-                continue  # a rule can leave more channels out, but brings none back
-            if row.get(name) not in (None, value):
-                row[f"stated_{name}"] = row[name]
-            row[name] = value
+    """Add the facts that rules derive to the rows of one table.
+
+    If a rule replaces a value, the old value is kept as ``stated_NAME``.
+
+    Parameters
+    ----------
+    rules : dict of str to FactRule
+        The rule for each fact.
+    rows : sequence of Facts
+        The table, which is modified in place.
+    extra_columns : sequence of Facts
+        For each row, more values that the rules can read, such as the subject. They are not stored.
+    warnings : list of str
+        Gets a warning for each rule that meets a missing column or an unknown value.
+    """
+    # These are copies, so a rule never reads what an earlier rule wrote.
+    input_rows = [row | extra for row, extra in zip(rows, extra_columns, strict=True)]
+    available_columns = {column for row in input_rows for column in row}
+    for fact_name, rule in rules.items():
+        if missing := [column for column in rule.column if column not in available_columns]:
+            warnings.append(
+                f"The recording's tables have no column {listing(missing)}, which the rule for "
+                f"{fact_name} reads."
+            )
+        cells = [
+            " ".join(_as_text(row.get(column)) for column in rule.column) for row in input_rows
+        ]
+        values = _translate_cells(fact_name, rule, cells, warnings)
+        for row, value in zip(rows, values, strict=True):
+            old_value = row.get(fact_name)
+            if fact_name == "status" and (value is None or _as_text(old_value).lower() == "bad"):
+                continue  # a rule can mark more channels bad, but cannot make a bad one good
+            if old_value not in (None, value):
+                row[f"stated_{fact_name}"] = old_value
+            row[fact_name] = value
 
 
-def _values(name: str, rule: FactRule, cells: list[str], warnings: list[str]) -> list[Value]:
-    known: dict[str, Value] = {}
+def _translate_cells(
+    fact_name: str, rule: FactRule, cells: list[str], warnings: list[str]
+) -> list[Value]:
+    """Return the fact's value for each cell."""
+    value_of_cell: dict[str, Value] = {}
     for cell in set(cells):
         for pattern, value in rule.values.items():
             if match := _match(pattern, cell):
-                known[cell] = _expanded(match, value)
+                value_of_cell[cell] = _expand_groups(match, value)
                 break
-    if rule.rest is None and (strange := sorted(set(cells) - {*known, _BLANK})):
+    unmatched = sorted(set(cells) - {*value_of_cell, _BLANK})
+    if unmatched and rule.rest is None:
         warnings.append(
-            f"The spec does not know the value {listing(strange, 3)} of "
-            f"{listing(rule.column)}, so {name} is left unknown there."
+            f"The spec does not know the value {listing(unmatched, 3)} of "
+            f"{listing(rule.column)}, so {fact_name} is left unknown there."
         )
-    # A table that marks no row at all says nothing about the rest.
-    rest = rule.rest if any(value is not None for value in known.values()) else None
-    return [known.get(cell, rest) for cell in cells]
+    # If no row got a value, the column was probably never filled in, so `rest` does not apply.
+    any_row_has_value = any(value is not None for value in value_of_cell.values())
+    default = rule.rest if any_row_has_value else None
+    return [value_of_cell.get(cell, default) for cell in cells]
 
 
-def _expanded(match: re.Match[str], value: Value) -> Value:
+def _expand_groups(match: re.Match[str], value: Value) -> Value:
+    """Fill a rule's value with the matched groups, and convert it to a number if it is one."""
     if not isinstance(value, str):
         return value
     text = match.expand(value)
-    if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", text):
+    if _NUMBER.fullmatch(text):
         return float(text)
     return None if text == _BLANK else text
 
 
-def apply_events(rules: Sequence[EventRule], recording: Recording) -> None:
-    """Relabel each event by the first rule that matches it, and join pairs of marks."""
+def apply_event_rules(rules: Sequence[EventRule], recording: Recording) -> None:
+    """Relabel each of a recording's events by the first rule that matches it.
+
+    A rule with ``until`` joins a start mark and an end mark into one event. Events that no rule
+    matches are kept as they are.
+
+    Raises
+    ------
+    InputError
+        If the recording is ictal and a rule looks for seizures, but no seizure is found. The
+        seizure would otherwise be labelled as background.
+    """
     if not rules:
         return
-    others = sorted(recording.events, key=lambda event: event.onset)
-    stored = {channel.name for channel in recording.signal.channels}
-    made: list[Event] = []
+    remaining = sorted(recording.events, key=lambda event: event.onset)
+    channel_names = {channel.name for channel in recording.signal.channels}
+    relabelled: list[Event] = []
     for rule in rules:
-        found, others = _paired(rule, others, recording) if rule.until else _single(rule, others)
-        made += [each for event in found for each in _relabelled(rule, event, stored)]
-    recording.events = made + others
-    expected = recording.facts.get("state") == "ictal" and any(r.label == "seizure" for r in rules)
-    if expected and not any(event.label == "seizure" for event in recording.events):
+        if rule.until:
+            matched, remaining = _match_pairs(rule, remaining, recording)
+        else:
+            matched, remaining = _match_events(rule, remaining)
+        for event in matched:
+            relabelled += _relabel(rule, event, channel_names)
+    recording.events = relabelled + remaining
+
+    is_ictal = recording.facts.get("state") == "ictal"
+    has_seizure_rule = any(rule.label == "seizure" for rule in rules)
+    has_seizure = any(event.label == "seizure" for event in recording.events)
+    if is_ictal and has_seizure_rule and not has_seizure:
         raise InputError(
-            "It is ictal, but no event marks its seizure. Check that its events.tsv is there, "
-            "add its wording to source.events, or pass source.events=[] to go without seizures."
+            "The recording is ictal, but no event marks its seizure. Check that its events.tsv is "
+            "there, add its wording to source.events, or pass source.events=[] to go without "
+            "seizures."
         )
 
 
-def _cell(rule: EventRule, event: Event) -> str:
-    return event.label if rule.column == "label" else _text(event.facts.get(rule.column))
+def _text_to_match(rule: EventRule, event: Event) -> str:
+    return event.label if rule.column == "label" else _as_text(event.facts.get(rule.column))
 
 
-def _single(rule: EventRule, events: list[Event]) -> tuple[list[Event], list[Event]]:
-    found: list[Event] = []
-    others: list[Event] = []
+def _match_events(rule: EventRule, events: list[Event]) -> tuple[list[Event], list[Event]]:
+    """Return the events that a rule matches, and the remaining ones."""
+    matched: list[Event] = []
+    remaining: list[Event] = []
     for event in events:
-        (found if _match(rule.match, _cell(rule, event)) else others).append(event)
-    return found, others
+        if _match(rule.match, _text_to_match(rule, event)):
+            matched.append(event)
+        else:
+            remaining.append(event)
+    return matched, remaining
 
 
-def _paired(
+def _match_pairs(
     rule: EventRule, events: list[Event], recording: Recording
 ) -> tuple[list[Event], list[Event]]:
-    found: list[Event] = []
-    others: list[Event] = []
-    begun: Event | None = None
+    """Return an event for each pair of a start and an end mark, and the remaining events."""
+    matched: list[Event] = []
+    remaining: list[Event] = []
+    start_mark: Event | None = None  # of the event that has begun and not yet ended
     for event in events:
-        ends = _match(str(rule.until), _cell(rule, event))
-        begins = not ends and _match(rule.match, _cell(rule, event))
-        if ends and begun:
-            found.append(replace(begun, duration=event.onset - begun.onset))
-            begun = None
-        elif begins and not begun:
-            begun = event
+        text = _text_to_match(rule, event)
+        is_end = _match(str(rule.until), text) is not None
+        is_start = not is_end and _match(rule.match, text) is not None
+        if is_end and start_mark:
+            matched.append(replace(start_mark, duration=event.onset - start_mark.onset))
+            start_mark = None
+        elif is_start and not start_mark:
+            start_mark = event
         else:
-            others.append(event)
-            if begins or ends:
+            remaining.append(event)
+            if is_start or is_end:
+                reason = "has already begun" if is_start else "has not begun"
                 recording.warnings.append(
                     f"The mark '{event.label}' at {event.onset:g} s is not used, because a "
-                    f"{rule.label} {'has already' if begins else 'has not'} begun."
+                    f"{rule.label} {reason}."
                 )
-    if begun:
+    if start_mark:
         recording.warnings.append(
-            f"No mark ends the {rule.label} at {begun.onset:g} s. "
+            f"No mark ends the {rule.label} at {start_mark.onset:g} s. "
             "It is taken to last until the recording ends."
         )
-        duration = max(0.0, end_of(recording.signal) - begun.onset)
-        found.append(replace(begun, duration=duration, facts=begun.facts | {"doubtful": True}))
-    return found, others
+        duration = max(0.0, end_time(recording.signal) - start_mark.onset)
+        facts = start_mark.facts | {"doubtful": True}
+        matched.append(replace(start_mark, duration=duration, facts=facts))
+    return matched, remaining
 
 
-def _relabelled(rule: EventRule, event: Event, stored: set[str]) -> list[Event]:
-    match = _match(rule.match, _cell(rule, event))
+def _relabel(rule: EventRule, event: Event, channel_names: set[str]) -> list[Event]:
+    """Return a copy of the event with the rule's label, for each channel that it is on."""
+    match = _match(rule.match, _text_to_match(rule, event))
     groups = match.groupdict() if match else {}
-    cell = groups.pop("channel", None) or event.facts.get(rule.channel or "") or event.channel
+    channels_from_pattern = groups.pop("channel", None)
+    channels_from_column = event.facts.get(rule.channel or "")
+    channel_list = channels_from_pattern or channels_from_column or event.channel
     facts: Facts = {**event.facts, "stated_label": event.label, **groups, **rule.facts}
     return [
         Event(event.onset, event.duration, rule.label, channel, dict(facts))
-        for channel in channels_in(_text(cell), stored)
+        for channel in parse_channel_list(_as_text(channel_list), channel_names)
     ]
 
 
-def channels_in(cell: str, stored: set[str]) -> list[str | None]:
-    """Read a list of channels, in which ``HL1-2`` is the pair ``HL1-HL2``. None means all."""
-    names: list[str | None] = []
-    for part in (part.strip() for part in re.split("[,;]", cell)):
-        for name in [part] if part in stored else part.split():
-            if name not in stored:
-                name = re.sub(r"^(.*[^-0-9])([0-9]+)-(?=[0-9]+$)", r"\1\2-\1", name)
-            names.append(None if name.lower() in ("all", _BLANK) else name)
-    return list(dict.fromkeys(names)) or [None]
+def parse_channel_list(cell: str, channel_names: set[str]) -> list[str | None]:
+    """Split a table's cell into channel names.
+
+    Parameters
+    ----------
+    cell : str
+        Names, separated by commas, semicolons or spaces.
+    channel_names : set of str
+        The recording's channels. These are neither split at spaces nor expanded.
+
+    Returns
+    -------
+    list of (str or None)
+        Each name once. None means all channels, and stands for ``all``, ``n/a`` or an empty cell.
+
+    Examples
+    --------
+    >>> parse_channel_list("EEG Cz; HL1-2 A1", {"EEG Cz"})
+    ['EEG Cz', 'HL1-HL2', 'A1']
+    """
+    channels: list[str | None] = []
+    for part in re.split("[,;]", cell):
+        names = [part.strip()] if part.strip() in channel_names else part.split()
+        for name in names:
+            if name not in channel_names:
+                name = _SHORTENED_PAIR.sub(r"\1\2-\1", name)
+            channels.append(None if name.lower() in ("all", _BLANK) else name)
+    return list(dict.fromkeys(channels)) or [None]

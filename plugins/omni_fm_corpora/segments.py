@@ -1,6 +1,8 @@
-"""The Mayo and FNUSA segments (Nejedly et al., Sci. Data 7, 179, 2020).
+"""Read the Mayo and FNUSA corpora of iEEG segments (Nejedly et al., Sci. Data 7, 179, 2020).
 
-Each file is 3 s of one channel, and ``segments.csv`` gives its patient and its class.
+Each MAT file holds 3 s of one channel, and becomes one recording. ``segments.csv`` gives its
+patient and its class. The table's other columns are stored with the recording as facts (named
+values).
 """
 
 from collections.abc import Iterator
@@ -8,24 +10,29 @@ from pathlib import Path
 
 from omni_fm.extension import Event, Facts, InputError, Recording
 from omni_fm.signals import ArraySignal, read_array
-from omni_fm_corpora.corpus import Corpus, end_of, near, no_marks
+from omni_fm_corpora.corpus import Corpus, end_time, find_nearby, missing_annotations_error
+from omni_fm_corpora.file_cache import read_grouped_rows, unique_row
 from omni_fm_corpora.options import SegmentsOptions
-from omni_fm_corpora.parsed import rows_by, the_row
-from omni_fm_corpora.rules import apply_facts
+from omni_fm_corpora.rules import apply_fact_rules
 
 SFREQ = 5000.0
-TABLE = "segments.csv"
+SEGMENT_TABLE = "segments.csv"
+# By the column category_id.
 CATEGORIES = {0.0: "power-line", 1.0: "artifact", 2.0: "pathological", 3.0: "physiological"}
 
 
 class Segments(Corpus):
-    NAME = r".+\.mat"
+    """The source ``mayo-fnusa``: the segments of one of the two corpora, with their classes."""
+
+    FILE_PATTERN = r".+\.mat"
     options: SegmentsOptions
 
     def find(self) -> Iterator[Path]:
+        """List the segments. Raise an ``InputError`` if the input holds both corpora."""
         paths = list(super().find())
-        examples = {path.parent: path for path in paths}.values()
-        tables = sorted({table for path in examples if (table := near(path, TABLE))})
+        one_path_per_folder = {path.parent: path for path in paths}.values()
+        nearby_tables = {find_nearby(path, SEGMENT_TABLE) for path in one_path_per_folder}
+        tables = sorted(table for table in nearby_tables if table is not None)
         if len(tables) > 1:
             raise InputError(
                 f"{self.input} holds two corpora ({tables[0]} and {tables[1]}), whose patients "
@@ -34,24 +41,30 @@ class Segments(Corpus):
         return iter(paths)
 
     def read(self, path: Path) -> Recording:
-        table = near(path, TABLE)
-        rows = rows_by(table, "segment_id", "patient_id", "category_id") if table else {}
+        """Open one segment. One of line noise or of an artifact gets an ``artifact`` event."""
+        table = find_nearby(path, SEGMENT_TABLE)
+        rows = read_grouped_rows(table, "segment_id", "patient_id", "category_id") if table else {}
         if not rows:
-            raise no_marks("patient and class", TABLE)
-        row = the_row(rows.get(path.stem.lower()), path.stem)
+            raise missing_annotations_error("patient and class", SEGMENT_TABLE)
+        row = unique_row(rows.get(path.stem.lower()), path.stem)
         if row is None:
-            raise InputError(f"{table} has no row for it. Add one, or download the table again.")
-        patient, category = row.number("patient_id"), row.number("category_id")
-        if patient is None or category is None or category not in CATEGORIES:
+            raise InputError(
+                f"{table} has no row for the segment. Add one, or download the table again."
+            )
+        patient = row.number("patient_id")
+        category_id = row.number("category_id")
+        if patient is None or category_id is None or category_id not in CATEGORIES:
             raise InputError(f"{row.where}: give a patient_id, and a category_id from 0 to 3.")
         values, _ = read_array(path, "data")
         if len(values) != 1:
-            raise InputError(f"{path} has {len(values)} channels, and a segment has one.")
+            raise InputError(
+                f"{path} has {len(values)} channels, but a segment has one. Download it again."
+            )
 
-        channel, facts = row.text("channel") or "iEEG", row.facts()
+        channel = row.text("channel") or "iEEG"
+        soz = row.facts().get("soz")  # 1 if the channel is in the seizure onset zone
         signal = ArraySignal(values, SFREQ, [channel])
-        soz = facts.get("soz")
-        about: Facts = {
+        channel_facts: Facts = {
             "type": "IEEG",
             "soz": float(soz == 1) if soz in (0, 1) else None,
             "anatomy": row.text("anatomy"),
@@ -61,13 +74,18 @@ class Segments(Corpus):
             subject=f"{patient:g}",
             modality="ieeg",
             facts=row.facts(without=["channel", "soz", "anatomy"]),
-            channel_facts={channel: about},
+            channel_facts={channel: channel_facts},
         )
         if soz not in (0, 1, None):
-            recording.warnings.append(f"Its soz is '{soz}', not 0 or 1, so it is left unknown.")
-        recording.facts["category"] = CATEGORIES[category]
-        if CATEGORIES[category] in ("power-line", "artifact"):
-            recording.events = [Event(0.0, end_of(signal), "artifact", channel)]
-        who: Facts = {"subject": recording.subject}
-        apply_facts(self.options.subjects, [recording.subject_facts], [who], recording.warnings)
+            recording.warnings.append(
+                f"The segment's soz is '{soz}', not 0 or 1, so it is left unknown."
+            )
+        category = CATEGORIES[category_id]
+        recording.facts["category"] = category
+        if category in ("power-line", "artifact"):
+            recording.events = [Event(0.0, end_time(signal), "artifact", channel)]
+        subject_columns: Facts = {"subject": recording.subject}
+        apply_fact_rules(
+            self.options.subjects, [recording.subject_facts], [subject_columns], recording.warnings
+        )
         return recording

@@ -1,6 +1,7 @@
-"""The sleep iEEG corpus of interictal discharges (Falach et al., Sci. Data 11, 1354, 2024).
+"""Read the sleep iEEG corpus of interictal discharges (Falach et al., Sci. Data 11, 1354, 2024).
 
-``events.tsv`` gives only a discharge's hemisphere. Its channels are in a table in ``derivatives``.
+The corpus is a BIDS dataset, but its ``events.tsv`` gives only the hemisphere of a discharge. So
+the events are read from a table in ``derivatives``, which names the channels.
 """
 
 from dataclasses import replace
@@ -9,22 +10,30 @@ from pathlib import Path
 from omni_fm.extension import Event, Recording
 from omni_fm.signals import event_from_row, read_table
 from omni_fm_corpora.bids import Bids
-from omni_fm_corpora.corpus import is_blank, no_marks
-from omni_fm_corpora.rules import channels_in
+from omni_fm_corpora.corpus import is_missing_or_blank, missing_annotations_error
+from omni_fm_corpora.rules import parse_channel_list
 
 
 class SleepIed(Bids):
-    def events(self, path: Path, recording: Recording) -> list[Event]:
-        own = Path("derivatives", f"{path.name.rpartition('_')[0]}_events_interpretation.tsv")
-        table = self.root(path) / own
-        if is_blank(table):
-            raise no_marks("discharges", own)
-        stored = {channel.name for channel in recording.signal.channels}
+    """The source ``sleep-ied``: BIDS recordings, with their discharges on single channels."""
+
+    def read_events(self, path: Path, recording: Recording) -> list[Event]:
+        """Return one ``spike`` event for each channel of each discharge."""
+        stem = path.name.rpartition("_")[0]  # the name without "_ieeg.edf"
+        relative_table = Path("derivatives", f"{stem}_events_interpretation.tsv")
+        table = self.find_root(path) / relative_table
+        if is_missing_or_blank(table):
+            raise missing_annotations_error("discharges", relative_table)
+        channel_names = {channel.name for channel in recording.signal.channels}
         events = [
             replace(event_from_row(row), label="spike", channel=channel)
             for row in read_table(table, ["onset", "chans"], {"time_in_sec": "onset"})
-            for channel in channels_in(row.cell("chans"), stored)
+            for channel in parse_channel_list(row.cell("chans"), channel_names)
         ]
-        if unplaced := sum(event.channel is None for event in events):
-            recording.warnings.append(f"{unplaced} of its discharges name no channel, so mean all.")
+        n_without_channel = sum(event.channel is None for event in events)
+        if n_without_channel:
+            recording.warnings.append(
+                f"{n_without_channel} of the recording's discharges name no channel, so they are "
+                "taken to be on all channels."
+            )
         return events
