@@ -1,4 +1,7 @@
-"""Small simulated cohorts in the layouts of the tasks' corpora, each with its task's sign planted.
+"""Write small simulated cohorts in the file layouts of the tasks' corpora.
+
+Each cohort has a planted pattern, such as spikes in the onset zone, that its task can learn.
+Signals are built in units of the background's SD, and are scaled to µV when they are written.
 
 `python tests/simulated_corpora.py DIR` writes them all, and shards each into DIR/shards/SPEC.
 """
@@ -18,18 +21,21 @@ LOBES = ["frontal", "temporal", "parietal", "limbic", "occipital"]
 
 
 def table(path, rows):
+    """Write a CSV or TSV file."""
     path.parent.mkdir(parents=True, exist_ok=True)
     pd.DataFrame(rows).to_csv(path, sep="\t" if path.suffix == ".tsv" else ",", index=False)
 
 
 def calm(random, channels, seconds, sfreq):
-    """Each call is another person's background, in units of its SD."""
-    slope, samples = random.uniform(1.2, 1.5), seconds * sfreq
+    """Return background EEG, shape (channels, time). Each call simulates another subject."""
+    slope = random.uniform(1.2, 1.5)
+    samples = seconds * sfreq
     return np.stack([waveforms.background(random, samples, sfreq, slope) for _ in range(channels)])
 
 
-def add(signal, sfreq, at, wave):
-    signal[round(at * sfreq) :][: len(wave)] += wave
+def add(signal, sfreq, onset, wave):
+    """Add a wave to a signal in place, starting at ``onset`` seconds."""
+    signal[round(onset * sfreq) :][: len(wave)] += wave
 
 
 def rhythm(random, signal, sfreq, frequency, size):
@@ -37,8 +43,8 @@ def rhythm(random, signal, sfreq, frequency, size):
 
 
 def spikes(random, signal, sfreq, times):
-    for at in times:
-        add(signal, sfreq, at, 7 * waveforms.spike(random, sfreq))
+    for onset in times:
+        add(signal, sfreq, onset, 7 * waveforms.spike(random, sfreq))
 
 
 def seizure(random, signals, sfreq, onset, seconds):
@@ -48,9 +54,11 @@ def seizure(random, signals, sfreq, onset, seconds):
 
 
 def sleep_ied(root, random):
+    """Each subject has one channel in the onset zone, and only that channel has spikes."""
     names = ["RA1", "RA2", "LA1", "LA2"]
     for number in range(1, 11):
-        signals, zone = calm(random, 4, 30, 1000), random.integers(4)
+        signals = calm(random, 4, 30, 1000)
+        zone = random.integers(4)
         spikes(random, signals[zone], 1000, np.arange(0, 29, 0.6) + random.uniform(0, 0.2, 49))
         name = f"sub-{number:02}_task-sleep"
         folder = root / f"sub-{number:02}" / "ieeg"
@@ -82,8 +90,10 @@ def chbmit(root, random):
 
 
 def cuk_imhans(root, random):
+    """Each of ten patients has nine marked runs of spikes. One healthy control has none."""
     for number in range(1, 11):
-        signals, marks = calm(random, 3, 360, 256), []
+        signals = calm(random, 3, 360, 256)
+        marks = []
         for onset in 12 * np.sort(random.choice(30, 9, replace=False)) + random.integers(1, 6, 9):
             for signal in signals:
                 spikes(random, signal, 256, onset + np.arange(0, 4.6, 0.33))
@@ -96,9 +106,11 @@ def cuk_imhans(root, random):
 
 
 def helsinki(root, random):
+    """Each infant has one seizure of 80 s, on which all three experts agree."""
     marks = {}
     for infant in range(1, 11):
-        signals, onset = calm(random, 3, 600, 256), random.integers(200, 350)
+        signals = calm(random, 3, 600, 256)
+        onset = random.integers(200, 350)
         seizure(random, signals, 256, onset, 80)
         names = ["EEG Fp1-REF", "EEG F7-REF", "EEG T3-REF"]
         write_edf(root / f"eeg{infant}.edf", 20 * signals, names)
@@ -108,6 +120,7 @@ def helsinki(root, random):
 
 
 def segments(root, random):
+    """Write the layout of Mayo and FNUSA. The pathological segments (category 2) have spikes."""
     rows = []
     for patient in range(1, 9):
         for number, category in enumerate([0, 1, *[2] * 10, *[3] * 20]):
@@ -122,7 +135,7 @@ def segments(root, random):
 
 
 def candidate(random, kind):
-    """What is added to the 0.5 s around a candidate HFO."""
+    """Return the 0.5 s at 1,000 Hz that are added to the background around a candidate HFO."""
     wave = np.zeros(500)
     if kind == "artifact":
         return 5 * np.hanning(500) * random.standard_normal(500)
@@ -133,26 +146,36 @@ def candidate(random, kind):
 
 
 def omni_recording(random, task, zone):
-    """A channel's rhythm gives its region. All have as many HFOs, but those of the zone spike."""
-    signals, found = calm(random, 12, 62, 1000), []
+    """Return a recording's signals and its table of HFOs.
+
+    Each region has a rhythm of its own frequency. All channels have the same number of HFOs, but
+    in the onset zone most HFOs come with a spike.
+    """
+    signals = calm(random, 12, 62, 1000)
+    hfos = []
     for number, signal in enumerate(signals):
         rhythm(random, signal, 1000, 12 + 7 * number, 1.0)
         if task == "interictalasleep":
             rhythm(random, signal, 1000, 2, 2.0)
-        for at in np.arange(2, 59, 6) + random.integers(3, size=10):
-            kind = "spike-hfo" if random.random() < (0.9 if number in zone else 0.05) else "hfo"
-            add(signal, 1000, at - 0.25, candidate(random, kind))
-            found.append({"name": f"A{number + 1}", "start": 1000 * at - 50, "end": 1000 * at + 50})
+        for time in np.arange(2, 59, 6) + random.integers(3, size=10):
+            spike_probability = 0.9 if number in zone else 0.05
+            kind = "spike-hfo" if random.random() < spike_probability else "hfo"
+            add(signal, 1000, time - 0.25, candidate(random, kind))
+            hfos.append(
+                {"name": f"A{number + 1}", "start": 1000 * time - 50, "end": 1000 * time + 50}
+            )
     if task == "ictal":
         seizure(random, signals, 1000, 0, 62)
-    return 40 * signals, pd.DataFrame(found).assign(detector="ste")
+    return 40 * signals, pd.DataFrame(hfos).assign(detector="ste")
 
 
 def omni_ieeg(root, random):
+    """Each subject has three recordings, and is seizure-free if the onset zone was resected."""
     people, recordings = [], []
     for number in range(10):
         corpus = ("openieeg", "sourcesink")[number // 2 % 2]
-        subject, cured = f"sub-{corpus}S{number}", number % 2
+        subject = f"sub-{corpus}S{number}"
+        cured = number % 2
         split = "test" if number >= 6 else "train"
         zone, others = np.split(random.permutation(12), [3])
         resected = [*(zone if cured else others[:3]), others[-1]]
@@ -162,12 +185,13 @@ def omni_ieeg(root, random):
         channels["resection"] = np.isin(range(12), resected).astype(int)
         channels["anatomical"] = [f"place{n}" for n in range(12)]
         for task in ("interictalawake", "interictalasleep", "ictal"):
-            name, folder = f"{subject}_ses-01_task-{task}", Path(subject, "ses-01", "ieeg")
-            signals, found = omni_recording(random, task, zone)
+            name = f"{subject}_ses-01_task-{task}"
+            folder = Path(subject, "ses-01", "ieeg")
+            signals, hfos = omni_recording(random, task, zone)
             write_edf(root / folder / f"{name}_ieeg.edf", signals, channels["name"], 1000)
             table(root / folder / f"{name}_channels.tsv", channels)
             if task != "ictal":
-                table(root / "derivatives" / "hfo" / folder / f"{name}_ieeg.csv", found)
+                table(root / "derivatives" / "hfo" / folder / f"{name}_ieeg.csv", hfos)
             row = {"patient_name": subject, "edf_name": f"{name}_ieeg.edf", "dataset": corpus}
             recordings.append(row | {"split": split, "interictal": task != "ictal", "task": task})
         kinds = ["artifact", "hfo", "spike-hfo", "spike-hfo"] * 15
@@ -178,19 +202,23 @@ def omni_ieeg(root, random):
         marks = {"hfo_waveforms": list(40 * waves), "edf_file": recordings[-2]["edf_name"]}
         marks["artifact"] = [int(kind != "artifact") for kind in kinds]
         marks["spike"] = [int(kind == "spike-hfo") for kind in kinds]
-        (folder := root / "derivatives" / "hfo_annotation").mkdir(exist_ok=True)
+        folder = root / "derivatives" / "hfo_annotation"
+        folder.mkdir(exist_ok=True)
         pd.DataFrame(marks).assign(detector="ste").to_parquet(folder / f"{subject}.parquet")
 
     table(root / "participants.tsv", people)
-    splits, listed = root / "derivatives" / "datasplit", pd.DataFrame(recordings)
+    splits = root / "derivatives" / "datasplit"
+    listed = pd.DataFrame(recordings)
     table(splits / "final_split.csv", listed.drop(columns="task"))
-    places = {"label": channels["anatomical"], "Proposal_2": [f"region {n}" for n in range(12)]}
-    places["subcategory"] = [LOBES[n * 5 // 12] for n in range(12)]
-    table(splits / "anatomical_mapping.csv", places)
-    own = listed.rename(columns={"patient_name": "patient", "edf_name": "edf_file"})
-    table(splits / "ictal.csv", own.assign(label=(own["task"] == "ictal").astype(int)))
-    own = own[own["interictal"]]
-    table(splits / "sleep.csv", own.assign(label=(own["task"] == "interictalawake").astype(int)))
+    anatomy = {"label": channels["anatomical"], "Proposal_2": [f"region {n}" for n in range(12)]}
+    anatomy["subcategory"] = [LOBES[n * 5 // 12] for n in range(12)]
+    table(splits / "anatomical_mapping.csv", anatomy)
+    ictal_rows = listed.rename(columns={"patient_name": "patient", "edf_name": "edf_file"})
+    is_ictal = ictal_rows["task"] == "ictal"
+    table(splits / "ictal.csv", ictal_rows.assign(label=is_ictal.astype(int)))
+    sleep_rows = ictal_rows[ictal_rows["interictal"]]
+    is_awake = sleep_rows["task"] == "interictalawake"
+    table(splits / "sleep.csv", sleep_rows.assign(label=is_awake.astype(int)))
 
 
 CORPORA = {
@@ -209,7 +237,8 @@ def shard_set(root, spec):
     corpus = "omni-ieeg" if spec.startswith("omni-ieeg") else spec
     if not (root / corpus).exists():
         CORPORA[corpus](root / corpus, np.random.default_rng(list(corpus.encode())))
-    if not (out := root / "shards" / spec).exists():
+    out = root / "shards" / spec
+    if not out.exists():
         assert not omni_fm.shard(root / corpus, out, spec=spec, workers=1)["skipped"]
         subjects = pd.read_parquet(out / "subjects.parquet")
         subjects.assign(simulated=True).to_parquet(out / "subjects.parquet")

@@ -1,4 +1,4 @@
-"""Generated files in the layouts of the MNI atlas, Guinea-Bissau and some plain corpora."""
+"""Write generated files in the layouts of the MNI atlas, Guinea-Bissau and some plain corpora."""
 
 import gzip
 import shutil
@@ -16,7 +16,7 @@ BANANA = [
     *("FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP1-F3", "F3-C3", "C3-P3", "P3-O1", "FP2-F4"),
     *("F4-C4", "C4-P4", "P4-O2", "FP2-F8", "F8-T8", "T8-P8", "P8-O2", "FZ-CZ", "CZ-PZ"),
 ]
-PLACES = sorted({place for pair in BANANA for place in pair.split("-")})
+SITES = sorted({site for pair in BANANA for site in pair.split("-")})
 
 
 def atlas_trace(name, pieces):
@@ -59,7 +59,8 @@ def headset_signal(subject):
 
 
 def guinea_bissau(root):
-    (folder := root / "EEGs_Guinea-Bissau").mkdir(parents=True)
+    folder = root / "EEGs_Guinea-Bissau"
+    folder.mkdir(parents=True)
     for subject in (1, 2):
         lines = [",".join(f'"{name}"' for name in ["", *HEADSET, "COUNTER", "GYROX", "CQ_F7"])]
         for number, row in enumerate(headset_signal(subject).T, 1):
@@ -74,13 +75,13 @@ def guinea_bissau(root):
 
 
 def chbmit_clips(root):
-    """The same signal in the 18 pairs, against CS2, and with bare names."""
-    signals = noise(8, 256, len(PLACES))
-    by_place = dict(zip(PLACES, signals, strict=True))
-    pairs = [np.subtract(*(by_place[place] for place in pair.split("-"))) for pair in BANANA]
+    """Write one signal three ways: as 18 bipolar pairs, against CS2, and with bare site names."""
+    signals = noise(8, 256, len(SITES))
+    by_site = dict(zip(SITES, signals, strict=True))
+    pairs = [np.subtract(*(by_site[site] for site in pair.split("-"))) for pair in BANANA]
     write_edf(root / "seizures/pairs.edf", pairs, BANANA)
-    write_edf(root / "seizures/cs2.edf", signals, [f"{place}-CS2" for place in PLACES])
-    write_edf(root / "normal/bare.edf", signals, [place.replace("O1", "01") for place in PLACES])
+    write_edf(root / "seizures/cs2.edf", signals, [f"{site}-CS2" for site in SITES])
+    write_edf(root / "normal/bare.edf", signals, [site.replace("O1", "01") for site in SITES])
     (root / "recordings.csv").write_text(
         "recording,subject\nseizures/pairs.edf,chb01\nseizures/cs2.edf,chb12\nnormal/bare.edf,chb12"
     )

@@ -1,70 +1,91 @@
-"""Labels each window with a fact of its channel, its recording or its subject."""
+"""Label each window with a value from the table of channels, recordings or subjects.
+
+Such a column is called a fact. Examples are a channel's ``lobe`` and a subject's ``diagnosis``.
+"""
 
 import re
 
 import pandas as pd
 
 from omni_fm.extension import InputError, Labels, Tables, Task, fact, listing, unknown
-from omni_fm_tasks import ColumnOptions
-from omni_fm_tasks.facts import KEYS, UNITS
+from omni_fm_tasks.facts import UNITS
+from omni_fm_tasks.options import ColumnOptions
 
-MOST_CLASSES = 100
+MAX_CLASSES = 100
 
-
-def _spelt(value: object) -> str:
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+_TABLE_NAMES = ("channels", "recordings", "subjects")
 
 
 class Column(Task):
+    """The task ``column``: each value of a column is a class."""
+
     def __init__(self, options: ColumnOptions) -> None:
         self.options = options
         self.unit = UNITS[options.unit]
         self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
-        name, column = self._locate(tables)
-        stored = fact(tables, name, column)
-        values = stored.map({value: _spelt(value) for value in stored.dropna().unique()})
-        found = sorted(values.dropna().unique(), key=_natural)
-        classes = list(dict.fromkeys(self.options.classes)) or found
-        if len(classes) > MOST_CLASSES:
+        """Give each window the class of its value, or -1 if it is missing or is not a class."""
+        table_name, column = self._find_column(tables)
+        values = fact(tables, table_name, column)
+        window_values = values.map(
+            {value: _class_name(value) for value in values.dropna().unique()}
+        )
+        distinct_values = sorted(window_values.dropna().unique(), key=_natural_sort_key)
+        classes = list(dict.fromkeys(self.options.classes)) or distinct_values
+        if len(classes) > MAX_CLASSES:
             raise InputError(
-                f"The column {column} has {len(found):,} different values, and a task has at most "
-                f"{MOST_CLASSES} classes. Choose some with task.classes=[...]."
+                f"The column {column} has {len(distinct_values):,} different values, but a task "
+                f"has at most {MAX_CLASSES} classes. Choose some with task.classes=[...]."
             )
-        alike = [
-            value for value in found for c in classes if value != c and value.lower() == c.lower()
-        ]
-        if alike:
+        # "Yes" beside "yes" would silently become another class, or be left out.
+        case_variants = {
+            name
+            for name in distinct_values
+            if any(name != other and name.lower() == other.lower() for other in classes)
+        }
+        if case_variants:
             raise InputError(
-                f"The column {column} has {listing(sorted(set(alike)))}, in another letter case "
-                "than a class. Spell each class in one way."
+                f"The column {column} has {listing(sorted(case_variants))}, but a class is the "
+                "same word in another letter case. Spell each class in one way."
             )
         return Labels(
             classes,
-            pd.Index(classes).get_indexer(values.astype(object)),
-            on_all_channels=name != "channels",
+            pd.Index(classes).get_indexer(window_values.astype(object)),
+            on_all_channels=table_name != "channels",
         )
 
-    def _locate(self, tables: Tables) -> tuple[str, str]:
-        """Find the column. The names of users' columns are stored in lower case."""
-        asked = self.options.column
-        spellings = (asked, re.sub(r"[\s_-]+", "_", asked.lower()))
-        columns = {name: getattr(tables, name).columns for name in KEYS}
-        if self.options.table:
-            columns = {self.options.table: columns[self.options.table]}
-        found = {name: own for name in columns for own in spellings if own in columns[name]}
-        if not found:
-            known = [column for own in columns.values() for column in own]
-            raise InputError(f"task.column: {unknown('column', asked, known)}")
-        if len(found) > 1:
+    def _find_column(self, tables: Tables) -> tuple[str, str]:
+        """Return the name of the table that has the column, and the column's stored name."""
+        requested = self.options.column
+        # The columns of users' tables are stored in lower case, with underscores.
+        normalised = re.sub(r"[\s_-]+", "_", requested.lower())
+        table_names = [self.options.table] if self.options.table else list(_TABLE_NAMES)
+        matches: dict[str, str] = {}
+        all_columns: list[str] = []
+        for table_name in table_names:
+            columns = list(getattr(tables, table_name).columns)
+            all_columns += columns
+            if normalised in columns:
+                matches[table_name] = normalised
+            elif requested in columns:
+                matches[table_name] = requested
+        if not matches:
+            raise InputError(f"task.column: {unknown('column', requested, all_columns)}")
+        if len(matches) > 1:
             raise InputError(
-                f"The column {asked} is in the tables {' and '.join(found)}. "
+                f"The column {requested} is in the tables {' and '.join(matches)}. "
                 "Choose one with task.table=NAME."
             )
-        return found.popitem()
+        return matches.popitem()
 
 
-def _natural(name: str) -> list[object]:
-    """Order 2 before 10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
+def _class_name(value: object) -> str:
+    """Write a value as text, with 2.0 as ``2``."""
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _natural_sort_key(name: str) -> list[object]:
+    """Sort ``A2`` before ``A10``."""
+    parts = re.split(r"([0-9]+)", name)  # the digits are at the odd positions
+    return [int(part) if position % 2 else part for position, part in enumerate(parts)]

@@ -1,7 +1,12 @@
-"""The tasks of the EpiNT paper's Table 2, but for seizure prediction. Each scores single windows.
+"""Define the tasks in Table 2 of the EpiNT paper. Seizure prediction is in ``prediction.py``.
 
-The clinical event is the positive class. ``definition=released`` follows the authors' code, in
-which any overlap with an event counts, and "no seizure" and "physiological" are the positive ones.
+Each task has two classes, of which the second is the positive one, and by default scores single
+windows. A window's target is the position of its class, or -1 if it is left out. The labels come
+from events, or from facts (columns of the tables of channels and recordings).
+
+By default, the clinical event is the positive class. ``definition=released`` follows the authors'
+released code instead. There, any overlap with an event counts, and "no seizure" and
+"physiological" are the positive classes.
 """
 
 from dataclasses import replace
@@ -10,82 +15,104 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.extension import Labels, Seizures, Tables, Task, fact, flag
-from omni_fm_tasks import DischargeOptions, EpiNTOptions, SeizureOptions
-from omni_fm_tasks.event import Marks
-from omni_fm_tasks.facts import UNITS, require
+from omni_fm_tasks.facts import UNITS, require_facts
+from omni_fm_tasks.options import DischargeOptions, EpiNTOptions, SeizureOptions
+from omni_fm_tasks.overlap import SelectedEvents
 
 
 class EpiNTTask(Task):
+    """Base class of the EpiNT tasks, which are compared by their F1 score."""
+
     headline = "f1"
 
     def __init__(self, options: EpiNTOptions) -> None:
-        self.options, self.unit = options, UNITS[options.unit]
+        self.options = options
+        self.unit = UNITS[options.unit]
         self.ignored_labels = options.ignore or ()
-        self.released = options.definition == "released"
+        self.follows_released_code = options.definition == "released"
 
-    def swapped_if_released(self, labels: Labels) -> Labels:
-        if not self.released:
+    def swap_classes_if_released(self, labels: Labels) -> Labels:
+        """With ``definition=released``, make the normal class the positive one."""
+        if not self.follows_released_code:
             return labels
         note = f"As in EpiNT's released code, {labels.classes[0]} is the positive class."
         return replace(
             labels,
             classes=labels.classes[::-1],
             targets=np.where(labels.targets < 0, -1, 1 - labels.targets),
-            findings=labels.classes[1:],
+            findings=labels.classes[1:],  # `predict` still reports the clinical event
             notes=[*labels.notes, note],
         )
 
 
 class OnsetZone(EpiNTTask):
+    """The task ``onset-zone``: whether a window's channel is in the seizure onset zone."""
+
     def label(self, tables: Tables) -> Labels:
-        require(tables, "channels", "soz")
+        """Label each window by its channel's fact ``soz``."""
+        require_facts(tables, "channels", "soz")
         targets = flag(tables, "channels", "soz").fillna(-1).to_numpy(int)
         return Labels(["other", "onset-zone"], targets)
 
 
 class Pathology(EpiNTTask):
-    """Segments of line noise and of artifacts are left out."""
+    """The task ``pathology-detection``: pathological against physiological activity."""
 
     def label(self, tables: Tables) -> Labels:
-        require(tables, "recordings", "category")
+        """Label each window by its recording's ``category``. Noise and artifacts are left out."""
+        require_facts(tables, "recordings", "category")
         classes = ["physiological", "pathological"]
-        targets = pd.Index(classes).get_indexer(
-            fact(tables, "recordings", "category").astype(object)
-        )
-        return self.swapped_if_released(Labels(classes, targets))
+        categories = fact(tables, "recordings", "category").astype(object)
+        targets = pd.Index(classes).get_indexer(categories)
+        return self.swap_classes_if_released(Labels(classes, targets))
 
 
 class _Detection(EpiNTTask):
     options: SeizureOptions | DischargeOptions
 
-    def detect(self, marks: Marks, name: str, usable: np.ndarray) -> Labels:
-        has, touches = marks.overlap(marks.events, 0 if self.released else self.options.overlap)
+    def label_by_overlap(
+        self, selected: SelectedEvents, class_name: str, usable: np.ndarray
+    ) -> Labels:
+        """Label the ``usable`` windows, except those that overlap an event too little."""
+        min_overlap = 0 if self.follows_released_code else self.options.overlap
+        is_positive, is_touched = selected.match_windows(selected.events, min_overlap)
+        is_clear = is_positive | ~is_touched
         return Labels(
-            ["background", name],
-            np.where(usable & (has | ~touches), has, -1),
-            on_all_channels=marks.on_all_channels,
-            notes=marks.notes,
+            ["background", class_name],
+            np.where(usable & is_clear, is_positive, -1),
+            on_all_channels=selected.on_all_channels,
+            notes=selected.notes,
         )
 
 
 class Discharges(_Detection):
-    """Healthy controls are left out, as in the paper: they would make the background easy."""
+    """The task ``discharge-detection``: whether a window holds an interictal discharge."""
 
     def label(self, tables: Tables) -> Labels:
-        marks = Marks(tables, self.options.labels, self.options.unmarked)
-        patients = (fact(tables, "recordings", "state") != "healthy").to_numpy()
-        return self.detect(marks, "discharge", marks.known & patients)
+        """Label the patients' windows.
+
+        Healthy controls are left out, as in the paper. They would make the background too easy.
+        """
+        discharges = SelectedEvents(tables, self.options.labels, self.options.unmarked)
+        is_patient = (fact(tables, "recordings", "state") != "healthy").to_numpy()
+        return self.label_by_overlap(discharges, "discharge", discharges.is_annotated & is_patient)
 
 
 class SeizureDetection(_Detection):
+    """The task ``seizure-detection``: seizure against background."""
+
     def label(self, tables: Tables) -> Labels:
-        marks = Marks(
+        """Label the windows, and pass on the seizures so that they are also scored as events."""
+        seizures = SelectedEvents(
             tables,
             self.options.labels,
             self.options.unmarked,
-            of_seizures=True,
-            ignored=self.ignored_labels,
+            are_seizures=True,
+            ignored_labels=self.ignored_labels,
         )
-        labels = self.detect(marks, "seizure", marks.known)
-        seizures = Seizures(["seizure"], marks.events)
-        return self.swapped_if_released(replace(labels, scored=marks.known, seizures=seizures))
+        labels = replace(
+            self.label_by_overlap(seizures, "seizure", seizures.is_annotated),
+            scored=seizures.is_annotated,
+            seizures=Seizures(["seizure"], seizures.events),
+        )
+        return self.swap_classes_if_released(labels)

@@ -1,4 +1,9 @@
-"""Omni-iEEG's tasks on events, anatomy and states (its section 4.1 and Appendix C)."""
+"""Define the Omni-iEEG paper's tasks on events, anatomy and states (section 4.1 and Appendix C).
+
+The labels come from facts, which are columns of the tables of events, channels and recordings. A
+window's target is the position of its class, or -1 if it is left out. The paper's tasks on
+pathological channels are in ``channels.py``.
+"""
 
 from dataclasses import replace
 from typing import ClassVar
@@ -7,94 +12,136 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.extension import InputError, Labels, Tables, Task, Unit, fact
-from omni_fm_tasks import AnatomyOptions, ColumnOptions, IgnoreOptions
 from omni_fm_tasks.column import Column
-from omni_fm_tasks.facts import RECORDING, centre_fact, interictal, require, whole_minutes
+from omni_fm_tasks.facts import (
+    RECORDING_KEYS,
+    centre_event_fact,
+    in_whole_minutes,
+    is_interictal,
+    require_facts,
+)
+from omni_fm_tasks.options import AnatomyOptions, ColumnOptions, IgnoreOptions
 
-CHANNEL = Unit("channel", ("recording", "channel"))
-KINDS = ["artifact", "hfo", "spike-hfo"]
+# The paper scores a channel separately in each recording.
+CHANNEL_UNIT = Unit("channel", ("recording", "channel"))
+# The values of the fact `kind` of an annotated candidate for a high-frequency oscillation (HFO).
+HFO_KINDS = ["artifact", "hfo", "spike-hfo"]
+
+_ANATOMY_COLUMNS = {5: "lobe", 12: "region"}  # by the number of classes
 
 
 class Hfo(Task):
+    """The task ``omni-hfo``: whether a candidate is an artifact, an HFO, or an HFO with a spike."""
+
     unit = Unit("event")
 
     def __init__(self, options: IgnoreOptions) -> None:
         self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
-        targets = pd.Index(KINDS).get_indexer(centre_fact(tables, "kind").astype(object))
+        """Label each window by the ``kind`` of the event that it is centred on."""
+        kinds = centre_event_fact(tables, "kind").astype(object)
+        targets = pd.Index(HFO_KINDS).get_indexer(kinds)
         if (targets < 0).all():
             raise InputError(
-                f"No window is centred on an event whose fact `kind` is {', '.join(KINDS)}. "
+                f"No window is centred on an event whose fact `kind` is {', '.join(HFO_KINDS)}. "
                 "Shard Omni-iEEG with --spec omni-ieeg-waveforms."
             )
-        return Labels(KINDS, targets, findings=KINDS[1:])
+        return Labels(HFO_KINDS, targets, findings=["hfo", "spike-hfo"])
 
 
 class Anatomy(Task):
-    unit = CHANNEL
+    """The task ``omni-anatomy``: the lobe or the region that a channel is in."""
+
+    unit = CHANNEL_UNIT
 
     def __init__(self, options: AnatomyOptions) -> None:
-        self.count, self.column = options.classes, {5: "lobe", 12: "region"}[options.classes]
+        self.n_paper_classes = options.classes
+        self.column = _ANATOMY_COLUMNS[options.classes]
         self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
-        require(tables, "channels", self.column)
+        """Label the windows in the whole minutes of interictal recordings."""
+        require_facts(tables, "channels", self.column)
         labels = Column(ColumnOptions(column=self.column, table="channels")).label(tables)
-        targets = np.where(interictal(tables) & whole_minutes(tables), labels.targets, -1)
-        note = f"These data have {len(labels.classes)} classes, where the paper has {self.count}."
-        return replace(labels, targets=targets, notes=[note] * (len(labels.classes) != self.count))
+        targets = np.where(is_interictal(tables) & in_whole_minutes(tables), labels.targets, -1)
+        notes = []
+        if len(labels.classes) != self.n_paper_classes:
+            notes.append(
+                f"These data have {len(labels.classes)} classes, where the paper has "
+                f"{self.n_paper_classes}."
+            )
+        return replace(labels, targets=targets, notes=notes)
 
 
-class _State(Task):
-    """Each minute has its recording's class, and the mean probability of all its channels.
+class _StateTask(Task):
+    """Classify each minute by its recording's state, from the mean probability of all channels.
 
-    Where Omni-iEEG's table for the task is there, it chooses the recordings and splits them.
+    Omni-iEEG has a table for each such task, which its source stores as the recordings' facts
+    ``NAME_label`` and ``NAME_split``. If they are there, they choose and split the recordings.
     """
 
-    unit = Unit("one-minute multi-channel window", ("recording", "onset"), 60)
+    unit = Unit("one-minute multi-channel window", ("recording", "onset"), seconds=60)
     shows_test_threshold = True
     NAME: ClassVar[str]
-    FACT: ClassVar[str]
+    STATE_COLUMN: ClassVar[str]  # the fact of the recordings whose values are the classes
     CLASSES: ClassVar[list[str]]
 
     def __init__(self, options: IgnoreOptions) -> None:
         self.ignored_labels = options.ignore or ()
 
     def label(self, tables: Tables) -> Labels:
-        require(tables, "recordings", self.FACT)
-        recordings, split = tables.recordings, None
-        state = recordings[self.FACT].astype(object)
-        if (listed := fact(tables, "recordings", f"{self.NAME}_label", recordings)).notna().any():
-            # The recordings whose state is known show what the table's labels stand for.
-            meaning = pd.DataFrame({"label": listed, "state": state}).dropna().drop_duplicates()
-            if meaning["label"].duplicated().any() or meaning["state"].duplicated().any():
-                raise InputError(
-                    f"The recordings' {self.NAME}_label disagrees with their {self.FACT}. "
-                    "Correct one of them in tables.recordings."
-                )
-            state = listed.map(meaning.set_index("label")["state"])
+        """Label the windows in each recording's whole minutes with the recording's state."""
+        require_facts(tables, "recordings", self.STATE_COLUMN)
+        recordings = tables.recordings
+        states = recordings[self.STATE_COLUMN].astype(object)
+        official_labels = fact(tables, "recordings", f"{self.NAME}_label", recordings)
+        split = None
+        notes = []
+        if official_labels.notna().any():
+            states = self._states_from_labels(official_labels, states)
             split = recordings[f"{self.NAME}_split"].replace({"val": "validation"})
-            if not split[listed.notna()].isin(["train", "validation", "test"]).all():
+            if not split[official_labels.notna()].isin(["train", "validation", "test"]).all():
                 raise InputError(f"Give each {self.NAME}_split as train, validation or test.")
-        stated = recordings[RECORDING].assign(state=state)
-        states = tables.index[RECORDING].merge(stated, how="left")["state"]
-        targets = pd.Index(self.CLASSES).get_indexer(states.astype(object))
-        note = (
-            "Omni-iEEG's table for this task is not here, so its choice of recordings is unknown."
-        )
+        else:
+            notes.append(
+                "These shard sets lack Omni-iEEG's table for this task, so its choice of "
+                "recordings is unknown."
+            )
+        recording_states = recordings[RECORDING_KEYS].assign(state=states)
+        window_states = tables.index[RECORDING_KEYS].merge(recording_states, how="left")["state"]
+        targets = pd.Index(self.CLASSES).get_indexer(window_states.astype(object))
         return Labels(
             self.CLASSES,
-            np.where(whole_minutes(tables), targets, -1),
+            np.where(in_whole_minutes(tables), targets, -1),
             split=split,
             on_all_channels=True,
-            notes=[note] * (split is None),
+            notes=notes,
         )
 
+    def _states_from_labels(self, official_labels: pd.Series, states: pd.Series) -> pd.Series:
+        """Translate the table's labels, such as 0 and 1, to states."""
+        # The recordings that have both a label and a state show what each label stands for.
+        pairs = pd.DataFrame({"label": official_labels, "state": states}).dropna().drop_duplicates()
+        if pairs["label"].duplicated().any() or pairs["state"].duplicated().any():
+            raise InputError(
+                f"The recordings' {self.NAME}_label disagrees with their {self.STATE_COLUMN}. "
+                "Correct one of them in tables.recordings."
+            )
+        return official_labels.map(pairs.set_index("label")["state"])
 
-class Ictal(_State):
-    NAME, FACT, CLASSES = "ictal", "state", ["interictal", "ictal"]
+
+class Ictal(_StateTask):
+    """The task ``omni-ictal``: whether a minute is from a recording that holds a seizure."""
+
+    NAME = "ictal"
+    STATE_COLUMN = "state"
+    CLASSES: ClassVar[list[str]] = ["interictal", "ictal"]
 
 
-class Sleep(_State):
-    NAME, FACT, CLASSES = "sleep", "vigilance", ["awake", "asleep"]
+class Sleep(_StateTask):
+    """The task ``omni-sleep``: whether a minute is from a recording of sleep."""
+
+    NAME = "sleep"
+    STATE_COLUMN = "vigilance"
+    CLASSES: ClassVar[list[str]] = ["awake", "asleep"]

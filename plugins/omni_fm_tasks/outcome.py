@@ -1,7 +1,13 @@
-"""Pathological HFOs, judged by surgery as in SS2LD (Zhang et al., 2025, section 3.3).
+"""Find pathological high-frequency oscillations (HFOs), and judge them by the surgery's outcome.
 
-No event needs a label. A seizure-free subject's channels are pathological if they were resected,
-and normal if they were kept, which is also the weak label of their events.
+The task follows SS2LD (Zhang et al., 2025, section 3.3). Each window is centred on a detected
+event, and no event needs an annotation. The labels come from two facts (columns of the shard sets'
+tables): a channel's ``resection``, and the subject's ``outcome`` (1 if seizure-free after surgery).
+
+In a seizure-free subject, a resected channel is pathological and a kept one is normal. Each event
+takes its channel's label as a weak label. A subject's resection ratio is the share of the
+pathological events that lie in resected channels, and a logistic regression predicts the outcome
+from it.
 """
 
 import numpy as np
@@ -9,117 +15,185 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
 from omni_fm.extension import InputError, Labels, Tables, fact, flag, unknown
-from omni_fm_tasks import OutcomeOptions
 from omni_fm_tasks.channels import (
     CLASSES,
-    NONE_DETECTED,
+    NO_DETECTED_EVENTS,
     ChannelTask,
-    annotated_targets,
-    centred,
-    of_windows,
+    is_centred_on_event,
+    targets_from_annotations,
+    targets_from_channels,
 )
-from omni_fm_tasks.facts import KEYS, RECORDING, SUBJECT, centre_fact, interictal, require
-from omni_fm_tasks.omni import KINDS
+from omni_fm_tasks.facts import (
+    CHANNEL_KEYS,
+    RECORDING_KEYS,
+    SUBJECT_KEYS,
+    centre_event_fact,
+    is_interictal,
+    require_facts,
+)
+from omni_fm_tasks.omni import HFO_KINDS
+from omni_fm_tasks.options import OutcomeOptions
 
-_SLOPE, _INTERCEPT = "outcome_slope", "outcome_intercept"
+# The regression is saved with the model under these names. They come back as columns of the
+# predictions.
+_SLOPE = "outcome_slope"
+_INTERCEPT = "outcome_intercept"
 
 
 class Outcome(ChannelTask):
+    """The task ``hfo-outcome``: classify HFOs so that their locations predict the outcome."""
+
     headline = "outcome_auc"
     shows_test_threshold = False
 
     def __init__(self, options: OutcomeOptions) -> None:
-        self.weakly = options.learn_from == "channels"
+        self.learns_from_channels = options.learn_from == "channels"
 
     def label(self, tables: Tables) -> Labels:
-        require(tables, "channels", "resection")
-        require(tables, "subjects", "outcome")
-        on_events, annotated = centred(tables), annotated_targets(tables)
-        if not on_events.any():
-            raise InputError(NONE_DETECTED)
-        kinds = [] if self.weakly else centre_fact(tables, "kind").dropna().unique()
-        if strange := [str(kind) for kind in kinds if kind not in KINDS]:
-            raise InputError(f"The table of events: {unknown('kind', strange[0], KINDS)}")
-        if not self.weakly and annotated.isna().all():
-            raise InputError(
-                "No event has the fact `kind`, as artifact, hfo or spike-hfo. Add that column to "
-                "some rows of the table of events, or add Omni-iEEG's --spec omni-ieeg-waveforms."
-            )
-        table = tables.channels
-        resected = flag(tables, "channels", "resection", table)
-        if not (resected == 0).any():
-            raise InputError(
-                "No channel is known to be kept. List those too in tables.channels, with a "
-                "resection of 0."
-            )
-        free = flag(tables, "subjects", "outcome", table) == 1
-        channels = table[["subject", *KEYS["channels"]]].assign(
-            target=resected.where(free).fillna(-1).astype(int),
-            minutes=fact(tables, "recordings", "duration", table) / 60,
-        )
-        # Annotated clips are no recording of a surgery's channels, and give no rate.
-        counted = on_events & (annotated.isna() | flag(tables, "channels", "resection").notna())
-        channels = channels[table["left_out"].isna() & interictal(tables, table)]
-        channels = channels.merge(tables.index.loc[counted, RECORDING].drop_duplicates())
-        own = of_windows(tables, channels).where(on_events)
+        """Label the events to train on, and list the channels whose event rates are scored."""
+        require_facts(tables, "channels", "resection")
+        require_facts(tables, "subjects", "outcome")
+        is_event = is_centred_on_event(tables)
+        annotated_targets = targets_from_annotations(tables)
+        if not is_event.any():
+            raise InputError(NO_DETECTED_EVENTS)
+        if not self.learns_from_channels:
+            _check_annotations(tables, annotated_targets)
+
+        channels = _label_channels(tables)
+        # An annotated clip whose channel has no known resection is only for training. Its
+        # recording gives no event rate.
+        has_resection = flag(tables, "channels", "resection").notna()
+        counts_for_rate = is_event & (annotated_targets.isna() | has_resection)
+        usable = tables.channels["left_out"].isna() & is_interictal(tables, tables.channels)
+        recordings_with_events = tables.index.loc[counts_for_rate, RECORDING_KEYS].drop_duplicates()
+        channels = channels[usable].merge(recordings_with_events)
+
+        channel_targets = targets_from_channels(tables, channels).where(is_event)
+        targets = channel_targets if self.learns_from_channels else annotated_targets
         return Labels(
             CLASSES,
-            (own if self.weakly else annotated).fillna(-1).to_numpy(int),
-            scored=own.notna().to_numpy(),
+            targets.fillna(-1).to_numpy(int),
+            scored=channel_targets.notna().to_numpy(),
             rates=channels,
         )
 
     def summarise(self, predictions: pd.DataFrame, tables: Tables) -> pd.DataFrame:
-        """The resection ratio and the specificity count events, over all recordings."""
-        keys = KEYS["channels"]
-        detected = tables.index[centred(tables)].groupby(keys).size().rename("detected")
-        minutes = fact(tables, "recordings", "duration", predictions) / 60
-        counts = predictions.join(detected, on=keys).assign(rate=predictions["rate"] * minutes)
-        summary = super().summarise(counts, tables)
+        """Compute each subject's results, from the numbers of events in all their recordings.
 
-        kept = counts[flag(tables, "channels", "resection", counts) == 0]
-        sums = summary[SUBJECT].join(kept.groupby(SUBJECT)[["rate", "detected"]].sum(), on=SUBJECT)
-        specificity = (1 - sums["rate"] / sums["detected"].where(sums["detected"] > 0)).clip(0, 1)
+        Parameters
+        ----------
+        predictions : DataFrame
+            One row for each channel of each recording, whose ``rate`` is its pathological events
+            per minute.
+        tables : Tables
+            The tables of the shard sets.
+
+        Returns
+        -------
+        DataFrame
+            One row for each subject, with ``resection_ratio``, ``outcome``, ``predicted_outcome``
+            and ``specificity``. The last is the share of the events in kept channels that are
+            called normal, and is NaN unless the subject is seizure-free.
+        """
+        event_windows = tables.index[is_centred_on_event(tables)]
+        n_detected = event_windows.groupby(CHANNEL_KEYS).size().rename("n_detected")
+        minutes = fact(tables, "recordings", "duration", predictions) / 60
+        channels = predictions.join(n_detected, on=CHANNEL_KEYS).assign(
+            n_pathological=predictions["rate"] * minutes
+        )
+        # The base class adds up the column `rate`, so it is given the counts under that name.
+        summary = super().summarise(channels.assign(rate=channels["n_pathological"]), tables)
+
+        kept_channels = channels[flag(tables, "channels", "resection", channels) == 0]
+        kept_sums = kept_channels.groupby(SUBJECT_KEYS)[["n_pathological", "n_detected"]].sum()
+        kept = summary[SUBJECT_KEYS].join(kept_sums, on=SUBJECT_KEYS)
+        n_events = kept["n_detected"].where(kept["n_detected"] > 0)
+        share_pathological = kept["n_pathological"] / n_events
+        specificity = (1 - share_pathological).clip(0, 1)
         return summary.assign(
             specificity=specificity.where(summary["outcome"] == 1),
-            predicted_outcome=_predicted(predictions, summary),
+            predicted_outcome=_predict_outcomes(predictions, summary),
         )
 
     def learn(self, subjects: pd.DataFrame) -> dict[str, float]:
-        known = subjects.dropna(subset=["resection_ratio", "outcome"])
-        if known["outcome"].nunique() < 2:
+        """Fit the regression of the outcome on the resection ratio, if both outcomes occur."""
+        operated = subjects.dropna(subset=["resection_ratio", "outcome"])
+        if operated["outcome"].nunique() < 2:
             return {}
         regression = LogisticRegression(class_weight="balanced")
-        regression.fit(known[["resection_ratio"]].to_numpy(), known["outcome"].to_numpy())
+        regression.fit(operated[["resection_ratio"]].to_numpy(), operated["outcome"].to_numpy())
         return {_SLOPE: float(regression.coef_[0, 0]), _INTERCEPT: float(regression.intercept_[0])}
 
     def metrics(self, subjects: pd.DataFrame) -> dict[str, float | str]:
-        """For ``outcome_f1``, the positive class is a subject who is not free of seizures."""
-        true, said, specificity = (
-            subjects[name].to_numpy() for name in ("outcome", "predicted_outcome", "specificity")
-        )
-        known = np.isfinite(true + said)
-        failed, foreseen = true[known] == 0, said[known] == 0
-        found: dict[str, float | str] = {
-            "outcome_accuracy": "it needs operated test subjects, and both outcomes in training.",
+        """Score the predicted outcomes, and average the specificity over the subjects.
+
+        For ``outcome_f1``, the positive class is a subject who still has seizures after surgery.
+        """
+        outcome = subjects["outcome"].to_numpy()
+        predicted_outcome = subjects["predicted_outcome"].to_numpy()
+        specificity = subjects["specificity"].to_numpy()
+        both_known = np.isfinite(outcome + predicted_outcome)
+        has_seizures = outcome[both_known] == 0
+        predicted_seizures = predicted_outcome[both_known] == 0
+
+        # A metric that cannot be computed keeps its reason in place of a number.
+        scores: dict[str, float | str] = {
+            "outcome_accuracy": (
+                "the metric needs operated test subjects, and both outcomes in training."
+            ),
             "outcome_f1": "no test subject has seizures after surgery, or is expected to.",
             "event_specificity": "no seizure-free test subject has an event in a kept channel.",
         }
-        if known.any():
-            found["outcome_accuracy"] = (failed == foreseen).mean()
-        if (failed | foreseen).any():
-            found["outcome_f1"] = 2 * (failed & foreseen).sum() / (failed.sum() + foreseen.sum())
+        if both_known.any():
+            scores["outcome_accuracy"] = (has_seizures == predicted_seizures).mean()
+        if (has_seizures | predicted_seizures).any():
+            n_correct = (has_seizures & predicted_seizures).sum()
+            scores["outcome_f1"] = 2 * n_correct / (has_seizures.sum() + predicted_seizures.sum())
         if np.isfinite(specificity).any():
-            found["event_specificity"] = np.nanmean(specificity)
-        return super().metrics(subjects) | found
+            scores["event_specificity"] = np.nanmean(specificity)
+        return super().metrics(subjects) | scores
 
 
-def _predicted(predictions: pd.DataFrame, summary: pd.DataFrame) -> pd.Series:
-    """Each fold's subjects get that fold's regression. A constant answer gives one outcome."""
+def _check_annotations(tables: Tables, annotated_targets: pd.Series) -> None:
+    """Raise an ``InputError`` if an event has an unknown ``kind``, or if none has a kind."""
+    for kind in centre_event_fact(tables, "kind").dropna().unique():
+        if kind not in HFO_KINDS:
+            raise InputError(f"The table of events: {unknown('kind', str(kind), HFO_KINDS)}")
+    if annotated_targets.isna().all():
+        raise InputError(
+            "No event has the fact `kind`, as artifact, hfo or spike-hfo. Add that column to "
+            "some rows of the table of events, or add Omni-iEEG's --spec omni-ieeg-waveforms."
+        )
+
+
+def _label_channels(tables: Tables) -> pd.DataFrame:
+    """List all channels, with their ``target`` (-1 for none) and their recording's ``minutes``."""
+    channels = tables.channels
+    resected = flag(tables, "channels", "resection", channels)
+    if not (resected == 0).any():
+        raise InputError(
+            "No channel is known to be kept. List the channels that were not resected in "
+            "tables.channels too, with a resection of 0."
+        )
+    seizure_free = flag(tables, "subjects", "outcome", channels) == 1
+    return channels[["subject", *CHANNEL_KEYS]].assign(
+        target=resected.where(seizure_free).fillna(-1).astype(int),
+        minutes=fact(tables, "recordings", "duration", channels) / 60,
+    )
+
+
+def _predict_outcomes(predictions: pd.DataFrame, summary: pd.DataFrame) -> pd.Series:
+    """Predict 1 (seizure-free), 0 or NaN for each subject, by the regression of their fold."""
     ratio = summary["resection_ratio"]
     if predictions["rate"].nunique() == 1:
-        return 0 * ratio + float(predictions["rate"].iloc[0] == 0)
-    own = predictions.reindex(columns=[*SUBJECT, _SLOPE, _INTERCEPT]).drop_duplicates(SUBJECT)
-    own = summary[SUBJECT].merge(own, how="left")
-    logits = own[_SLOPE] * ratio + own[_INTERCEPT]
+        # Constant predictions give everyone the same outcome: seizure-free if no event is called
+        # pathological. Multiplying the ratio by 0 keeps the NaN of a subject without surgery.
+        no_pathological_events = predictions["rate"].iloc[0] == 0
+        return 0 * ratio + float(no_pathological_events)
+    # reindex gives NaN if no regression was fitted.
+    coefficients = predictions.reindex(columns=[*SUBJECT_KEYS, _SLOPE, _INTERCEPT])
+    coefficients = coefficients.drop_duplicates(SUBJECT_KEYS)
+    coefficients = summary[SUBJECT_KEYS].merge(coefficients, how="left")
+    logits = coefficients[_SLOPE] * ratio + coefficients[_INTERCEPT]
     return (logits > 0).astype(float).where(logits.notna())

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from omni_fm import InputError
-from omni_fm_tasks import ColumnOptions, EventOptions
 from omni_fm_tasks.column import Column
 from omni_fm_tasks.event import Events
+from omni_fm_tasks.options import ColumnOptions, EventOptions
 
 KEYS = {"dataset": "d", "subject": "s", "recording": "r"}
 
@@ -44,23 +44,30 @@ def test_event_labels_equal_a_count_of_covered_seconds(spans):
     expected = []
     for start in range(0, 40, 4):
         seconds = len(covered & set(range(start, start + 4)))
-        holds = any(start <= at < start + 4 and at + length <= start + 4 for at, length in spans)
-        expected.append(1 if holds or seconds >= 2 else -1 if seconds else 0)
+        holds = any(
+            start <= onset < start + 4 and onset + length <= start + 4 for onset, length in spans
+        )
+        if holds or seconds >= 2:
+            expected.append(1)
+        elif seconds:
+            expected.append(-1)
+        else:
+            expected.append(0)
     events = [(float(onset), float(length), "x", None) for onset, length in spans]
     assert Events(EventOptions(labels="x")).label(tables(events)).targets.tolist() == expected
 
 
 def test_a_column_gives_classes_in_natural_order_and_leaves_blanks_out():
-    found = tables(channels=("A", "B", "C"), facts={"brain_region": [10.0, None, 2.0]})
-    labels = Column(ColumnOptions(column="Brain Region")).label(found)
+    cohort = tables(channels=("A", "B", "C"), facts={"brain_region": [10.0, None, 2.0]})
+    labels = Column(ColumnOptions(column="Brain Region")).label(cohort)
     assert (labels.classes, labels.targets[::10].tolist()) == (["2", "10"], [1, -1, 0])
 
 
 def test_a_wrong_name_or_a_class_in_two_spellings_is_refused():
-    found = tables([(0, 1, "seizure", None)], ("A", "B"), {"soz": ["Yes", "yes"]})
+    cohort = tables([(0, 1, "seizure", None)], ("A", "B"), {"soz": ["Yes", "yes"]})
     with pytest.raises(InputError, match="Did you mean soz"):
-        Column(ColumnOptions(column="sozz")).label(found)
+        Column(ColumnOptions(column="sozz")).label(cohort)
     with pytest.raises(InputError, match="another letter case"):
-        Column(ColumnOptions(column="soz")).label(found)
+        Column(ColumnOptions(column="soz")).label(cohort)
     with pytest.raises(InputError, match="Did you mean seizure"):
-        Events(EventOptions(labels="siezure")).label(found)
+        Events(EventOptions(labels="siezure")).label(cohort)

@@ -12,7 +12,7 @@ NAMES = ["LA1", "LA2", "LA3"]
 @pytest.fixture
 def stem(tmp_path):
     stem = tmp_path / "study" / "sub-01" / "ses-a" / "ieeg" / "sub-01_ses-a_task-rest_"
-    write_edf(f"{stem}ieeg.edf", noise(3, 1024), NAMES, 1024, unit="", notes=[(1, 0, b"own")])
+    write_edf(f"{stem}ieeg.edf", noise(3, 1024), NAMES, 1024, unit="", notes=[(1, 0, b"note")])
     return stem
 
 
@@ -45,7 +45,7 @@ def test_sidecars_are_inherited_and_the_nearest_wins(tmp_path, stem):
     assert (recording["notch"], recording["session"], recording["task"]) == (60, "a", "rest")
     facts = shards.subjects[["dataset", "subject", "stated_dataset", "age"]]
     assert facts.values.tolist() == [["study", "sub-01", "x", 31]]
-    assert list(shards.events["label"]) == ["own"]
+    assert list(shards.events["label"]) == ["note"]
 
     sidecar(stem, "ieeg.json", json.dumps({"PowerLineFrequency": 50}))
     sidecar(stem, "events.tsv", "onset\tduration\ttrial_type\n0.5\tn/a\tsz onset\n")

@@ -51,9 +51,9 @@ def test_kaggles_dog_has_five_seizures_and_a_window_per_clip(data, shard):
 
 
 def test_kaggle_resamples_from_the_true_rate_and_leaves_test_clips_out(tmp_path, shard):
-    rate = 399.609756
+    sfreq = 399.609756
     for kind in ("interictal", "test"):
-        clip = {"data": tone(100, 400 / rate, rate)[None], "freq": rate, "channels": {"a": "c1"}}
+        clip = {"data": tone(100, 400 / sfreq, sfreq)[None], "freq": sfreq, "channels": {"a": "c1"}}
         savemat(tmp_path / f"Dog_2_{kind}_segment_7.mat", clip)
     (tmp_path / "Dog_2_ictal_segment_1.mat").write_text("version https://git-lfs.github.com")
     shards = shard(tmp_path, "kaggle")
@@ -90,7 +90,7 @@ def test_mayo_and_fnusa_have_classes_and_different_people(tmp_path, segments, sh
     assert mayo.rows("channels", "channel", "soz", "anatomy") == facts
     assert mayo.rows("events", "recording", "label") == [["x0", "artifact"], ["x1", "artifact"]]
     np.testing.assert_allclose(trace(mayo, "B3")[50:-50], tone(12, 3, 1024)[50:-50], atol=0.5)
-    assert "has no row for it" in mayo.skipped["x4"]
+    assert "has no row for the segment" in mayo.skipped["x4"]
     fnusa = shard(segments(tmp_path / "DATASET_FNUSA"), "fnusa")
     assert len({*mayo.subjects["person"], *fnusa.subjects["person"]}) == 8
     assert fnusa.recordings["split"].isna().all()

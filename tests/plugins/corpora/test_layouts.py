@@ -1,4 +1,4 @@
-"""Corpora that have met only generated files, and the specs of all."""
+"""The corpora that are tested only on generated files, and the list of all specs."""
 
 import re
 from pathlib import Path
@@ -10,8 +10,8 @@ import omni_fm
 from builders import noise
 
 ROOT = Path(__file__).parents[3]
-PLACES = "FP1 FP2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T3 T4 T5 T6 A1 A2 CZ EKG1"
-TEMPLE = [f"EEG {place}-REF" for place in PLACES.split()]
+SITES = "FP1 FP2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T3 T4 T5 T6 A1 A2 CZ EKG1"
+TEMPLE = [f"EEG {site}-REF" for site in SITES.split()]
 
 
 def test_the_manual_lists_every_spec():
@@ -45,7 +45,7 @@ def test_temples_corpora_share_their_people(tmp_path, edf, text, shard):
     assert tusz.rows("events", "onset", "duration", "label", "channel") == [
         [2.5, 6.5, "seizure", None]
     ]
-    assert ["seizures are not known" in why for why in tusz.skipped.values()] == [True, True]
+    assert ["seizures are not known" in reason for reason in tusz.skipped.values()] == [True, True]
 
     for folder in ("00_epilepsy/aaaaaaae", "01_no_epilepsy/aaaaaaaz"):
         edf(tmp_path / "tuep" / folder / f"s001_2002/02_tcp_le/{folder[-8:]}_s001_t000.edf", TEMPLE)
@@ -84,7 +84,7 @@ def test_sleep_ied_puts_each_discharge_once_on_each_of_its_channels(tmp_path, ed
         [1.5, "spike", "RA2"],
     ]
     assert shards.rows("channels", "soz") == [[1], [0], [None]]
-    assert ["discharges are not known" in why for why in shards.skipped.values()] == [True]
+    assert ["discharges are not known" in reason for reason in shards.skipped.values()] == [True]
 
 
 @pytest.mark.parametrize("spec", ["aub", "zjnu", "chsz", "freiburg"])

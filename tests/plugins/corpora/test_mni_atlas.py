@@ -83,7 +83,7 @@ def test_a_damaged_file_and_an_unlisted_channel_are_reported_and_the_rest_is_kep
     table.write_text(table.read_text().replace("GD002L1", "other").replace("'L',2,", "'L',NaN,"))
     shards = shard(tmp_path, "mni-atlas")
     assert sorted(shards.skipped) == [f"Wakefulness_AllRegions/Gyrus {n}_W" for n in (1, 3)]
-    assert "no row for its channels GD002L1W" in shards.skipped["Wakefulness_AllRegions/Gyrus 1_W"]
+    assert "no row for the channels GD002L1W" in shards.skipped["Wakefulness_AllRegions/Gyrus 1_W"]
     assert shards.rows("channels", "channel", "lobe") == [
         ["GD001L1", "Frontal"],
         ["GD001L2", None],

@@ -73,16 +73,16 @@ def test_waveforms_are_kept_whole_and_artifact_0_is_an_artifact(root, shard, fil
     pd.DataFrame(columns).to_parquet(folder / "marks.parquet")
     (folder / "pointer.parquet").write_text("version https://git-lfs.github.com")
     shards = shard(root, "omni-ieeg-waveforms")
-    windows = shards.index.reset_index(names="place")
+    windows = shards.index.reset_index(names="position")
     windows = windows.merge(shards.events[["recording", "event", "label", "kind", "row"]])
     windows = windows.sort_values("row")
-    np.testing.assert_allclose(shards.read(windows["place"]), waveforms, atol=0.01)
+    np.testing.assert_allclose(shards.read(windows["position"]), waveforms, atol=0.01)
     assert list(windows["label"]) == ["artifact", "hfo", "hfo"]
     assert list(windows["kind"]) == ["artifact", "hfo", "spike-hfo"]
     assert list(windows["subject"]) == [name.split("_")[0] for name in files]
     assert list(shards.events.query("label == 'spike'")["row"]) == [2]
     assert dict(shards.rows("recordings", "subject", "split"))[UCLA] == "train"
-    assert ["git lfs pull" in why for why in shards.skipped.values()] == [True]
+    assert ["git lfs pull" in reason for reason in shards.skipped.values()] == [True]
 
 
 def test_a_person_is_equal_exactly_where_the_same_human_appears(tmp_path, edf, shard):
@@ -104,5 +104,5 @@ def test_a_person_is_equal_exactly_where_the_same_human_appears(tmp_path, edf, s
         for spec in tmp_path.iterdir()
     }
     names = [{person[spec][f"sub-{name}"] for spec, name in human.items()} for human in humans]
-    assert [len(own) for own in names] == [1] * len(humans)
+    assert [len(person_names) for person_names in names] == [1] * len(humans)
     assert len(set.union(*names)) == len(humans)

@@ -40,7 +40,7 @@ def stated_zones(name, path):
         return [rows[column].eq("yes") if column in rows else unknown for column in ("soz", "rz")]
     if name == "ds004100":
         words = rows["status_description"].str.split(",")
-        return [words.map(lambda own, word=word: word in own) for word in ("soz", "resect")]
+        return [words.map(lambda cell, word=word: word in cell) for word in ("soz", "resect")]
     if name == "ds005398":
         return rows["soz"], rows["resection"]
     if name == "ds003844":
@@ -56,10 +56,10 @@ def test_onset_zone_resection_and_outcome_are_as_the_tables_say(dataset, shard, 
     assert (shards.skipped, set(shards.subjects["dataset"])) == ({}, {name})
     for recording, path in tables.items():
         channels = shards.channels[shards.channels["recording"] == recording].set_index("channel")
-        found = channels.reindex(columns=["soz", "resection"]).astype(float)
-        for column, expected in zip(found, stated_zones(name, path), strict=True):
-            assert set(found.index) == set(expected.index)
-            np.testing.assert_array_equal(found[column][expected.index], expected.astype(float))
+        zones = channels.reindex(columns=["soz", "resection"]).astype(float)
+        for column, expected in zip(zones, stated_zones(name, path), strict=True):
+            assert set(zones.index) == set(expected.index)
+            np.testing.assert_array_equal(zones[column][expected.index], expected.astype(float))
     people = table(root / "participants.tsv").set_index("participant_id")
     stated = people.get("outcome", people.get("Engel_Class1", pd.Series("n/a", people.index)))
     subjects = shards.subjects.set_index("subject").reindex(columns=["outcome"])
@@ -100,7 +100,7 @@ def test_ds003876_shares_people_with_ds003029_and_its_quirks_are_caught(dataset,
     assert set(ours.values()) & set(theirs["person"]) == {ours["sub-umf001"]}
     assert shards.recordings["vigilance"].value_counts().to_dict() == {"asleep": 2, "awake": 2}
     # jh103's two recordings name 19 and 31 channels as its onset zone.
-    differing = [name[:9] for name, said in shards.warnings.items() if "soz differs" in said]
+    differing = [name[:9] for name, text in shards.warnings.items() if "soz differs" in text]
     assert differing == ["sub-jh103"] * 2
     used = shards.index[shards.index["channel"].isin(["C3", "FP1", "O2"])]
     assert set(zip(used["subject"], used["channel"], strict=True)) == {("sub-umf001", "C3")}
@@ -111,9 +111,9 @@ def test_ds005398_leaves_out_the_channels_of_its_column_bad(dataset, shard):
     shards = shard(root, "ds005398", *SMALL)
     for recording, path in tables.items():
         good = table(path).query("bad == '0'").replace({"n/a": ""})
-        own = shards.channels.query(f"recording == '{recording}' and left_out.isna()")
-        assert list(own["channel"]) == list(good["name"])
-        assert list(own["anatomy"].fillna("")) == list(good["label"])
+        used = shards.channels.query(f"recording == '{recording}' and left_out.isna()")
+        assert list(used["channel"]) == list(good["name"])
+        assert list(used["anatomy"].fillna("")) == list(good["label"])
 
 
 def test_ds003498_puts_each_hfo_on_its_pair(dataset, shard):
@@ -171,5 +171,7 @@ def test_no_ds004752_window_joins_two_trials(dataset, shard):
     trials = pd.concat(table(str(p).replace("channels", "events")) for p in tables.values())
     labels = trials["Artifact"].map({"0": "trial", "1": "artifact"})
     assert sorted(shards.events["label"]) == sorted(labels)
-    places = table(next(root.rglob("sub-01_ses-01*electrodes.tsv")))["AnatomicalLocation"]
-    assert sorted(shards.channels["anatomy"].dropna()) == sorted(places[places != "no_label_found"])
+    locations = table(next(root.rglob("sub-01_ses-01*electrodes.tsv")))["AnatomicalLocation"]
+    assert sorted(shards.channels["anatomy"].dropna()) == sorted(
+        locations[locations != "no_label_found"]
+    )

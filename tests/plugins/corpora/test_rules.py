@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import omni_fm
-from omni_fm_corpora import parsed
+from omni_fm_corpora import file_cache
 
 PAIR = "source.events=[{label: seizure, match: begin, until: stop}]"
 
@@ -39,8 +39,8 @@ def test_what_a_table_does_not_say_stays_unknown(
     rule = f"source.channels.soz={{column: Zone, values: {{'yes': 1}}, rest: {rest}}}"
     shards = shard(tmp_path, None, rule)
     assert [soz for (soz,) in shards.rows("channels", "soz")] == expected
-    (said,) = shards.warnings.values()
-    assert warning in said if warning else not said
+    (warnings,) = shards.warnings.values()
+    assert warning in warnings if warning else not warnings
 
 
 def test_a_rule_brings_no_bad_channel_back_and_a_missing_column_is_named(tmp_path, sidecar, shard):
@@ -68,8 +68,8 @@ def test_marks_that_do_not_pair_are_reported(tmp_path, sidecar, shard):
         [2, 0, "begin", None],
         [9, 3, "seizure", True],
     ]
-    (said,) = shards.warnings.values()
-    assert all(words in said for words in ("has not begun", "has already", "No mark ends"))
+    (warnings,) = shards.warnings.values()
+    assert all(words in warnings for words in ("has not begun", "has already", "No mark ends"))
 
 
 @pytest.mark.parametrize(
@@ -85,13 +85,13 @@ def test_a_wrong_rule_is_refused(tmp_path, sidecar, shard, override, message):
         shard(tmp_path, None, override)
 
 
-@pytest.mark.parametrize("settled", [0, 1e9])
+@pytest.mark.parametrize("recent_seconds", [0, 1e9])
 def test_a_shared_table_is_parsed_once_and_again_when_it_changes(
-    tmp_path, edf, text, shard, monkeypatch, settled
+    tmp_path, edf, text, shard, monkeypatch, recent_seconds
 ):
-    parses, read_table = [], parsed.read_table
-    monkeypatch.setattr(parsed, "_SETTLED_SECONDS", settled)
-    monkeypatch.setattr(parsed, "read_table", lambda *a: parses.append(a) or read_table(*a))
+    parses, read_table = [], file_cache.read_table
+    monkeypatch.setattr(file_cache, "_RECENT_SECONDS", recent_seconds)
+    monkeypatch.setattr(file_cache, "read_table", lambda *a: parses.append(a) or read_table(*a))
     for run in range(3):
         edf(tmp_path / "sub-01" / f"sub-01_run-{run}_eeg.edf")
     for age in (31, 32):
@@ -106,9 +106,9 @@ def test_a_change_that_file_times_do_not_show_is_seen(tmp_path, monkeypatch):
     path.write_text("1")
     status = path.stat()
     monkeypatch.setattr(Path, "stat", lambda *_, **__: status)
-    assert parsed.parsed(Path.read_text, path) == "1"
+    assert file_cache.parse_cached(Path.read_text, path) == "1"
     path.write_text("2")
-    assert parsed.parsed(Path.read_text, path) == "2"
+    assert file_cache.parse_cached(Path.read_text, path) == "2"
 
 
 def test_a_source_keeps_its_rules_when_pickled_and_none_imports_torch(tmp_path, edf):

@@ -42,7 +42,7 @@ def test_chbmit_has_198_seizures_and_chb21_is_chb01(data, tmp_path, edf, shard):
     times = shards.recordings.set_index("recording")[["elapsed", "order"]]
     assert list(times.loc["chb03/chb03_24"] - times.loc["chb03/chb03_25"]) == [3608, 1]
     assert list(times.loc["chb18/chb18_36"] - times.loc["chb18/chb18_35"]) == [86_400 + 231, 1]
-    assert [name for name, said in shards.warnings.items() if "comes before" in said] == [
+    assert [name for name, warning in shards.warnings.items() if "comes before" in warning] == [
         "chb03_25"
     ]
 
@@ -65,7 +65,12 @@ def test_chbmit_skips_a_file_whose_seizures_are_not_known(tmp_path, edf, text, s
         text(tmp_path / case / f"{case}-summary.txt", *lines, *cut_short)
     text(tmp_path / "chb24" / "chb24_03.edf.seizures")
     shards = shard(tmp_path, "chbmit")
-    causes = ["does not fit", "does not list it", "summary.txt is missing", "does not list it"]
+    causes = [
+        "does not fit",
+        "does not list the recording",
+        "summary.txt is missing",
+        "does not list the recording",
+    ]
     assert [name[-5:] for name in shards.skipped] == ["01_02", "01_03", "02_01", "24_03"]
     assert all(map(str.__contains__, shards.skipped.values(), causes))
     assert "leaves out files without a seizure" in shards.warnings["chb24_02"]
@@ -79,14 +84,18 @@ def test_sienas_impossible_seizure_is_reported_and_kept(data, tmp_path, edf, sha
     for listed in sorted(data.glob("siena/*/*.txt")):
         content = copy(listed, tmp_path / listed.parent.name / listed.name).read_text()
         clocks = np.reshape(re.findall(r"\d\d\.\d\d\.\d\d", content), (-1, 4))
-        for name, own in zip(re.findall(r"\S+\.edf", content), clocks, strict=True):
-            times = pd.to_timedelta([clock.replace(".", ":") for clock in own]).total_seconds()
+        for name, file_clocks in zip(re.findall(r"\S+\.edf", content), clocks, strict=True):
+            times = pd.to_timedelta(
+                [clock.replace(".", ":") for clock in file_clocks]
+            ).total_seconds()
             path = tmp_path / listed.parent.name / name
-            edf(path, ["EEG Fp1", "1"], int(times[1] - times[0]), time=own[0])
+            edf(path, ["EEG Fp1", "1"], int(times[1] - times[0]), time=file_clocks[0])
             expected.append([times[2] - times[0], times[3] - times[2]])
     shards = shard(tmp_path, "siena", *SMALL)
     assert shards.rows("events", "onset", "duration") == expected
-    reported = [name for name, said in shards.warnings.items() if "after the recording" in said]
+    reported = [
+        name for name, warning in shards.warnings.items() if "after the recording" in warning
+    ]
     assert reported == ["PN00-3"]
     assert list(shards.events.dropna(subset="doubtful")["recording"]) == ["PN00/PN00-3"]
     assert shards.rows("subjects", "subject", "age_years") == [["PN00", 55], ["PN16", 41]]
@@ -117,7 +126,7 @@ def test_sienas_slips_of_the_pen_are_read_and_named(tmp_path, edf, text, shard):
     )
     shards = shard(tmp_path, "siena")
     assert shards.rows("events", "onset", "duration") == [[8, 6], [10, 10], [35, 2], [20, 10]]
-    assert "calls it PNO6-1.edf" in shards.warnings["PN06-1"]
+    assert "calls the recording PNO6-1.edf" in shards.warnings["PN06-1"]
     assert "16.49.35 is used" in shards.warnings["PN06-2.3"]
     assert "disagree" not in shards.warnings["PN06-2.3"]
     assert "19.00.00 is used" in shards.warnings["PN06-4"]
@@ -125,7 +134,9 @@ def test_sienas_slips_of_the_pen_are_read_and_named(tmp_path, edf, text, shard):
 
 
 def write_csv(path, columns):
-    frame = pd.DataFrame({infant: pd.Series(own, dtype="Int8") for infant, own in columns.items()})
+    frame = pd.DataFrame(
+        {infant: pd.Series(marks, dtype="Int8") for infant, marks in columns.items()}
+    )
     frame.to_csv(path, index=False)
 
 
@@ -137,9 +148,10 @@ def test_helsinki_has_39_infants_with_consensus_and_22_with_none(data, tmp_path,
         edf(tmp_path / f"eeg{infant}.edf", ["EEG Fz-REF", "EEG Cz-REF"])
     if form == "mat":
         copy(mat, tmp_path / mat.name)
-    for row, expert in enumerate("ABC" if form == "csv" else ""):
-        own = {infant: marks[row] for infant, marks in infants.items()}
-        write_csv(tmp_path / f"annotations_2017_{expert}.csv", own)
+    else:
+        for row, expert in enumerate("ABC"):
+            columns = {infant: marks[row] for infant, marks in infants.items()}
+            write_csv(tmp_path / f"annotations_2017_{expert}.csv", columns)
     events = shard(tmp_path, "helsinki", *SMALL).events
     having = events.groupby("label")["subject"].nunique()
     assert (having["seizure-consensus"], 79 - having["seizure"]) == (39, 22)
@@ -150,7 +162,7 @@ def test_helsinki_has_39_infants_with_consensus_and_22_with_none(data, tmp_path,
 
 
 def test_helsinki_marks_seconds_from_zero_and_needs_all_experts(tmp_path, edf, shard):
-    names = [f"EEG {place}-Ref" for place in TEN_TWENTY.split()]
+    names = [f"EEG {site}-Ref" for site in TEN_TWENTY.split()]
     for infant in (1, 2):
         edf(tmp_path / f"eeg{infant}.edf", [*names, "ECG EKG"])
     marks = np.zeros((3, 12), int)
