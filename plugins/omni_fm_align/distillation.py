@@ -1,6 +1,13 @@
-"""Losses between the outputs for the same windows, resized and with their channels selected.
+"""Compute the distillation losses, which make two paths through one network agree.
 
-One network gives both, so neither is held fixed as the teacher.
+A window can be brought to the encoder's number of channels in two ways: by ResizeNet, which learns
+to mix the channels, or by selecting the first channels. The same network processes both results, so
+neither path is a fixed teacher, and gradients flow through both.
+
+Each loss returns a scalar, and takes these arguments:
+
+resized, selected : Outputs
+    The network's outputs for the same windows, on each of the two paths.
 """
 
 import math
@@ -12,76 +19,122 @@ from torch.nn import functional
 
 from omni_fm_align.adaptation import Outputs, squared_distances
 
+_RKD_ANGLE_WEIGHT = 2
+_CC_GAMMA = 0.4  # γ of the Gaussian kernel exp(-γ |x - y|²)
 
-def _unit(x: Tensor, dim: int = -1) -> Tensor:
+
+def _normalise(x: Tensor, dim: int = -1) -> Tensor:
     return functional.normalize(x, dim=dim, eps=1e-6)
 
 
-def _others(square: Tensor) -> Tensor:
-    """Leave the diagonal out of (n, n), which gives (n, n - 1)."""
-    n = len(square)
-    return square[~torch.eye(n, dtype=torch.bool, device=square.device)].reshape(n, n - 1)
+def _without_diagonal(matrix: Tensor) -> Tensor:
+    """Turn (n, n) into (n, n - 1)."""
+    n = len(matrix)
+    return matrix[~torch.eye(n, dtype=torch.bool, device=matrix.device)].reshape(n, n - 1)
 
 
 def kd(resized: Outputs, selected: Outputs, temperature: float) -> Tensor:
-    """The paper's equation 5."""
-    r, s = ((own.logits / temperature).log_softmax(dim=1) for own in (resized, selected))
-    return temperature**2 * (r.exp() * (r - s)).sum(dim=1).mean()
+    """Compute the KL divergence of the softened predictions (Wang, Li and Wu, 2025, equation 5)."""
+    resized_log_p = (resized.logits / temperature).log_softmax(dim=1)
+    selected_log_p = (selected.logits / temperature).log_softmax(dim=1)
+    divergences = (resized_log_p.exp() * (resized_log_p - selected_log_p)).sum(dim=1)
+    return temperature**2 * divergences.mean()
 
 
 def at(resized: Outputs, selected: Outputs) -> Tensor:
-    """Zagoruyko and Komodakis (2017): the distance between unit maps of summed squares."""
-    r, s = (_unit(own.tokens.square().sum(dim=2)) for own in (resized, selected))
-    return torch.linalg.vector_norm(r - s, dim=1).mean()
+    """Compute the attention transfer loss (Zagoruyko and Komodakis, 2017).
+
+    This is the distance between attention maps. An attention map holds the sum of squares of each
+    token, and is scaled to a norm of 1.
+    """
+
+    def attention_map(outputs: Outputs) -> Tensor:
+        return _normalise(outputs.tokens.square().sum(dim=2))
+
+    return torch.linalg.vector_norm(attention_map(resized) - attention_map(selected), dim=1).mean()
 
 
 def nst(resized: Outputs, selected: Outputs) -> Tensor:
-    """Huang and Wang (2017): the MMD between a window's unit maps, with the kernel (x · y)²."""
-    r, s = (_unit(own.tokens, dim=1) for own in (resized, selected))
+    """Compute the neuron selectivity transfer loss (Huang and Wang, 2017).
 
-    def kernel(x: Tensor, y: Tensor) -> Tensor:
-        return einsum(x, y, "b t i, b t j -> b i j").square().mean()
+    This is the maximum mean discrepancy between a window's feature maps on the two paths. Each map
+    is scaled to a norm of 1, and the kernel is (x · y)².
+    """
 
-    return kernel(r, r) + kernel(s, s) - 2 * kernel(r, s)
+    def mean_kernel(x: Tensor, y: Tensor) -> Tensor:
+        return einsum(x, y, "batch position i, batch position j -> batch i j").square().mean()
+
+    resized_maps = _normalise(resized.tokens, dim=1)
+    selected_maps = _normalise(selected.tokens, dim=1)
+    return (
+        mean_kernel(resized_maps, resized_maps)
+        + mean_kernel(selected_maps, selected_maps)
+        - 2 * mean_kernel(resized_maps, selected_maps)
+    )
 
 
 def sp(resized: Outputs, selected: Outputs) -> Tensor:
-    """Tung and Mori (2019): the windows' inner products, in rows of unit length."""
-    r, s = (_unit(own.embedding @ own.embedding.T) for own in (resized, selected))
-    return functional.mse_loss(r, s)
+    """Compute the similarity-preserving loss (Tung and Mori, 2019).
+
+    It compares the matrices of inner products between windows, with each row scaled to a norm of 1.
+    """
+
+    def similarities(embedding: Tensor) -> Tensor:
+        return _normalise(embedding @ embedding.T)
+
+    return functional.mse_loss(similarities(resized.embedding), similarities(selected.embedding))
 
 
 def rkd(resized: Outputs, selected: Outputs) -> Tensor:
-    """Park et al. (2019): Huber's loss on pairs' distances, and twice that on triples' cosines."""
+    """Compute the relational distillation loss (Park et al., 2019).
 
-    def relations(x: Tensor) -> tuple[Tensor, Tensor]:
-        distances = _others(squared_distances(x)).clamp(min=1e-12).sqrt()
-        directions, same = _unit(x[None] - x[:, None]), torch.eye(len(x), device=x.device).bool()
-        cosines = einsum(directions, directions, "j i d, j k d -> j i k")
-        return distances / distances.mean(), cosines[
-            ~(same[None] | same[:, None] | same[..., None])
-        ]
+    This is the Huber loss on the distances within pairs of windows, plus twice the Huber loss on
+    the cosines of the angles within triples.
+    """
+    resized_distances, resized_cosines = _distances_and_cosines(resized.embedding)
+    selected_distances, selected_cosines = _distances_and_cosines(selected.embedding)
+    distance_loss = functional.huber_loss(resized_distances, selected_distances)
+    angle_loss = functional.huber_loss(resized_cosines, selected_cosines)
+    return distance_loss + _RKD_ANGLE_WEIGHT * angle_loss
 
-    r, s = (relations(own.embedding) for own in (resized, selected))
-    return functional.huber_loss(r[0], s[0]) + 2 * functional.huber_loss(r[1], s[1])
+
+def _distances_and_cosines(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each pair's distance relative to the mean distance, and each triple's cosine."""
+    # The clamp keeps the gradient of the square root finite.
+    distances = _without_diagonal(squared_distances(points)).clamp(min=1e-12).sqrt()
+    # cosines[j, i, k] belongs to the angle at point j between the directions to points i and k.
+    directions = _normalise(points[None] - points[:, None])
+    cosines = einsum(directions, directions, "j i dim, j k dim -> j i k")
+    same = torch.eye(len(points), device=points.device).bool()
+    repeats_a_point = same[None] | same[:, None] | same[..., None]
+    return distances / distances.mean(), cosines[~repeats_a_point]
 
 
 def pkt(resized: Outputs, selected: Outputs) -> Tensor:
-    """Passalis and Tefas (2018): the KL divergence between each window's affinities to the rest."""
+    """Compute the probabilistic knowledge transfer loss (Passalis and Tefas, 2018).
 
-    def affinities(x: Tensor) -> Tensor:
-        kernel = _others((_unit(x) @ _unit(x).T + 1) / 2).clamp(min=1e-7)
-        return kernel / kernel.sum(dim=1, keepdim=True)
+    A window's cosine similarities to the other windows are turned into a probability distribution.
+    The loss is the KL divergence between these distributions on the two paths.
+    """
 
-    r, s = (affinities(own.embedding) for own in (resized, selected))
-    return (r * (r / s).log()).sum(dim=1).mean()
+    def neighbour_probabilities(embedding: Tensor) -> Tensor:
+        cosines = _normalise(embedding) @ _normalise(embedding).T
+        affinities = _without_diagonal((cosines + 1) / 2).clamp(min=1e-7)
+        return affinities / affinities.sum(dim=1, keepdim=True)
+
+    resized_p = neighbour_probabilities(resized.embedding)
+    selected_p = neighbour_probabilities(selected.embedding)
+    return (resized_p * (resized_p / selected_p).log()).sum(dim=1).mean()
 
 
 def cc(resized: Outputs, selected: Outputs) -> Tensor:
-    """Peng et al. (2019): a Gaussian kernel with γ = 0.4, by its Taylor series to the square."""
+    """Compute the correlation congruence loss (Peng et al., 2019).
 
-    def correlations(x: Tensor) -> Tensor:
-        scaled = 2 * 0.4 * _unit(x) @ _unit(x).T
-        return math.exp(-2 * 0.4) * (1 + scaled + scaled.square() / 2)
+    It compares a Gaussian kernel between windows, approximated by its second-order Taylor series.
+    """
+
+    def correlations(embedding: Tensor) -> Tensor:
+        exponent = 2 * _CC_GAMMA * _normalise(embedding) @ _normalise(embedding).T
+        return math.exp(-2 * _CC_GAMMA) * (1 + exponent + exponent.square() / 2)
 
     return functional.mse_loss(correlations(resized.embedding), correlations(selected.embedding))

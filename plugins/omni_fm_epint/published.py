@@ -1,4 +1,9 @@
-"""Turns a state dict of EpiNT's authors into this encoder's. Its sizes are read from its shapes."""
+"""Convert a checkpoint of EpiNT's authors to this package's encoder, for ``omni-fm import epint``.
+
+The keys of the state dict are renamed, and the model's sizes are read from the tensors' shapes. The
+result also lists the corpora that the weights were trained on. The leakage guard, which checks that
+a model is not tested on its training subjects, relies on that list.
+"""
 
 import difflib
 import re
@@ -10,28 +15,44 @@ from torch import Tensor
 from omni_fm.extension import Imported, InputError, WindowShape, listing, unknown
 from omni_fm_epint import ImportOptions
 
-# Table 1 of the paper, and then two names under which those same people come.
-PRETRAINING = (
-    *("ds003029", "ds003498", "ds003555", "ds003844", "ds003876", "ds004100", "ds004752"),
-    *("ds005398", "tuep", "tusz", "siena", "zjnu", "aub", "temple", "omni-ieeg"),
+PRETRAINING_CORPORA = (
+    # Table 1 of the paper
+    "ds003029",
+    "ds003498",
+    "ds003555",
+    "ds003844",
+    "ds003876",
+    "ds004100",
+    "ds004752",
+    "ds005398",
+    "tuep",
+    "tusz",
+    "siena",
+    "zjnu",
+    "aub",
+    # Two more dataset names under which the same subjects appear
+    "temple",
+    "omni-ieeg",
 )
-_ALSO_CALLED = {
+DOWNSTREAM_CORPORA = ("sleep-ied", "chbmit", "cuk-imhans", "fnusa", "mayo", "helsinki")  # Table 2
+_CORPUS_ALIASES = {
     "tasmcucla": "sleep-ied",
     "tasmc": "sleep-ied",
     "huh": "helsinki",
     "cuk": "cuk-imhans",
 }
-DOWNSTREAM = ("sleep-ied", "chbmit", "cuk-imhans", "fnusa", "mayo", "helsinki")  # Table 2
-RATES = {"scalp": 256.0, "ieeg": 1024.0}
+_TYPO_SIMILARITY = 0.75  # A name that is this similar to a corpus's name counts as a typing error.
+SFREQ_BY_MODALITY = {"scalp": 256.0, "ieeg": 1024.0}
 
-_EMBEDDING = {
+# These two map our names to the authors' names. Their three attention projections are one here.
+_EMBEDDING_KEYS = {
     "scale": "norm.weight",
     "shift": "norm.bias",
     "class_token": "embed.cls_embed",
     "projection.weight": "embed.proj.weight",
     "projection.bias": "embed.proj.bias",
 }
-_LAYER = {
+_LAYER_MODULES = {
     "attention.qkv": ("attention.w_q", "attention.w_k", "attention.w_v"),
     "attention.output": ("attention.w_concat",),
     "attention_norm": ("norm1",),
@@ -39,113 +60,171 @@ _LAYER = {
     "contract": ("ffn.linear2",),
     "output_norm": ("norm2",),
 }
-# Only the authors' pretraining used these.
-_UNUSED = ("embed.mask_encoding", "quantizer_list.", "final_proj_list.")
-_MATRICES = (
-    "embed.proj.weight",
-    "transformer_encoder.0.norm1.weight",
-    "transformer_encoder.0.ffn.linear1.weight",
-)
+# Only the authors' pretraining uses the tensors with these prefixes.
+_IGNORED_PREFIXES = ("embed.mask_encoding", "quantizer_list.", "final_proj_list.")
+# The model's sizes are read from these matrices.
+_PROJECTION_KEY = "embed.proj.weight"
+_NORM_KEY = "transformer_encoder.0.norm1.weight"
+_FEEDFORWARD_KEY = "transformer_encoder.0.ffn.linear1.weight"
 
 
 def convert(options: ImportOptions, tensors: Mapping[str, Tensor], checkpoint: str) -> Imported:
-    layers = len({m[1] for key in tensors if (m := re.match(r"transformer_encoder\.(\d+)\.", key))})
-    sources = _sources(max(1, layers), has_head=any(key.startswith("head.") for key in tensors))
-    _check(tensors, sources, checkpoint)
-    (width, patch), (tokens, _), (feedforward, _) = (tensors[key].shape for key in _MATRICES)
-    samples = (tokens - 1) * patch
+    """Convert a state dict in the authors' layout, with or without a classification head.
+
+    Parameters
+    ----------
+    options : ImportOptions
+    tensors : mapping of str to Tensor
+        The checkpoint's state dict.
+    checkpoint : str
+        The checkpoint's name, for messages.
+
+    Returns
+    -------
+    Imported
+        The weights under our keys, the encoder's options, and the corpora that it has seen.
+
+    Raises
+    ------
+    InputError
+        If the state dict has another layout, or the options do not fit it.
+    """
+    n_layers = _count_layers(tensors)
+    has_head = any(key.startswith("head.") for key in tensors)
+    key_map = _map_keys(max(1, n_layers), has_head)
+    _check_layout(tensors, key_map, checkpoint)
     weights = {
-        ours: torch.cat([tensors[key] for key in theirs]).float()
-        for ours, theirs in sources.items()
+        our_key: torch.cat([tensors[key] for key in published_keys]).float()
+        for our_key, published_keys in key_map.items()
     }
-    classes, notes = _classes(options, weights.get("head.bias"), checkpoint)
-    corpora = [_corpus(name, notes) for name in options.finetuned_on]
+
+    width, patch_length = tensors[_PROJECTION_KEY].shape
+    n_tokens = tensors[_NORM_KEY].shape[0]
+    samples = (n_tokens - 1) * patch_length  # One token is the class token.
+
+    classes, notes = _name_classes(options, weights.get("head.bias"), checkpoint)
+    finetuned_on = [_resolve_corpus(name, notes) for name in options.finetuned_on]
+    assumed_corpora = DOWNSTREAM_CORPORA if classes else ()
     return Imported(
-        options={"width": width, "layers": layers, "heads": options.heads, "patch": patch}
-        | {"feedforward": feedforward, "norm": "window"},
-        shape=WindowShape(1, samples, min(RATES.values())),
+        options={
+            "width": width,
+            "layers": n_layers,
+            "heads": options.heads,
+            "patch": patch_length,
+            "feedforward": tensors[_FEEDFORWARD_KEY].shape[0],
+            "norm": "window",
+        },
+        shape=WindowShape(1, samples, min(SFREQ_BY_MODALITY.values())),
         weights=weights,
         preprocessing=[
             {"modality": modality, "sfreq": sfreq, "window": samples / sfreq}
-            for modality, sfreq in RATES.items()
+            for modality, sfreq in SFREQ_BY_MODALITY.items()
         ],
-        pretrained_on=PRETRAINING,
+        pretrained_on=PRETRAINING_CORPORA,
         classes=classes,
-        finetuned_on=corpora or (DOWNSTREAM if classes else ()),
+        finetuned_on=finetuned_on or assumed_corpora,
         held_out=options.held_out,
         notes=notes,
     )
 
 
-def _corpus(name: str, notes: list[str]) -> str:
-    """A misspelt name would match no dataset, and let the guard pass everyone."""
-    known = {re.sub(r"\W", "", own): own for own in DOWNSTREAM} | _ALSO_CALLED
-    spelt = re.sub(r"[\W_]", "", name).casefold()
-    if spelt in known:
-        return known[spelt]
-    if difflib.get_close_matches(spelt, known, cutoff=0.75) or not spelt:
-        raise InputError(f"finetuned_on: {unknown('corpus of the paper', name, DOWNSTREAM)}")
+def _count_layers(tensors: Mapping[str, Tensor]) -> int:
+    matches = [re.match(r"transformer_encoder\.(\d+)\.", key) for key in tensors]
+    return len({match[1] for match in matches if match})
+
+
+def _resolve_corpus(name: str, notes: list[str]) -> str:
+    """Return the dataset name that ``name`` means. Add to ``notes`` if the paper lacks it."""
+    known = {re.sub(r"\W", "", corpus): corpus for corpus in DOWNSTREAM_CORPORA} | _CORPUS_ALIASES
+    normalised = re.sub(r"[\W_]", "", name).casefold()
+    if normalised in known:
+        return known[normalised]
+    # A misspelt name would match no dataset, so the leakage guard would accept every subject.
+    if difflib.get_close_matches(normalised, known, cutoff=_TYPO_SIMILARITY) or not normalised:
+        problem = unknown("corpus of the paper", name, DOWNSTREAM_CORPORA)
+        raise InputError(f"finetuned_on: {problem}")
     notes.append(
-        f"{name} is none of the paper's corpora ({listing(DOWNSTREAM)}). The leakage guard knows "
-        f"it only in a shard set that has dataset={name}."
+        f"{name} is not one of the paper's corpora ({listing(DOWNSTREAM_CORPORA)}). The leakage "
+        f"guard recognises it only in a shard set that has dataset={name}."
     )
     return name
 
 
-def _sources(layers: int, has_head: bool) -> dict[str, list[str]]:
-    """Map each of our keys to the authors' keys that make it up."""
-    sources = {f"embedding.{ours}": [theirs] for ours, theirs in _EMBEDDING.items()} | {
-        f"transformer.{n}.{ours}.{kind}": [f"transformer_encoder.{n}.{t}.{kind}" for t in theirs]
-        for n in range(layers)
-        for ours, theirs in _LAYER.items()
-        for kind in ("weight", "bias")
-    }
+def _map_keys(n_layers: int, has_head: bool) -> dict[str, list[str]]:
+    """Map each of our keys to the authors' keys whose tensors are concatenated for it."""
+    key_map = {f"embedding.{ours}": [published] for ours, published in _EMBEDDING_KEYS.items()}
+    for layer in range(n_layers):
+        for our_module, published_modules in _LAYER_MODULES.items():
+            for parameter in ("weight", "bias"):
+                key_map[f"transformer.{layer}.{our_module}.{parameter}"] = [
+                    f"transformer_encoder.{layer}.{module}.{parameter}"
+                    for module in published_modules
+                ]
     if not has_head:
-        return sources
-    head = {key: [key] for key in ("head.weight", "head.bias")}
-    return {f"encoder.{ours}": theirs for ours, theirs in sources.items()} | head
+        return key_map
+    # A model with a head is a Classifier, which holds the encoder under the name `encoder`.
+    encoder_keys = {f"encoder.{ours}": published for ours, published in key_map.items()}
+    return encoder_keys | {"head.weight": ["head.weight"], "head.bias": ["head.bias"]}
 
 
-def _check(tensors: Mapping[str, Tensor], sources: dict[str, list[str]], checkpoint: str) -> None:
-    shapes = {key: value.shape for key, value in tensors.items() if not key.startswith(_UNUSED)}
-    first = {key: theirs[0] for theirs in sources.values() for key in theirs}
-    problems = {
-        "missing": [key for key in first if key not in shapes],
-        "unexpected": [key for key in shapes if key not in first],
-        "of another shape": [
-            key
-            for key, shape in shapes.items()
-            if not shape
-            or (key in _MATRICES and len(shape) != 2)
-            or shape != shapes.get(first.get(key, key), shape)
-        ],
+def _check_layout(
+    tensors: Mapping[str, Tensor], key_map: dict[str, list[str]], checkpoint: str
+) -> None:
+    shapes = {
+        key: tensor.shape
+        for key, tensor in tensors.items()
+        if not key.startswith(_IGNORED_PREFIXES)
     }
-    if found := [f"{kind}: {listing(keys, 4)}" for kind, keys in problems.items() if keys]:
+    # Tensors that are concatenated must all have the shape of the first one in their group.
+    first_in_group = {key: group[0] for group in key_map.values() for key in group}
+
+    def has_wrong_shape(key: str) -> bool:
+        shape = shapes[key]
+        if len(shape) == 0:
+            return True
+        if key in (_PROJECTION_KEY, _NORM_KEY, _FEEDFORWARD_KEY) and len(shape) != 2:
+            return True
+        return shape != shapes.get(first_in_group.get(key, key), shape)
+
+    keys_by_problem = {
+        "missing": [key for key in first_in_group if key not in shapes],
+        "unexpected": [key for key in shapes if key not in first_in_group],
+        "of another shape": [key for key in shapes if has_wrong_shape(key)],
+    }
+    problems = [f"{name}: {listing(keys, 4)}" for name, keys in keys_by_problem.items() if keys]
+    if problems:
         raise InputError(
             f"{checkpoint} is not in EpiNT's published layout, so nothing was imported. Keys "
-            f"{'; '.join(found)}. Give representations.bin, or a checkpoint of the authors' code."
+            f"{'; '.join(problems)}. Give representations.bin, or a checkpoint that the authors' "
+            "code wrote."
         )
 
 
-def _classes(
-    options: ImportOptions, bias: Tensor | None, checkpoint: str
+def _name_classes(
+    options: ImportOptions, head_bias: Tensor | None, checkpoint: str
 ) -> tuple[list[str], list[str]]:
-    """Return the head's classes, and notes on what had to be assumed."""
-    count = 0 if bias is None else len(bias)
-    if options.classes and not count == len(options.classes) == len(set(options.classes)):
-        has = f"a head of {count} classes" if count else "no head"
-        remedy = "Name each once, in the head's order" if count else "Leave classes out"
+    """Check the options about the head. Return its class names, and notes on what was assumed."""
+    n_classes = 0 if head_bias is None else len(head_bias)
+    if options.classes and not n_classes:
         raise InputError(
-            f"{checkpoint} has {has}, and classes is {listing(options.classes)}. {remedy}."
+            f"{checkpoint} has no classification head, but classes is {listing(options.classes)}. "
+            "Leave classes out."
+        )
+    if options.classes and not n_classes == len(options.classes) == len(set(options.classes)):
+        raise InputError(
+            f"{checkpoint} has a head of {n_classes} classes, but classes is "
+            f"{listing(options.classes)}. Name each class once, in the order of the head's outputs."
         )
     if options.held_out and len(options.finetuned_on) != 1:
-        raise InputError("held_out lists subjects of one corpus. Name it with finetuned_on=NAME.")
-    notes = []
-    if count and not options.classes:
-        notes.append("The checkpoint does not name its classes. Name them with classes=A,B.")
-    if count and not options.finetuned_on:
-        notes.append(
-            "The checkpoint does not say what its head learnt from, so all six corpora of the "
-            "paper's tasks count as seen. Name the one with finetuned_on=NAME."
+        raise InputError(
+            "held_out lists the subjects of one corpus. Name that corpus with finetuned_on=NAME."
         )
-    return options.classes or [str(number) for number in range(count)], notes
+    notes = []
+    if n_classes and not options.classes:
+        notes.append("The checkpoint does not name its classes. Name them with classes=A,B.")
+    if n_classes and not options.finetuned_on:
+        notes.append(
+            "The checkpoint does not say which corpus its head was trained on, so all six corpora "
+            "of the paper's tasks count as seen. Name the corpus with finetuned_on=NAME."
+        )
+    return options.classes or [str(number) for number in range(n_classes)], notes

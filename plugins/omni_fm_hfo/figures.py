@@ -1,4 +1,9 @@
-"""What the VAE and SS2LD add to a page (the paper's Figures 1 and 2)."""
+"""Draw the figures that the HFO VAE and the adapter SS2LD add to a report.
+
+They follow Figures 1 and 2 of Zhang et al. (2025). An event's image is its Morlet time-frequency
+image, and its latents are the means that the VAE's encoder gives for that image. Every argument
+named ``latents`` has the shape (events, latents).
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -12,113 +17,160 @@ from torch import Tensor
 from omni_fm.extension import Examples
 from omni_fm_hfo.networks import Decoder, HfoEncoder
 
-Titled = tuple[str, str, Figure]
+CaptionedFigure = tuple[str, str, Figure]  # the title, the caption and the figure
 
-ACTIVE_VARIANCE = 0.01  # Burda et al. (2016)
-_EXAMPLES, _LATENTS, _STEPS, _AT_ONCE = 10, 5, 9, 256
-_COLOURS = np.array(["#9aa3ad", "#2a9d6f", "#e07b1a"])
-
-
-def _images(encoder: HfoEncoder, examples: Examples, positions: np.ndarray) -> Tensor:
-    device = next(encoder.parameters()).device
-    return encoder.image(torch.tensor(examples.read(positions)[0], device=device))
-
-
-@torch.no_grad()
-def latents_of(encoder: HfoEncoder, examples: Examples) -> Tensor:
-    batches = np.split(np.arange(len(examples)), range(_AT_ONCE, len(examples), _AT_ONCE))
-    return torch.cat([encoder.posterior(_images(encoder, examples, own))[0] for own in batches])
+ACTIVE_VARIANCE = 0.01  # A latent is in use if its variance is above this (Burda et al., 2016).
+_EVENTS_SHOWN = 10
+_LATENTS_SHOWN = 5
+_TRAVERSAL_STEPS = 9
+_BATCH_SIZE = 256
+_PAGE_WIDTH = 9.5  # inches
+_COLOURS = np.array(["#9aa3ad", "#2a9d6f", "#e07b1a"])  # noise, physiological, pathological
 
 
 @torch.no_grad()
-def reconstructions(
+def compute_latents(encoder: HfoEncoder, examples: Examples) -> Tensor:
+    """Return the latents' means for all windows, of shape (events, latents)."""
+    n_events = len(examples)
+    means = []
+    for positions in np.split(np.arange(n_events), range(_BATCH_SIZE, n_events, _BATCH_SIZE)):
+        mean, _ = encoder.posterior(_read_images(encoder, examples, positions))
+        means.append(mean)
+    return torch.cat(means)
+
+
+@torch.no_grad()
+def plot_reconstructions(
     encoder: HfoEncoder, decoder: Decoder, examples: Examples, latents: Tensor
-) -> Titled:
-    images = _images(encoder, examples, np.arange(min(_EXAMPLES, len(examples))))
+) -> CaptionedFigure:
+    """Draw the first events above their reconstructions, and count the latents in use."""
+    images = _read_images(encoder, examples, np.arange(min(_EVENTS_SHOWN, len(examples))))
     rows = torch.stack([images, decoder(latents[: len(images)])])
-    active = int((latents.var(dim=0, correction=0) > ACTIVE_VARIANCE).sum())
+    n_active = int((latents.var(dim=0, correction=0) > ACTIVE_VARIANCE).sum())
     caption = (
-        f"{_axes_of(encoder)} Over {len(latents):,} events, the means of {active} of the "
+        f"{_describe_axes(encoder)} Over {len(latents):,} events, the means of {n_active} of the "
         f"{encoder.dim} latents have a variance above {ACTIVE_VARIANCE}."
     )
-    if not active:
+    if not n_active:
         caption += " The latents have collapsed. Train for longer, or raise objective.scale."
-    return "Reconstructions", caption, _grid(rows, ["event", "rebuilt"])
+    return "Reconstructions", caption, _plot_image_grid(rows, ["event", "rebuilt"])
 
 
-def cluster_map(latents: Tensor, clusters: np.ndarray, names: Sequence[str]) -> Titled:
-    figure = Figure(figsize=(9.5, 4))
+def plot_cluster_map(
+    latents: Tensor, event_kinds: np.ndarray, kind_names: Sequence[str]
+) -> CaptionedFigure:
+    """Draw the events' principal components. ``event_kinds`` are indices into ``kind_names``."""
+    figure = Figure(figsize=(_PAGE_WIDTH, 4))
     axes = figure.add_subplot(xlabel="first component", ylabel="second component")
-    _scatter(axes, latents, _COLOURS[clusters], 10)
-    for number, name in enumerate(names):
-        axes.plot(
-            [], [], "o", color=_COLOURS[number], label=f"{name} ({sum(clusters == number):,})"
-        )
+    _scatter_components(axes, latents, _COLOURS[event_kinds], size=10)
+    for kind, name in enumerate(kind_names):
+        label = f"{name} ({sum(event_kinds == kind):,})"
+        axes.plot([], [], "o", color=_COLOURS[kind], label=label)  # only for the legend
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     caption = (
-        "The latents' principal components, coloured by the training subjects' clusters. Noise is "
-        "only a name for the half that the VAE rebuilds worse, and may hold normal HFOs."
+        "The principal components of the latents, coloured by the clusters that were found in the "
+        "training subjects. Noise is only a name for the half that the VAE reconstructs worse, and "
+        "may contain normal HFOs."
     )
     return "The cluster map", caption, figure
 
 
 @torch.no_grad()
-def of_the_head(
+def plot_latent_effects(
     encoder: HfoEncoder, decoder: Decoder, classify: Callable[[Tensor], Tensor], latents: Tensor
-) -> Iterator[Titled]:
-    answers = classify(latents).argmax(dim=1)
-    without = latents * (1 - torch.eye(encoder.dim, device=latents.device))[:, None]
-    changed = torch.stack(
-        [(classify(own).argmax(dim=1) != answers).float().mean() for own in without]
-    )
-    chosen = latents.var(dim=0).argsort(descending=True)[:_LATENTS].tolist()
+) -> Iterator[CaptionedFigure]:
+    """Draw how the latents that vary most affect the image, and how they affect the predictions.
 
-    seed = (latents[answers == 1] if answers.any() else latents).mean(dim=0)
-    ends = latents.quantile(latents.new_tensor([0.001, 0.999]), dim=0).T.tolist()
-    walks = seed.repeat(len(chosen), _STEPS, 1)
-    for walk, number in zip(walks, chosen, strict=True):
-        walk[:, number] = torch.linspace(ends[number][0], ends[number][1], _STEPS)
+    ``classify`` turns latents into the logits of two classes, of which the second is pathological.
+    """
+    predictions = classify(latents).argmax(dim=1)
+    shown_latents = latents.var(dim=0).argsort(descending=True)[:_LATENTS_SHOWN].tolist()
+    yield _plot_traversals(encoder, decoder, latents, predictions, shown_latents)
+    yield _plot_knock_outs(classify, latents, predictions, shown_latents)
+
+
+def _plot_traversals(
+    encoder: HfoEncoder,
+    decoder: Decoder,
+    latents: Tensor,
+    predictions: Tensor,
+    shown_latents: list[int],
+) -> CaptionedFigure:
+    """Decode a typical event while one latent at a time goes through its range."""
+    if predictions.any():
+        start = latents[predictions == 1].mean(dim=0)
+        start_events = "pathological events"
+    else:
+        start = latents.mean(dim=0)
+        start_events = "events"
+    lowest, highest = latents.quantile(latents.new_tensor([0.001, 0.999]), dim=0).tolist()
+    rows = []
+    for latent in shown_latents:
+        traversal = start.repeat(_TRAVERSAL_STEPS, 1)
+        traversal[:, latent] = torch.linspace(lowest[latent], highest[latent], _TRAVERSAL_STEPS)
+        rows.append(decoder(traversal))
     caption = (
-        f"From the mean of the {'pathological ' * bool(answers.any())}events, each of the latents "
-        f"that vary most goes from its 0.1st to its 99.9th percentile. {_axes_of(encoder)}"
+        f"Each row starts from the mean of the {start_events}, and moves one of the latents that "
+        f"vary most from its 0.1st to its 99.9th percentile. {_describe_axes(encoder)}"
     )
-    grid = _grid(torch.stack(list(map(decoder, walks))), [f"latent {n + 1}" for n in chosen])
-    yield "Latent traversals", caption, grid
+    row_names = [f"latent {latent + 1}" for latent in shown_latents]
+    return "Latent traversals", caption, _plot_image_grid(torch.stack(rows), row_names)
 
-    figure = Figure(figsize=(9.5, 2.1))
-    colours = _COLOURS[1 + answers.cpu().numpy()]
-    for axes, number in zip(figure.subplots(1, len(chosen)), chosen, strict=True):
-        _scatter(axes, without[number], colours, 3)
-        axes.set_title(f"without {number + 1}: {changed[number]:.0%} change", fontsize=9)
+
+def _plot_knock_outs(
+    classify: Callable[[Tensor], Tensor],
+    latents: Tensor,
+    predictions: Tensor,
+    shown_latents: list[int],
+) -> CaptionedFigure:
+    """Set one latent at a time to zero, and count the predictions that change."""
+    figure = Figure(figsize=(_PAGE_WIDTH, 2.1))
+    colours = _COLOURS[1 + predictions.cpu().numpy()]  # The 1 skips the colour of noise.
+    for axes, latent in zip(figure.subplots(1, len(shown_latents)), shown_latents, strict=True):
+        knocked_out = latents.clone()
+        knocked_out[:, latent] = 0
+        changed_fraction = (classify(knocked_out).argmax(dim=1) != predictions).float().mean()
+        _scatter_components(axes, knocked_out, colours, size=3)
+        axes.set_title(f"without {latent + 1}: {changed_fraction:.0%} change", fontsize=9)
     caption = (
-        "The principal components with one latent set to zero, and the share of answers that "
-        "then change. Orange events are pathological to the whole model. The more the colours "
-        "mix, the more it relies on that latent."
+        "The principal components with one latent set to zero, and the fraction of predictions "
+        "that then change. Orange events are those that the model calls pathological when it has "
+        "all latents. The more the colours mix, the more the model relies on that latent."
     )
-    yield "Knock-outs", caption, figure
+    return "Knock-outs", caption, figure
 
 
-def _axes_of(encoder: HfoEncoder) -> str:
-    low, high = encoder.morlet.rates[[0, -1]] * encoder.sfreq
+def _read_images(encoder: HfoEncoder, examples: Examples, positions: np.ndarray) -> Tensor:
+    signals, _ = examples.read(positions)
+    return encoder.image(torch.tensor(signals, device=next(encoder.parameters()).device))
+
+
+def _describe_axes(encoder: HfoEncoder) -> str:
+    low, high = encoder.morlet.rates[[0, -1]] * encoder.sfreq  # from cycles per sample to Hz
     seconds = min(encoder.options.crop, (encoder.needs.samples or 0) / encoder.sfreq)
-    return f"Each image is {1000 * seconds:.0f} ms wide, and rises from {low:g} to {high:g} Hz."
+    return (
+        f"Each image is {1000 * seconds:.0f} ms wide, and runs from {low:g} Hz at the bottom to "
+        f"{high:g} Hz at the top."
+    )
 
 
-def _scatter(axes: Axes, latents: Tensor, colours: np.ndarray, size: float) -> None:
-    with np.errstate(invalid="ignore"):  # collapsed latents have no variance to explain
+def _scatter_components(axes: Axes, latents: Tensor, colours: np.ndarray, size: float) -> None:
+    with np.errstate(invalid="ignore"):  # Collapsed latents have no variance to explain.
         x, y = PCA(2).fit_transform(latents.cpu().numpy()).T
     axes.scatter(x, y, size, colours, lw=0, rasterized=True)
     axes.set(xticks=[], yticks=[])
 
 
-def _grid(images: Tensor, names: Sequence[str]) -> Figure:
-    """Take (rows, columns, 1, frequencies, times). The square root shows the faint parts."""
-    rows, columns = images.shape[:2]
-    figure = Figure(figsize=(9.5, 0.1 + 9.3 * rows / max(columns, _STEPS)))
-    panels = figure.subplots(rows, columns, squeeze=False)
-    for name, row, own in zip(names, panels, images.sqrt().cpu().numpy(), strict=True):
-        row[0].set_ylabel(name)
-        for axes, image in zip(row, own, strict=True):
+def _plot_image_grid(images: Tensor, row_names: Sequence[str]) -> Figure:
+    """Draw images of shape (rows, columns, 1, frequencies, times)."""
+    n_rows, n_columns = images.shape[:2]
+    height = 0.1 + 9.3 * n_rows / max(n_columns, _TRAVERSAL_STEPS)  # for about square panels
+    figure = Figure(figsize=(_PAGE_WIDTH, height))
+    panels = figure.subplots(n_rows, n_columns, squeeze=False)
+    brightened = images.sqrt().cpu().numpy()  # The square root makes faint parts visible.
+    for name, row_panels, row_images in zip(row_names, panels, brightened, strict=True):
+        row_panels[0].set_ylabel(name)
+        for axes, image in zip(row_panels, row_images, strict=True):
             axes.imshow(image[0], "magma", vmin=0, vmax=1, origin="lower", interpolation="none")
             axes.set(xticks=[], yticks=[], frame_on=False)
     return figure

@@ -1,4 +1,8 @@
-"""How far a rebuilt image is from its original. Each loss gives one value per image."""
+"""Measure how far the VAE's reconstruction of an image is from the original.
+
+Each loss takes two tensors of shape (batch, 1, frequencies, times), and returns one value for each
+image.
+"""
 
 import torch
 from timm.data import IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD
@@ -8,52 +12,63 @@ from torch.nn import functional
 
 from omni_fm.extension import InputError, load_strictly, read_weights
 
-_ALTERNATIVE = "Or train without VGG16, on a multi-scale pixel loss, with objective.loss=pixels."
-_TAPS = (3, 8, 15, 22)  # relu1_2, relu2_2, relu3_3 and relu4_3, as in Johnson et al. (2016)
+_PIXEL_LOSS_HINT = (
+    "Or train without VGG16, on a multi-scale pixel loss, with objective.loss=pixels."
+)
+# relu1_2, relu2_2, relu3_3 and relu4_3 of VGG16, as in Johnson et al. (2016)
+_COMPARED_LAYERS = (3, 8, 15, 22)
 
 
-class Pixels(nn.Module):
-    """The summed squared error, averaged over the image blurred to 64, 32, 16 and 8 pixels."""
+class PixelLoss(nn.Module):
+    """The summed squared error, averaged over resolutions of 64, 32, 16 and 8 pixels."""
 
-    def forward(self, rebuilt: Tensor, image: Tensor) -> Tensor:
-        errors = (
-            size**2 * functional.avg_pool2d(rebuilt - image, size).square().sum(dim=(1, 2, 3))
-            for size in (1, 2, 4, 8)
-        )
-        return torch.stack(list(errors)).mean(dim=0)
+    def forward(self, reconstruction: Tensor, image: Tensor) -> Tensor:
+        errors = []
+        for pool_size in (1, 2, 4, 8):
+            pooled = functional.avg_pool2d(reconstruction - image, pool_size)
+            # A pooled pixel stands for pool_size² pixels of the image.
+            errors.append(pool_size**2 * pooled.square().sum(dim=(1, 2, 3)))
+        return torch.stack(errors).mean(dim=0)
 
 
-class Perceptual(nn.Module):
-    """The mean squared distance of VGG16's maps, summed over four layers."""
+class PerceptualLoss(nn.Module):
+    """The mean squared difference of a frozen VGG16's feature maps, summed over four layers."""
 
     def __init__(self) -> None:
         super().__init__()
-        # The classifier is not used, and at its full size takes half a gigabyte.
+        # VGG16's classifier is not used, and would take half a gigabyte. mlp_ratio shrinks it.
         layers = VGG(cfgs["vgg16"], num_classes=0, mlp_ratio=1 / 4096).features
-        self.features = layers[: _TAPS[-1] + 1].requires_grad_(False)
+        self.features = layers[: _COMPARED_LAYERS[-1] + 1].requires_grad_(False)
 
-    def load(self, source: str | None) -> None:
+    def load_weights(self, source: str | None) -> None:
+        """Load VGG16's weights from a file, or from the Hugging Face Hub by name."""
         if not source:
             raise InputError(
-                "The perceptual loss needs VGG16's weights. Give objective.weights a file, or a "
-                f"hub name such as timm/vgg16.tv_in1k. {_ALTERNATIVE}"
+                "The perceptual loss needs VGG16's weights. Set objective.weights to a file, or to "
+                f"a Hub name such as timm/vgg16.tv_in1k. {_PIXEL_LOSS_HINT}"
             )
         try:
-            tensors, wanted = read_weights(source), self.state_dict()
-            own = {key: tensors[key] for key in wanted if key in tensors}
-            load_strictly(self, own, source, "Give those of VGG16, without batch norm.")
+            tensors = read_weights(source)
+            used_tensors = {key: tensors[key] for key in self.state_dict() if key in tensors}
+            remedy = "Give the weights of VGG16 without batch norm."
+            load_strictly(self, used_tensors, source, remedy)
         except InputError as error:
-            raise InputError(f"objective.weights: {error} {_ALTERNATIVE}") from None
+            raise InputError(f"objective.weights: {error} {_PIXEL_LOSS_HINT}") from None
 
-    def forward(self, rebuilt: Tensor, image: Tensor) -> Tensor:
-        pairs = zip(self._maps(rebuilt), self._maps(image), strict=True)
-        errors = [(a.float() - b.float()).square().mean(dim=(1, 2, 3)) for a, b in pairs]
+    def forward(self, reconstruction: Tensor, image: Tensor) -> Tensor:
+        pairs = zip(self._feature_maps(reconstruction), self._feature_maps(image), strict=True)
+        errors = [
+            (reconstructed.float() - original.float()).square().mean(dim=(1, 2, 3))
+            for reconstructed, original in pairs
+        ]
         return torch.stack(errors).sum(dim=0)
 
-    def _maps(self, image: Tensor) -> list[Tensor]:
+    def _feature_maps(self, image: Tensor) -> list[Tensor]:
         mean, sd = image.new_tensor([IMAGENET_DEFAULT_MEAN, IMAGENET_DEFAULT_STD])[..., None, None]
-        maps, found = (image - mean) / sd, []
+        maps = (image - mean) / sd  # Broadcasting turns the grey image into three colours.
+        compared_maps = []
         for number, layer in enumerate(self.features):
             maps = layer(maps)
-            found += [maps] * (number in _TAPS)
-        return found
+            if number in _COMPARED_LAYERS:
+                compared_maps.append(maps)
+        return compared_maps

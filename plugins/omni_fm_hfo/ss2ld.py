@@ -1,11 +1,16 @@
-"""The adapter of SS2LD (Zhang et al., 2025, section 2.4).
+"""Fit SS2LD's classifier of pathological HFOs (Zhang et al., 2025, section 2.4).
 
-A head on the frozen encoder learns the clusters' weak labels, for each training event and for the
-VAE's surrogates of it. The task's own labels are never read.
+The adapter starts from a pretrained variational autoencoder (VAE) of HFO events. ``clusters.py``
+clusters the events' latents, and calls each cluster pathological or not. These are the weak labels.
+A small head on the frozen encoder then learns them, for each training event and for its surrogates,
+which are variants of the event that the VAE generates. The task's own labels are never read.
 
-Departures: the paper does not describe the head, which here has one hidden layer. It trains for a
-number of steps, since nine epochs of a small cohort would be a dozen. Resection is counted in the
-seizure-free subjects, if there are any.
+Departures from the paper:
+
+- The paper does not describe the head. Here it has one hidden layer.
+- The head trains for a number of steps, because the paper's nine epochs would be only about a dozen
+  steps in a small cohort.
+- Resection is counted in the seizure-free subjects only, if there are any.
 """
 
 import zlib
@@ -19,147 +24,208 @@ from sklearn.neural_network import MLPClassifier
 from torch import Tensor, nn
 
 from omni_fm.extension import Adapter, Classifier, Encoder, Examples, Fitting, InputError, flag
-from omni_fm_hfo import figures
-from omni_fm_hfo import options as o
-from omni_fm_hfo.clusters import KINDS, PATHOLOGICAL, Clusters, discover
-from omni_fm_hfo.networks import Decoder, HfoEncoder, hfo_encoder
+from omni_fm_hfo.clusters import KINDS, N_CLUSTERS, PATHOLOGICAL, Clustering, cluster_events
+from omni_fm_hfo.figures import (
+    CaptionedFigure,
+    compute_latents,
+    plot_cluster_map,
+    plot_latent_effects,
+    plot_reconstructions,
+)
+from omni_fm_hfo.networks import Decoder, HfoEncoder, require_hfo_encoder
+from omni_fm_hfo.options import Ss2ldOptions
 from omni_fm_hfo.vae import Vae
 
-_RESCUED = (
-    "The paper's rule would call events noise or physiological that are among the most often "
-    "resected, so other clusters are pathological here. adapter.rescue=false keeps to the paper."
+_RESCUE_NOTE = (
+    "The pathological clusters differ from those of the paper's rule, which would call some of the "
+    "most often resected events noise or physiological. Set adapter.rescue=false to follow the "
+    "paper."
 )
 
 
-class Distilled(Classifier):
-    """It keeps the decoder and the clusters, for ``explain``."""
+class Ss2ldClassifier(Classifier):
+    """Classify an event as pathological or not, by a small head or by its cluster.
+
+    It also stores the VAE's decoder and the clusters, which ``omni-fm explain`` draws.
+
+    Parameters
+    ----------
+    encoder : HfoEncoder
+    options : Ss2ldOptions
+
+    Attributes
+    ----------
+    centres : Tensor, shape (3, 2, latents)
+        The two centres of each split: of all events, of the first half, and of the second half.
+    kinds : Tensor, shape (4,)
+        The kind of each cluster, as an index into ``KINDS``.
+    """
 
     encoder: HfoEncoder
-    centres: Tensor  # these two as in ``Clusters``
+    centres: Tensor
     kinds: Tensor
 
-    def __init__(self, encoder: HfoEncoder, options: o.Ss2ld) -> None:
+    def __init__(self, encoder: HfoEncoder, options: Ss2ldOptions) -> None:
         super().__init__(encoder, 2)
-        self.distilled, self.decoder = options.distil, Decoder(encoder.options)
-        self.hidden, self.head = (
-            nn.Linear(encoder.dim, options.hidden),
-            nn.Linear(options.hidden, 1),
-        )
+        self.uses_head = options.distil
+        self.decoder = Decoder(encoder.options)
+        self.hidden = nn.Linear(encoder.dim, options.hidden)
+        self.head = nn.Linear(options.hidden, 1)
         self.register_buffer("centres", torch.zeros(3, 2, encoder.dim))
-        self.register_buffer("kinds", torch.zeros(4, dtype=torch.int64))
-        self.requires_grad_(False)
+        self.register_buffer("kinds", torch.zeros(N_CLUSTERS, dtype=torch.int64))
+        self.requires_grad_(False)  # scikit-learn fits the head, and the weights are copied in.
 
-    def clustered(self, latents: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each event's kind, and its margin to the nearer of its two borders."""
+    def assign_clusters(self, latents: Tensor) -> tuple[Tensor, Tensor]:
+        """Follow each event through the two splits to its cluster.
+
+        Parameters
+        ----------
+        latents : Tensor, shape (events, latents)
+
+        Returns
+        -------
+        kinds : Tensor, shape (events,)
+            The kind of each event's cluster, as an index into ``KINDS``.
+        margins : Tensor, shape (events,)
+            How clear the closer of the two decisions was, as a difference of squared distances.
+        """
         distances = (latents[:, None, None] - self.centres).square().sum(dim=-1)
+        # The shape is (events, 3 splits). A positive margin means that the second centre is nearer.
         margins = distances[..., 0] - distances[..., 1]
-        half = (margins[:, 0] > 0).long()
-        within = margins.gather(1, 1 + half[:, None])[:, 0]
-        return self.kinds[2 * half + (within > 0)], margins[:, 0].abs().minimum(within.abs())
+        first_margin = margins[:, 0]
+        half = (first_margin > 0).long()
+        second_margin = margins.gather(1, 1 + half[:, None])[:, 0]
+        clusters = 2 * half + (second_margin > 0)
+        return self.kinds[clusters], first_margin.abs().minimum(second_margin.abs())
 
     def classify(self, embeddings: Tensor) -> Tensor:
-        if self.distilled:
+        if self.uses_head:
             logit = self.head(self.hidden(embeddings).relu())
         else:
-            kinds, margins = self.clustered(embeddings)
+            kinds, margins = self.assign_clusters(embeddings)
             logit = torch.where(kinds == PATHOLOGICAL, margins, -margins)[:, None]
+        # The softmax of (0, logit) equals the sigmoid of the logit.
         return torch.cat([torch.zeros_like(logit), logit], dim=1)
 
-    def figures(self, examples: Examples) -> Iterator[figures.Titled]:
-        latents = figures.latents_of(self.encoder, examples)
-        yield figures.reconstructions(self.encoder, self.decoder, examples, latents)
-        yield figures.cluster_map(latents, self.clustered(latents)[0].cpu().numpy(), KINDS)
-        yield from figures.of_the_head(self.encoder, self.decoder, self.classify, latents)
+    def figures(self, examples: Examples) -> Iterator[CaptionedFigure]:
+        latents = compute_latents(self.encoder, examples)
+        yield plot_reconstructions(self.encoder, self.decoder, examples, latents)
+        event_kinds, _ = self.assign_clusters(latents)
+        yield plot_cluster_map(latents, event_kinds.cpu().numpy(), KINDS)
+        yield from plot_latent_effects(self.encoder, self.decoder, self.classify, latents)
 
 
 class Ss2ld(Adapter):
-    def __init__(self, options: o.Ss2ld) -> None:
+    """Learn which HFOs are pathological from a pretrained VAE and the resected channels.
+
+    Parameters
+    ----------
+    options : Ss2ldOptions
+    """
+
+    def __init__(self, options: Ss2ldOptions) -> None:
         self.options = options
 
     def build(self, encoder: Encoder, classes: int) -> Classifier:
         if classes != 2:
-            raise InputError("The adapter ss2ld needs a task with two classes, as hfo-outcome has.")
-        return Distilled(hfo_encoder(encoder, "The adapter ss2ld"), self.options)
+            raise InputError(
+                "The adapter ss2ld needs a task with two classes, such as hfo-outcome."
+            )
+        return Ss2ldClassifier(require_hfo_encoder(encoder, "The adapter ss2ld"), self.options)
 
     def fit(self, classifier: Classifier, fitting: Fitting) -> None:
-        assert isinstance(classifier, Distilled)
-        if not isinstance(vae := fitting.pretrained, Vae):
+        assert isinstance(classifier, Ss2ldClassifier)
+        vae = fitting.pretrained
+        if not isinstance(vae, Vae):
             raise InputError(
                 "The adapter ss2ld starts from a pretrained VAE. Give its model with --from, or "
                 "set pretraining=hfo-vae-tiny or pretraining=hfo-vae-base."
             )
-        parts = [part for part in (fitting.train, fitting.unlabelled) if len(part)]
-        resected = _resected(fitting, pd.concat([part.index for part in parts]))
-        latents = np.vstack([fitting.embed(classifier.encoder, part) for part in parts])
-        vae.to(next(classifier.encoder.parameters()).device)
-        draws = self.options.surrogates * self.options.distil
-        studied = np.vstack([part.map(partial(_study, vae, draws, fitting.seed)) for part in parts])
-        errors, surrogates = (
-            studied[:, 0],
-            studied[:, 1:].reshape(len(latents), draws, vae.encoder.dim),
-        )
+        # No labels are needed, so the training subjects' unlabelled events are used too.
+        event_sets = [events for events in (fitting.train, fitting.unlabelled) if len(events)]
+        resected = _look_up_resection(fitting, pd.concat([events.index for events in event_sets]))
+        latents = np.vstack([fitting.embed(classifier.encoder, events) for events in event_sets])
 
-        found = discover(latents, errors, resected, self.options.rescue, fitting.seed)
-        fitting.notes += [_RESCUED] * found.rescued
-        fitting.record("Clusters of the training events", _described(found, errors))
-        classifier.centres.copy_(torch.from_numpy(found.centres))
-        classifier.kinds.copy_(torch.from_numpy(found.kinds))
+        vae.to(next(classifier.encoder.parameters()).device)
+        n_surrogates = self.options.surrogates if self.options.distil else 0
+        run_vae = partial(_compute_loss_and_surrogates, vae, n_surrogates, fitting.seed)
+        vae_outputs = np.vstack([events.map(run_vae) for events in event_sets])
+        losses = vae_outputs[:, 0]
+        surrogates = vae_outputs[:, 1:].reshape(len(latents), n_surrogates, vae.encoder.dim)
+
+        clustering = cluster_events(latents, losses, resected, self.options.rescue, fitting.seed)
+        if clustering.rescued:
+            fitting.notes.append(_RESCUE_NOTE)
+        fitting.record("Clusters of the training events", _describe_clusters(clustering, losses))
+        classifier.centres.copy_(torch.from_numpy(clustering.centres))
+        classifier.kinds.copy_(torch.from_numpy(clustering.kinds))
         classifier.decoder.load_state_dict(vae.decoder.state_dict())
         if self.options.distil:
-            weak = found.kinds[found.parts] == PATHOLOGICAL
-            self._distil(classifier, latents, surrogates, weak, fitting.seed)
+            weak_labels = clustering.kinds[clustering.event_clusters] == PATHOLOGICAL
+            self._fit_head(classifier, latents, surrogates, weak_labels, fitting.seed)
 
-    def _distil(
+    def _fit_head(
         self,
-        into: Distilled,
+        classifier: Ss2ldClassifier,
         latents: np.ndarray,
         surrogates: np.ndarray,
-        weak: np.ndarray,
+        weak_labels: np.ndarray,
         seed: int,
     ) -> None:
-        options, random = self.options, np.random.default_rng(seed)
-        size, draws = min(options.batch_size, len(latents)), surrogates.shape[1]
-        head = MLPClassifier(
-            (options.hidden,),
-            batch_size=size * (2 if draws else 1),
-            learning_rate_init=options.lr,
+        """Train on random events, each with one of its surrogates, and copy the weights in."""
+        random = np.random.default_rng(seed)
+        events_per_step = min(self.options.batch_size, len(latents))
+        n_surrogates = surrogates.shape[1]
+        mlp = MLPClassifier(
+            (self.options.hidden,),
+            batch_size=2 * events_per_step if n_surrogates else events_per_step,
+            learning_rate_init=self.options.lr,
             shuffle=False,
             random_state=seed,
         )
-        for _ in range(options.steps):
-            rows = random.choice(len(latents), size, replace=False)
-            views = [latents[rows]]
-            if draws:
-                views.append(surrogates[rows, random.integers(draws, size=size)])
-            head.partial_fit(
-                np.vstack(views), np.tile(weak[rows], len(views)), classes=[False, True]
-            )
-        for layer, weight, bias in zip(
-            (into.hidden, into.head), head.coefs_, head.intercepts_, strict=True
-        ):
+        for _ in range(self.options.steps):
+            rows = random.choice(len(latents), events_per_step, replace=False)
+            inputs = [latents[rows]]
+            if n_surrogates:
+                inputs.append(surrogates[rows, random.integers(n_surrogates, size=events_per_step)])
+            labels = np.tile(weak_labels[rows], len(inputs))
+            mlp.partial_fit(np.vstack(inputs), labels, classes=[False, True])
+
+        layers = (classifier.hidden, classifier.head)
+        for layer, weight, bias in zip(layers, mlp.coefs_, mlp.intercepts_, strict=True):
             layer.load_state_dict({"weight": torch.tensor(weight.T), "bias": torch.tensor(bias)})
 
 
-def _described(found: Clusters, errors: np.ndarray) -> list[dict[str, object]]:
-    return [
-        {
-            "cluster": KINDS[found.kinds[part]],
-            "events": int((found.parts == part).sum()),
-            "reconstruction loss": float(errors[found.parts == part].mean()),
-            "share resected": None if np.isnan(found.shares[part]) else float(found.shares[part]),
-        }
-        for part in np.unique(found.parts)
-    ]
+def _describe_clusters(clustering: Clustering, losses: np.ndarray) -> list[dict[str, object]]:
+    rows: list[dict[str, object]] = []
+    for cluster in np.unique(clustering.event_clusters):
+        in_cluster = clustering.event_clusters == cluster
+        resected_fraction = clustering.resected_fractions[cluster]
+        rows.append(
+            {
+                "cluster": KINDS[clustering.kinds[cluster]],
+                "events": int(in_cluster.sum()),
+                "reconstruction loss": float(losses[in_cluster].mean()),
+                "share resected": None if np.isnan(resected_fraction) else float(resected_fraction),
+            }
+        )
+    return rows
 
 
-def _resected(fitting: Fitting, index: pd.DataFrame) -> np.ndarray:
-    """Return 1, 0 or NaN for each window. A subject without surgery says nothing."""
-    tables, subject = fitting.tables, ["dataset", "subject"]
-    operated = tables.channels[flag(tables, "channels", "resection", tables.channels) == 1]
-    cured = operated[flag(tables, "subjects", "outcome", operated) == 1]
-    operated = cured if len(cured) else operated
-    own, theirs = (pd.MultiIndex.from_frame(table[subject]) for table in (index, operated))
-    resected = flag(tables, "channels", "resection", index).where(own.isin(theirs))
+def _look_up_resection(fitting: Fitting, index: pd.DataFrame) -> np.ndarray:
+    """Return for each window 1 if its channel was resected, 0 if it was kept, or else NaN."""
+    tables = fitting.tables
+    resected_channels = tables.channels[flag(tables, "channels", "resection", tables.channels) == 1]
+    # Only subjects who had surgery count. If some became seizure-free, only those count, because
+    # their resected channels are known to have covered the source of the seizures.
+    is_seizure_free = flag(tables, "subjects", "outcome", resected_channels) == 1
+    if is_seizure_free.any():
+        resected_channels = resected_channels[is_seizure_free]
+    counted_subjects = pd.MultiIndex.from_frame(resected_channels[["dataset", "subject"]])
+    window_subjects = pd.MultiIndex.from_frame(index[["dataset", "subject"]])
+
+    resected = flag(tables, "channels", "resection", index)
+    resected = resected.where(window_subjects.isin(counted_subjects))
     if resected.nunique() < 2:
         raise InputError(
             "SS2LD needs training subjects with events in both resected and kept channels. Give "
@@ -169,14 +235,17 @@ def _resected(fitting: Fitting, index: pd.DataFrame) -> np.ndarray:
 
 
 @torch.inference_mode()
-def _study(vae: Vae, draws: int, seed: int, signals: np.ndarray, sfreq: float) -> np.ndarray:
-    """Give each window's reconstruction loss, and then the latents of its surrogates."""
-    image = vae.encoder.image(vae.tensor(signals))
+def _compute_loss_and_surrogates(
+    vae: Vae, n_surrogates: int, seed: int, signals: np.ndarray, sfreq: float
+) -> np.ndarray:
+    """Return a row for each window: its reconstruction loss, then its surrogates' latents."""
+    image = vae.encoder.image(vae.to_tensor(signals))
     mean, log_variance = vae.encoder.posterior(image)
-    found = [vae.distance(vae.decoder(mean), image)[:, None]]
-    # The draws follow from the windows, and so not from which rank has them.
+    columns = [vae.distance(vae.decoder(mean), image)[:, None]]
+    # The seed comes from the windows, so the draws do not depend on which process has them.
     random = np.random.default_rng([seed, zlib.crc32(signals.tobytes())])
-    for noise in vae.tensor(random.standard_normal((draws, *mean.shape), np.float32)):
-        surrogate = vae.decoder(mean + (log_variance / 2).exp() * noise)
-        found.append(vae.encoder.posterior(surrogate)[0])
-    return torch.cat(found, dim=1).cpu().numpy()
+    for noise in vae.to_tensor(random.standard_normal((n_surrogates, *mean.shape), np.float32)):
+        surrogate_image = vae.decoder(mean + (log_variance / 2).exp() * noise)
+        surrogate_latents, _ = vae.encoder.posterior(surrogate_image)
+        columns.append(surrogate_latents)
+    return torch.cat(columns, dim=1).cpu().numpy()

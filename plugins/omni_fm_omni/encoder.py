@@ -1,4 +1,9 @@
-"""The omni encoder: a Transformer over the spectra of a window's frames."""
+"""Define the omni encoder, a Transformer over the spectra of a window's frames.
+
+A frame is one second of the window, and becomes one token. ``spectra.py`` computes its features:
+the spectrum, the same for its short sub-frames, and its level, which is its mean power. The design
+is this project's own, and docs/omni.md describes it.
+"""
 
 import torch
 from einops import rearrange
@@ -7,80 +12,153 @@ from torch.nn import functional
 
 from omni_fm.extension import Encoded, Encoder, InputNeeds, WindowShape
 from omni_fm_omni import OmniOptions
-from omni_fm_omni.spectra import BANDS, PART_BANDS, Frames, frames_of, mean_over
+from omni_fm_omni.spectra import (
+    FRAME_BANDS,
+    SUBFRAME_BANDS,
+    Frames,
+    compute_frames,
+    mean_over_frames,
+)
 
-_PIECE = 2**17  # samples. Attention over a much longer window would be slow.
+# A much longer window is embedded in pieces of this length, because attention would be slow.
+_PIECE_SAMPLES = 2**17
+_MAX_FRAMES_FOR_PLAIN_ATTENTION = 16
+_TYPICAL_LOG_LEVEL = 3
 
 
 def attend(q: Tensor, k: Tensor, v: Tensor, present: Tensor) -> Tensor:
-    """On a CPU, torch's fused kernel is the slower way for a few frames."""
-    if q.device.type != "cpu" or k.shape[-2] > 16:
+    """Compute scaled dot-product attention to the frames where ``present`` is true."""
+    if q.device.type != "cpu" or k.shape[-2] > _MAX_FRAMES_FOR_PLAIN_ATTENTION:
         return functional.scaled_dot_product_attention(q, k, v, present)
-    return (q @ k.mT * q.shape[-1] ** -0.5).masked_fill(~present, -torch.inf).softmax(dim=-1) @ v
+    # On a CPU, this is faster than torch's fused kernel for so few frames.
+    scores = q @ k.mT * q.shape[-1] ** -0.5
+    return scores.masked_fill(~present, -torch.inf).softmax(dim=-1) @ v
+
+
+def _scale_log_power(log_power: Tensor) -> Tensor:
+    """Map relative log powers from -7.5 to -1.5 onto -1 to 1."""
+    return (log_power + 4.5) / 3
 
 
 class Embedding(nn.Module):
+    """Project the features of each frame to a token."""
+
     def __init__(self, options: OmniOptions) -> None:
         super().__init__()
-        self.bursts, self.size = options.bursts, BANDS + 2 * PART_BANDS * options.bursts + 1
-        self.projection = nn.Linear(self.size + 1, options.width)
+        self.uses_bursts = options.bursts
+        self.n_features = FRAME_BANDS + 1  # the spectrum and the level
+        if self.uses_bursts:
+            self.n_features += 2 * SUBFRAME_BANDS
+        # One more input says whether the amplitude is unknown.
+        self.projection = nn.Linear(self.n_features + 1, options.width)
 
-    def values(self, frames: Frames, known: Tensor) -> Tensor:
-        """Scale the frames to about ±1. Where it is not ``known``, a level is a relative one."""
-        usual = torch.where(known[:, None], 3, mean_over(frames.level, frames.present))
-        short = [(frames.parts + 4.5) / 3, 2 * frames.bursts - 1] if self.bursts else []
-        level = (frames.level - usual[:, None]) / 2
-        return torch.cat([(frames.spectrum + 4.5) / 3, *short, level], dim=-1)
+    def scale_features(self, frames: Frames, amplitude_known: Tensor) -> Tensor:
+        """Scale the frames' features to about ±1, and join them.
 
-    def forward(self, values: Tensor, known: Tensor) -> Tensor:
-        unknown = (~known).float()[:, None, None].expand(-1, values.shape[1], 1)
-        return self.projection(torch.cat([values, unknown], dim=-1))
+        Parameters
+        ----------
+        frames : Frames
+        amplitude_known : Tensor of bool, shape (batch,)
+            Where this is false, a frame's level is taken relative to its window's mean level.
+
+        Returns
+        -------
+        Tensor, shape (batch, frames, n_features)
+        """
+        mean_level = mean_over_frames(frames.level, frames.present)
+        reference_level = torch.where(amplitude_known[:, None], _TYPICAL_LOG_LEVEL, mean_level)
+        burst_features = []
+        if self.uses_bursts:
+            burst_features = [_scale_log_power(frames.subframe_spectrum), 2 * frames.bursts - 1]
+        level = (frames.level - reference_level[:, None]) / 2
+        return torch.cat([_scale_log_power(frames.spectrum), *burst_features, level], dim=-1)
+
+    def forward(self, features: Tensor, amplitude_known: Tensor) -> Tensor:
+        unknown = (~amplitude_known).float()[:, None, None].expand(-1, features.shape[1], 1)
+        return self.projection(torch.cat([features, unknown], dim=-1))
 
 
 class Layer(nn.Module):
-    """A pre-norm Transformer layer. The last one ends in a norm too."""
+    """One pre-norm Transformer layer. The last layer also normalises its output."""
 
-    def __init__(self, options: OmniOptions, last: bool) -> None:
+    def __init__(self, options: OmniOptions, is_last: bool) -> None:
         super().__init__()
-        width, hidden = options.width, options.feedforward or 4 * options.width
-        self.heads, self.dropout = options.heads, nn.Dropout(options.dropout)
+        width = options.width
+        hidden_size = options.feedforward or 4 * width
+        self.heads = options.heads
+        self.dropout = nn.Dropout(options.dropout)
         self.qkv = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
         self.output = nn.Linear(width, width)
         self.feedforward = nn.Sequential(
-            nn.LayerNorm(width), nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width)
+            nn.LayerNorm(width),
+            nn.Linear(width, hidden_size),
+            nn.GELU(),
+            nn.Linear(hidden_size, width),
         )
-        self.norm = nn.LayerNorm(width) if last else nn.Identity()
+        self.norm = nn.LayerNorm(width) if is_last else nn.Identity()
 
     def forward(self, x: Tensor, present: Tensor) -> Tensor:
-        q, k, v = rearrange(self.qkv(x), "b n (three h e) -> three b h n e", three=3, h=self.heads)
-        mixed = attend(q, k, v, rearrange(present > 0, "b n 1 -> b 1 1 n"))
-        x = x + self.dropout(self.output(rearrange(mixed, "b h n e -> b n (h e)")))
+        q, k, v = rearrange(
+            self.qkv(x),
+            "batch frame (qkv head size) -> qkv batch head frame size",
+            qkv=3,
+            head=self.heads,
+        )
+        attended = attend(q, k, v, rearrange(present > 0, "batch frame 1 -> batch 1 1 frame"))
+        attended = rearrange(attended, "batch head frame size -> batch frame (head size)")
+        x = x + self.dropout(self.output(attended))
         return self.norm(x + self.dropout(self.feedforward(x)))
 
 
 class Omni(Encoder):
-    """The embedding is the mean of the frames' last states. It does not know their order."""
+    """Embed a single-channel window of any length and sampling rate by its frames' spectra.
+
+    The embedding is the mean of the frames' final states. There is no position encoding, so the
+    order of the frames has no effect.
+
+    Parameters
+    ----------
+    options : OmniOptions
+    shape : WindowShape
+        Not used, because no weight depends on the windows' length or sampling rate.
+    """
 
     def __init__(self, options: OmniOptions, shape: WindowShape) -> None:
         super().__init__()
-        self.dim, self.amplitude = options.width, options.amplitude
-        self.needs = InputNeeds(any_sfreq=True, piece=_PIECE)
-        self.fixed_sfreq: float | None = None
+        self.dim = options.width
+        self.uses_amplitude = options.amplitude
+        self.needs = InputNeeds(any_sfreq=True, piece=_PIECE_SAMPLES)
+        self.fixed_sfreq: float | None = None  # set only for ONNX export
         self.embedding = Embedding(options)
         self.transformer = nn.ModuleList(
-            Layer(options, last=number == options.layers - 1) for number in range(options.layers)
+            Layer(options, is_last=number == options.layers - 1) for number in range(options.layers)
         )
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        frames = frames_of(signals[:, 0], self.fixed_sfreq or sfreq)
-        known = torch.full_like(sfreq, self.amplitude, dtype=torch.bool)
-        return self.encode(self.embedding.values(frames, known), known, frames.present)
+        frames = compute_frames(signals[:, 0], self.fixed_sfreq or sfreq)
+        amplitude_known = torch.full_like(sfreq, self.uses_amplitude, dtype=torch.bool)
+        features = self.embedding.scale_features(frames, amplitude_known)
+        return self.encode(features, amplitude_known, frames.present)
 
-    def encode(self, values: Tensor, known: Tensor, present: Tensor) -> Encoded:
-        states = self.embedding(values, known).float()
+    def encode(self, features: Tensor, amplitude_known: Tensor, present: Tensor) -> Encoded:
+        """Run the Transformer on the frames' scaled features.
+
+        Parameters
+        ----------
+        features : Tensor, shape (batch, frames, n_features)
+        amplitude_known : Tensor of bool, shape (batch,)
+        present : Tensor, shape (batch, frames, 1)
+            1 for a real frame, and 0 for padding.
+
+        Returns
+        -------
+        Encoded
+            A token for each frame, which is zero for padding, and the mean of the real ones.
+        """
+        states = self.embedding(features, amplitude_known).float()
         for layer in self.transformer:
             states = layer(states, present)
-        return Encoded(states * present, mean_over(states, present))
+        return Encoded(tokens=states * present, embedding=mean_over_frames(states, present))
 
     def fix_sfreq(self, sfreq: float) -> None:
         self.fixed_sfreq = sfreq

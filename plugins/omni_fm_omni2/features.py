@@ -1,6 +1,10 @@
-"""The first layer: it describes each frame by the output of learnt filters.
+"""Describe each frame of a window by the outputs of learned filters. This is omni2's first layer.
 
-No feature depends on the signal's polarity. The constants scale the features to about ±1.
+The input is the signal in the main band and in the HFO band, from ``bands.extract_band``. Time is
+counted in steps of half a second, and a frame is two consecutive steps. A filter is applied as a
+matrix product with patches, which are short overlapping runs of samples.
+
+No feature depends on the polarity of the signal. The constants scale the features to about ±1.
 """
 
 import math
@@ -12,96 +16,151 @@ from torch.nn import functional
 
 from omni_fm_omni2.bands import HFO, MAIN, Band
 
-_FLOOR = 0.1  # µV², below which power counts as an amplifier's noise
-_USUAL_LOG_POWER = 4.0
-_LONG_PAIRS, _SHORT_PAIRS, _HFO_PAIRS = 32, 12, 6
-_SHAPE_FILTERS, _SHAPE_WIDTH = 16, 32
+_POWER_FLOOR = 0.1  # µV². Power below this counts as the amplifier's noise.
+_TYPICAL_LOG_POWER = 4.0
+_KNEE_HZ = 6.0  # Filters start about linearly spaced below this, and logarithmically above it.
 
+_LONG_PAIRS = 32  # filters of 1 s in the main band
+_SHORT_PAIRS = 12  # filters of 0.25 s in the main band
+_HFO_PAIRS = 6
+_SHAPE_FILTERS = 16
+_SHAPE_FILTER_SAMPLES = 16  # 0.25 s
+_SHAPE_WIDTH = 32
+
+# A pair of filters gives three features. A shape gives two: its mean and its maximum in the frame.
 MAIN_FEATURES = 3 * (_LONG_PAIRS + _SHORT_PAIRS) + 2 * _SHAPE_WIDTH
 HFO_FEATURES = 3 * _HFO_PAIRS
 
 
-def _patches(signals: Tensor, band: Band, length: int, hop: int) -> Tensor:
-    """Cut the output of ``extract`` into (batch, steps, patches in a step, length)."""
-    unused = band.margin - (length - hop) // 2
-    patches = signals[:, unused : signals.shape[-1] - unused].unfold(-1, length, hop)
-    return rearrange(patches, "b (s p) t -> b s p t", p=band.step // hop)
+def _cut_patches(signals: Tensor, band: Band, length: int, hop: int) -> Tensor:
+    """Cut a patch every ``hop`` samples, and return (batch, steps, patches in a step, length)."""
+    unused_margin = band.margin - (length - hop) // 2
+    patches = signals[:, unused_margin : signals.shape[-1] - unused_margin].unfold(-1, length, hop)
+    return rearrange(
+        patches,
+        "batch (step patch) sample -> batch step patch sample",
+        patch=band.step_samples // hop,
+    )
 
 
 def _frame_mean(values: Tensor) -> Tensor:
-    """Turn (batch, steps, patches, n) into (batch, frames, n)."""
-    steps = values.mean(dim=2)
-    return (steps[:, 1:] + steps[:, :-1]) / 2
+    """Average (batch, steps, patches, n) over each frame, which gives (batch, frames, n)."""
+    by_step = values.mean(dim=2)
+    return (by_step[:, 1:] + by_step[:, :-1]) / 2
 
 
 def _frame_max(values: Tensor) -> Tensor:
-    steps = values.amax(dim=2)
-    return torch.maximum(steps[:, 1:], steps[:, :-1])
+    by_step = values.amax(dim=2)
+    return torch.maximum(by_step[:, 1:], by_step[:, :-1])
+
+
+def _space_frequencies(lowest: float, highest: float, count: int) -> Tensor:
+    positions = torch.linspace(math.log(lowest + _KNEE_HZ), math.log(highest + _KNEE_HZ), count)
+    return positions.exp() - _KNEE_HZ
 
 
 class Rhythms(nn.Module):
-    """Pairs of filters that start as a cosine and a sine, and so measure a rhythm's power.
+    """Measure the power of rhythms, with pairs of filters that start as a cosine and a sine.
 
-    A frame gets three features from each pair: the mean power, and two measures of how unevenly
-    that power is spread over time, which spindles, spikes and HFOs raise.
+    Each pair gives a frame three features: the mean power, and two measures of how unevenly that
+    power is spread over time. Spindles, spikes and HFOs raise those two.
+
+    Parameters
+    ----------
+    band : Band
+        The band that the input was filtered to.
+    frequencies : Tensor, shape (pairs,)
+        The initial frequency of each pair, in Hz.
+    length : int
+        The length of a filter, in samples.
+    hop : int
+        The number of samples between two applications of a filter.
     """
 
-    def __init__(self, band: Band, hertz: Tensor, length: int, hop: int) -> None:
+    def __init__(self, band: Band, frequencies: Tensor, length: int, hop: int) -> None:
         super().__init__()
-        self.band, self.length, self.hop = band, length, hop
-        phases = 2 * math.pi * hertz[:, None] * torch.arange(length) / band.sfreq
+        self.band = band
+        self.length = length
+        self.hop = hop
+        phases = 2 * math.pi * frequencies[:, None] * torch.arange(length) / band.sfreq
+        # The filters are normalised before use, so this scale only affects how fast they learn.
         self.filters = nn.Parameter(0.1 * torch.cat([phases.cos(), phases.sin()]))
 
     def forward(self, signals: Tensor) -> Tensor:
+        """Turn a band's signal (batch, time) into features (batch, frames, 3 * pairs)."""
+        # A Hann window without its two zeros, so that every weight counts.
         taper = torch.hann_window(self.length + 2, periodic=False, device=signals.device)[1:-1]
         filters = functional.normalize(self.filters.float() * taper, dim=1)
-        outputs = _patches(signals, self.band, self.length, self.hop) @ filters.T
+        outputs = _cut_patches(signals, self.band, self.length, self.hop) @ filters.T
         cosine, sine = outputs.chunk(2, dim=-1)
-        power = cosine.square() + sine.square() + _FLOOR
+        power = cosine.square() + sine.square() + _POWER_FLOOR
+
         log_mean = _frame_mean(power).log()
-        dips = log_mean - _frame_mean(power.log())
-        peaks = _frame_mean(power.square()).log() / 2 - log_mean
-        return torch.cat([(log_mean - _USUAL_LOG_POWER) / 2, 2 * dips - 1, 3 * peaks - 1], dim=-1)
+        dips = log_mean - _frame_mean(power.log())  # log(mean / geometric mean)
+        peaks = _frame_mean(power.square()).log() / 2 - log_mean  # log(root mean square / mean)
+        return torch.cat([(log_mean - _TYPICAL_LOG_POWER) / 2, 2 * dips - 1, 3 * peaks - 1], dim=-1)
 
 
 class Shapes(nn.Module):
-    """Short filters on the waveform. It keeps how high they peak, and how much more on one side."""
+    """Describe the shape of the waveform in the main band, with short filters.
+
+    Each filter's output is summarised over every 0.125 s by its range, by how much further it goes
+    to one side than to the other, and by its mean absolute value. A linear layer mixes these.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.filters = nn.Parameter(torch.empty(_SHAPE_FILTERS, 16).uniform_(-0.25, 0.25))
+        initial_filters = torch.empty(_SHAPE_FILTERS, _SHAPE_FILTER_SAMPLES).uniform_(-0.25, 0.25)
+        self.filters = nn.Parameter(initial_filters)
         self.mix = nn.Linear(3 * _SHAPE_FILTERS, _SHAPE_WIDTH)
 
     def forward(self, signals: Tensor, step_power: Tensor) -> Tensor:
-        outputs = _patches(signals, MAIN, length=16, hop=2) @ self.filters.float().T
-        outputs = rearrange(outputs / step_power.sqrt(), "b s (p four) n -> b s p four n", four=4)
-        up, down = outputs.amax(dim=3), -outputs.amin(dim=3)
-        peaks = torch.cat([up + down, (up - down).abs(), outputs.abs().mean(dim=3)], dim=-1)
-        shapes = functional.gelu(self.mix(peaks.to(self.filters.dtype))).float()
+        """Turn (batch, time) into (batch, frames, n). ``step_power`` is (batch, steps, 1, 1)."""
+        patches = _cut_patches(signals, MAIN, length=_SHAPE_FILTER_SAMPLES, hop=2)
+        # Dividing by each step's RMS removes the amplitude, and leaves the shape.
+        outputs = patches @ self.filters.float().T / step_power.sqrt()
+        outputs = rearrange(
+            outputs, "batch step (pool patch) filter -> batch step pool patch filter", patch=4
+        )
+        peak = outputs.amax(dim=3)
+        trough = -outputs.amin(dim=3)
+        summaries = [peak + trough, (peak - trough).abs(), outputs.abs().mean(dim=3)]
+        mixed = self.mix(torch.cat(summaries, dim=-1).to(self.filters.dtype))
+        shapes = functional.gelu(mixed).float()
         return torch.cat([_frame_mean(shapes), _frame_max(shapes)], dim=-1)
 
 
 class Features(nn.Module):
-    """Describes the main band by rhythms over 1 s and over ¼ s and by shapes, and the HFO band."""
+    """Describe the main band by its rhythms and shapes, and the HFO band by its rhythms."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.long = Rhythms(MAIN, _spread(1, 30, _LONG_PAIRS), length=64, hop=8)
-        self.short = Rhythms(MAIN, _spread(4, 30, _SHORT_PAIRS), length=16, hop=4)
+        self.long = Rhythms(MAIN, _space_frequencies(1, 30, _LONG_PAIRS), length=64, hop=8)
+        self.short = Rhythms(MAIN, _space_frequencies(4, 30, _SHORT_PAIRS), length=16, hop=4)
         self.shapes = Shapes()
-        self.hfo = Rhythms(HFO, _spread(90, 480, _HFO_PAIRS), length=16, hop=4)
+        self.hfo = Rhythms(HFO, _space_frequencies(90, 480, _HFO_PAIRS), length=16, hop=4)
 
     def forward(self, main: Tensor, hfo: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the main band's features, its log power above the usual, and the HFO band's."""
+        """Compute the features of each frame.
+
+        Parameters
+        ----------
+        main, hfo : Tensor, shape (windows, time)
+            The signal in each band, with its margins. The two may hold different windows.
+
+        Returns
+        -------
+        main_features : Tensor, shape (windows, frames, MAIN_FEATURES)
+        log_power : Tensor, shape (windows, frames, 1)
+            The natural logarithm of the main band's power, minus its typical value.
+        hfo_features : Tensor, shape (windows, frames, HFO_FEATURES)
+        """
         with torch.autocast(main.device.type, enabled=False):
             squares = main[:, MAIN.margin : -MAIN.margin].square()
-            step_power = reduce(squares, "b (s t) -> b s () ()", "mean", t=MAIN.step) + _FLOOR
-            features = [self.long(main), self.short(main), self.shapes(main, step_power)]
-            log_power = _frame_mean(step_power).log() - _USUAL_LOG_POWER
-            return torch.cat(features, dim=-1), log_power, self.hfo(hfo)
-
-
-def _spread(lowest: float, highest: float, count: int) -> Tensor:
-    """Space frequencies evenly where they are low, and by ratio where they are high."""
-    knee = 6.0
-    return torch.linspace(math.log(lowest + knee), math.log(highest + knee), count).exp() - knee
+            mean_squares = reduce(
+                squares, "batch (step sample) -> batch step () ()", "mean", sample=MAIN.step_samples
+            )
+            step_power = mean_squares + _POWER_FLOOR
+            main_features = [self.long(main), self.short(main), self.shapes(main, step_power)]
+            log_power = _frame_mean(step_power).log() - _TYPICAL_LOG_POWER
+            return torch.cat(main_features, dim=-1), log_power, self.hfo(hfo)

@@ -20,7 +20,7 @@ def _seeded():
     torch.manual_seed(0)
 
 
-def small(model=(), **objective):
+def small_objective(model=(), **objective):
     options = EpiNTOptions(width=16, layers=2, heads=2, patch=16, dropout=0, **dict(model))
     return MaskedVQ(MaskedVQOptions(**objective), network.EpiNT(options, SHAPE))
 
@@ -38,10 +38,8 @@ def test_the_base_recipe_has_the_papers_size():
 
 
 def test_the_quantizer_equals_a_direct_circular_convolution_and_cosine_search():
-    quantizer, patches = (
-        Quantizer(16, MaskedVQOptions(codebooks=3, codebook_size=10)),
-        torch.randn(40, 16),
-    )
+    quantizer = Quantizer(16, MaskedVQOptions(codebooks=3, codebook_size=10))
+    patches = torch.randn(40, 16)
     filters, codes = quantizer.filters.double().numpy(), quantizer.codes.double().numpy()
     direct = np.array(
         [
@@ -98,7 +96,7 @@ def transformer_input(objective, signals):
 
 
 def test_no_masked_patch_reaches_the_encoders_input():
-    objective, signals = small(), torch.randn(200, 1, 192)
+    objective, signals = small_objective(), torch.randn(200, 1, 192)
     masked = batch_of(signals).masked(12, 0.3)
     assert masked.shape == (200, 4)
     is_masked = torch.zeros(200, 12, dtype=torch.bool).scatter(1, masked, True)
@@ -117,7 +115,7 @@ def test_no_masked_patch_reaches_the_encoders_input():
 
 
 def test_the_loss_is_the_cross_entropy_of_masked_patches_alone():
-    objective, signals = small(codebooks=2, codebook_size=5), torch.randn(3, 1, 192)
+    objective, signals = small_objective(codebooks=2, codebook_size=5), torch.randn(3, 1, 192)
     every_position = nn.Sequential(*objective.encoder.transformer)
     states = every_position(transformer_input(objective, signals))[:, 1:]
     logits = objective.predictors(objective.decoder(states)).view(3, 12, 2, 5)
@@ -134,7 +132,9 @@ def test_the_loss_is_the_cross_entropy_of_masked_patches_alone():
 
 @pytest.mark.parametrize("patches", [1, 5, 12, 80])
 def test_any_whole_number_of_patches_is_taken_whatever_the_gain_and_offset(patches):
-    encoder, signals, sfreq = small().encoder, 30 * torch.randn(2, 1, 16 * patches), torch.ones(2)
+    encoder = small_objective().encoder
+    signals = 30 * torch.randn(2, 1, 16 * patches)
+    sfreq = torch.ones(2)
     encoded = encoder(signals, sfreq)
     assert (encoded.tokens.shape, encoded.embedding.shape) == ((2, patches, 16), (2, 16))
     torch.testing.assert_close(
@@ -143,21 +143,21 @@ def test_any_whole_number_of_patches_is_taken_whatever_the_gain_and_offset(patch
 
 
 @pytest.mark.parametrize("mask", ["zero", "learned", "noise"])
-def test_each_kind_of_mask_stands_in_the_masked_places(mask):
-    objective, signals = small(mask=mask, mask_noise=0.02), torch.randn(100, 1, 192)
+def test_each_kind_of_mask_stands_in_the_masked_positions(mask):
+    objective, signals = small_objective(mask=mask, mask_noise=0.02), torch.randn(100, 1, 192)
     masked = batch_of(signals).masked(12, 0.3)[..., None]
-    found = transformer_input(objective, signals)[:, 1:].take_along_dim(masked, dim=1)
+    mask_tokens = transformer_input(objective, signals)[:, 1:].take_along_dim(masked, dim=1)
     if mask == "noise":
-        assert found.std().item() == pytest.approx(0.02, rel=0.05)
+        assert mask_tokens.std().item() == pytest.approx(0.02, rel=0.05)
     else:
-        assert (found == (0 if mask == "zero" else objective.mask_token)).all()
+        assert (mask_tokens == (0 if mask == "zero" else objective.mask_token)).all()
 
 
 @pytest.mark.parametrize("positions", ["learned", "sinusoidal"])
 def test_added_positions_replace_the_rotation(monkeypatch, positions):
     monkeypatch.setattr(network, "rotate", None)
-    encoder = small({"positions": positions}).encoder
-    added = encoder.embedding.sequence(torch.zeros(1, 12, 16))[0, 3]
+    encoder = small_objective({"positions": positions}).encoder
+    added = encoder.embedding.build_sequence(torch.zeros(1, 12, 16))[0, 3]
     if positions == "learned":
         torch.testing.assert_close(added, encoder.embedding.learned_positions[3])
         assert encoder.needs.samples == 192
@@ -174,7 +174,7 @@ def test_added_positions_replace_the_rotation(monkeypatch, positions):
 
 
 def test_the_l2_loss_is_the_squared_error_of_the_masked_patches():
-    objective, signals = small({"norm": "window"}, loss="l2"), torch.randn(3, 1, 192)
+    objective, signals = small_objective({"norm": "window"}, loss="l2"), torch.randn(3, 1, 192)
     states = nn.Sequential(*objective.encoder.transformer)(transformer_input(objective, signals))
     standard = (signals - signals.mean(-1, True)) / signals.std(-1, correction=0, keepdim=True)
     errors = (objective.decoder(states[:, 1:]) - standard.view(3, 12, 16)) ** 2
@@ -191,7 +191,7 @@ def test_the_time_domain_projection_is_a_matrix_product():
         assert torch.equal(quantizer(patches)[:, book], cosines.argmax(dim=1))
 
 
-def test_the_released_quantizer_hears_only_the_lowest_33_bins():
+def test_the_released_quantizer_uses_only_the_lowest_33_bins():
     quantizer, patches = Quantizer(256, MaskedVQOptions(code_length=64)), torch.randn(50, 256)
     tones = (20 * torch.cos(2 * torch.pi * k * torch.arange(256) / 256) for k in (33, 31))
     above, below = (quantizer(patches + tone) for tone in tones)
@@ -203,16 +203,16 @@ def test_the_released_quantizer_hears_only_the_lowest_33_bins():
     "options", [{"loss": "l2"}, {"mask": "learned"}, {"decoder": "none", "projection": "time"}]
 )
 def test_no_ablation_leaves_a_parameter_without_a_gradient(options):
-    objective = small({"positions": "learned", "feedforward": 24}, **options)
+    objective = small_objective({"positions": "learned", "feedforward": 24}, **options)
     objective(batch_of(torch.randn(3, 1, 192))).value.backward()
     assert all(parameter.grad is not None for parameter in objective.parameters())
 
 
-@pytest.mark.parametrize("rate", [0.002, 0.1, 0.5])
-def test_dropout_drops_its_exact_rate_and_keeps_the_mean(rate):
-    dropout, ones = Dropout(rate), torch.ones(20_001, 199)
+@pytest.mark.parametrize("probability", [0.002, 0.1, 0.5])
+def test_dropout_drops_its_exact_fraction_and_keeps_the_mean(probability):
+    dropout, ones = Dropout(probability), torch.ones(20_001, 199)
     dropped = dropout(ones)
-    assert (dropped == 0).float().mean().item() == pytest.approx(rate, rel=0.03, abs=0.0)
+    assert (dropped == 0).float().mean().item() == pytest.approx(probability, rel=0.03, abs=0.0)
     assert dropped.mean().item() == pytest.approx(1, abs=0.001)
     assert not torch.equal(dropout(ones), dropped)
     assert torch.equal(dropout.eval()(ones), ones)
@@ -222,8 +222,8 @@ def test_dropout_drops_its_exact_rate_and_keeps_the_mean(rate):
 def test_dropout_fused_with_relu_equals_the_two_in_turn_with_their_gradient(dtype):
     dropout, x = Dropout(0.3), torch.randn(50, 40, dtype=dtype, requires_grad=True)
     weights, results = torch.randn_like(x), []
-    for way in (lambda: dropout.after_relu(x.clone()), lambda: dropout(x.relu())):
+    for apply in (lambda: dropout.after_relu(x.clone()), lambda: dropout(x.relu())):
         torch.manual_seed(1)
-        y = way()
+        y = apply()
         results.append((y, *torch.autograd.grad((y * weights).sum(), x)))
     torch.testing.assert_close(*results)

@@ -19,7 +19,7 @@ from omni_fm import InputError
 from omni_fm.extension import Batch, WindowShape, registry
 from omni_fm.extension.options import Choice
 from omni_fm.signals import open_signal
-from omni_fm_hfo.clusters import discover
+from omni_fm_hfo.clusters import cluster_events
 from omni_fm_tasks import OutcomeOptions
 from omni_fm_tasks.outcome import Outcome
 
@@ -55,10 +55,8 @@ def test_the_loss_weighs_torchs_kl_by_beta_which_stays_within_0_and_1():
 @pytest.fixture(scope="module")
 def vgg16(tmp_path_factory):
     torch.manual_seed(1)
-    features, path = (
-        vgg.make_layers(vgg.cfgs["D"]),
-        tmp_path_factory.mktemp("vgg") / "vgg.safetensors",
-    )
+    features = vgg.make_layers(vgg.cfgs["D"])
+    path = tmp_path_factory.mktemp("vgg") / "vgg.safetensors"
     for layer in features:
         if isinstance(layer, torch.nn.Conv2d):
             torch.nn.init.kaiming_normal_(layer.weight)
@@ -102,9 +100,9 @@ def test_without_vgg16_it_stops_and_names_the_pixel_loss(weights, hfos, cli, tmp
 
 def test_vgg16_stays_as_it_was_and_the_model_opens_without_its_file(vgg16, hfos, tmp_path):
     copy = shutil.copy(vgg16[1], tmp_path / "vgg.safetensors")
-    given = BRIEF | {"train.steps": 2, "train.batch_size": 2, "train.validation_windows": 2}
-    given |= {"model.preset": "tiny", "objective.weights": copy, "objective.beta": 0.5}
-    omni_fm.pretrain("hfo-vae-base", hfos / "S", tmp_path / "P", overrides=given)
+    overrides = BRIEF | {"train.steps": 2, "train.batch_size": 2, "train.validation_windows": 2}
+    overrides |= {"model.preset": "tiny", "objective.weights": copy, "objective.beta": 0.5}
+    omni_fm.pretrain("hfo-vae-base", hfos / "S", tmp_path / "P", overrides=overrides)
     copy.unlink()
     kept = omni_fm.load_model(tmp_path / "P").network.distance.features
     torch.testing.assert_close(kept.state_dict(), vgg16[0][:23].state_dict(), atol=0, rtol=0)
@@ -112,8 +110,8 @@ def test_vgg16_stays_as_it_was_and_the_model_opens_without_its_file(vgg16, hfos,
 
 @pytest.mark.slow
 def test_beta_follows_the_global_batch_on_any_ranks_and_through_a_resume(hfos, tmp_path):
-    given = BRIEF | {"data.per_subject": 5}
-    omni_fm.pretrain("hfo-vae-tiny", hfos / "S", tmp_path / "one", overrides=given)
+    overrides = BRIEF | {"data.per_subject": 5}
+    omni_fm.pretrain("hfo-vae-tiny", hfos / "S", tmp_path / "one", overrides=overrides)
     beta, kl, error = (
         logged(tmp_path / "one", key=key) for key in ("beta", "kl", "reconstruction")
     )
@@ -128,7 +126,7 @@ def test_beta_follows_the_global_batch_on_any_ranks_and_through_a_resume(hfos, t
         max((out / "checkpoints").glob("step-*")).unlink()
         command = ["pretrain", "hfo-vae-tiny", "--shards", hfos / "S", "--out", out, "--nproc", 2]
         assert "Resuming after step 6" in finish(
-            start("-m", "omni_fm", *command, *pairs(given), *more)
+            start("-m", "omni_fm", *command, *pairs(overrides), *more)
         )
         for key in ("beta", "loss"):
             assert logged(out, key=key) == pytest.approx(
@@ -156,32 +154,31 @@ def test_on_real_events_the_latents_stay_in_use_and_the_images_are_rebuilt(data,
     assert error < 0.6 * images.var(dim=0).mean()
 
 
-def blobs(places, errors, shares):
-    """A hundred events around each place, of which the given share are resected."""
+def blobs(centres, errors, shares):
+    """A hundred events around each centre, of which a stated share are resected."""
     random = np.random.default_rng(0)
-    latents = np.repeat(places, 100, axis=0) + random.normal(0, 0.1, (100 * len(places), 2))
+    latents = np.repeat(centres, 100, axis=0) + random.normal(0, 0.1, (100 * len(centres), 2))
     resected = np.concatenate([np.arange(100) < 100 * share for share in shares]).astype(float)
     return latents, np.repeat(errors, 100), resected
 
 
 def kinds(arrays, rescue):
-    found = discover(*arrays, rescue, 0)
-    return [
-        int(np.bincount(own).argmax()) for own in found.kinds[found.parts].reshape(-1, 100)
-    ], found.rescued
+    clustering = cluster_events(*arrays, rescue, 0)
+    kinds_by_blob = clustering.kinds[clustering.event_clusters].reshape(-1, 100)
+    return [int(np.bincount(blob).argmax()) for blob in kinds_by_blob], clustering.rescued
 
 
 def test_noise_goes_by_its_loss_and_pathology_by_resection():
-    places = [[9, 0], [9, 3], [0, 0], [0, 3]]
-    as_in_the_paper = blobs(places, [5, 5, 1, 1], [0.3, 0.3, 0.9, 0.2])
+    centres = [[9, 0], [9, 3], [0, 0], [0, 3]]
+    as_in_the_paper = blobs(centres, [5, 5, 1, 1], [0.3, 0.3, 0.9, 0.2])
     assert kinds(as_in_the_paper, False) == kinds(as_in_the_paper, True) == ([0, 0, 2, 1], False)
-    hidden_in_the_noise = blobs(places, [5, 5, 1, 1], [0.9, 0.3, 0.3, 0.2])
+    hidden_in_the_noise = blobs(centres, [5, 5, 1, 1], [0.9, 0.3, 0.3, 0.2])
     assert kinds(hidden_in_the_noise, False) == ([0, 0, 2, 1], False)
     assert kinds(hidden_in_the_noise, True) == ([2, 0, 1, 1], True)
-    split_in_two = blobs(places, [5, 5, 1, 1], [0.3, 0.3, 0.9, 0.85])
+    split_in_two = blobs(centres, [5, 5, 1, 1], [0.3, 0.3, 0.9, 0.85])
     assert kinds(split_in_two, True) == ([0, 0, 2, 2], True)
     with pytest.raises(InputError, match="pretrain for longer"):
-        discover(np.zeros((400, 2)), *split_in_two[1:], True, 0)
+        cluster_events(np.zeros((400, 2)), *split_in_two[1:], True, 0)
 
 
 @pytest.fixture(scope="module")
@@ -197,17 +194,16 @@ def fitted(hfos):
 
 @pytest.mark.slow
 def test_ss2ld_finds_the_planted_pathological_hfos_of_unseen_subjects(fitted, hfos):
-    events, windows = (
-        omni_fm.open_shards(hfos / "S").events,
-        pd.read_parquet(hfos / "F/windows.parquet"),
-    )
+    events = omni_fm.open_shards(hfos / "S").events
+    windows = pd.read_parquet(hfos / "F/windows.parquet")
     planted = events[
         (events["label"] == "spike-hfo") & events["recording"].isin(windows["recording"])
     ]
-    said = windows[windows["p_pathological"] > 0.5]
-    both = said.merge(planted.reset_index(), on=["recording", "channel"])
+    predicted = windows[windows["p_pathological"] > 0.5]
+    both = predicted.merge(planted.reset_index(), on=["recording", "channel"])
     both = both[abs(both["onset_x"] + 1 - both["onset_y"] - both["duration"] / 2) < 0.03]
-    precision, recall = both["row"].nunique() / len(said), both["index"].nunique() / len(planted)
+    precision = both["row"].nunique() / len(predicted)
+    recall = both["index"].nunique() / len(planted)
     assert 2 * precision * recall / (precision + recall) >= 0.8
     assert fitted["metrics"]["event_specificity"] > 0.8
     assert fitted["baselines"]["every-event"]["event_specificity"] == 0
@@ -216,11 +212,13 @@ def test_ss2ld_finds_the_planted_pathological_hfos_of_unseen_subjects(fitted, hf
 
 @pytest.mark.slow
 def test_no_label_of_the_task_reaches_ss2lds_weights(fitted, hfos, tmp_path):
-    given = QUICK_HEAD | {"baselines": [], "adapter.surrogates": 0}
+    overrides = QUICK_HEAD | {"baselines": [], "adapter.surrogates": 0}
     weights = []
-    for name in ("as-given", "shuffled"):
-        own = given | {"data.shuffle_labels": name == "shuffled"}
-        omni_fm.finetune("ss2ld", hfos / "S", tmp_path / name, model=hfos / "P", overrides=own)
+    for name in ("unshuffled", "shuffled"):
+        run_overrides = overrides | {"data.shuffle_labels": name == "shuffled"}
+        omni_fm.finetune(
+            "ss2ld", hfos / "S", tmp_path / name, model=hfos / "P", overrides=run_overrides
+        )
         weights.append(load_file(tmp_path / name / "model/model.safetensors"))
     torch.testing.assert_close(*weights)
     augmented = load_file(hfos / "F/model/model.safetensors")
@@ -232,10 +230,10 @@ def test_evaluate_predict_and_explain_take_the_model(fitted, hfos, tmp_path):
     again = omni_fm.evaluate(hfos / "F", hfos / "S", tmp_path / "E")
     assert again["metrics"] == pytest.approx(fitted["metrics"])
     path = next((hfos / "cohort/sub-ieeg03").rglob("*.edf"))
-    given = {"tables.events": hfos / "hfo.tsv"}
-    ranked = omni_fm.predict(hfos / "F", path, tmp_path / "N", overrides=given)["channels"]
+    overrides = {"tables.events": hfos / "hfo.tsv"}
+    ranked = omni_fm.predict(hfos / "F", path, tmp_path / "N", overrides=overrides)["channels"]
     facts = pd.read_csv(next(path.parent.glob("*channels.tsv")), sep="\t")
-    assert {own["channel"] for own in ranked[:2]} == set(facts["name"][facts["soz"] == 1])
+    assert {row["channel"] for row in ranked[:2]} == set(facts["name"][facts["soz"] == 1])
     omni_fm.explain(
         hfos / "F",
         hfos / "S",
@@ -249,22 +247,26 @@ def test_evaluate_predict_and_explain_take_the_model(fitted, hfos, tmp_path):
 @pytest.mark.slow
 def test_each_fold_pretrains_without_its_own_test_subjects(hfos, tmp_path, cli):
     command = ["finetune", "ss2ld-folds", "--shards", hfos / "S", "--out", tmp_path / "F"]
-    given = {f"pretraining.set.{key}": value for key, value in BRIEF.items()}
-    given |= {
+    overrides = {f"pretraining.set.{key}": value for key, value in BRIEF.items()}
+    overrides |= {
         "pretraining.recipe": "hfo-vae-tiny",
         "data.folds": 2,
         "adapter.distil": False,
         "baselines": "every-event",
     }
-    status, _, errors = cli(*command, *pairs(given))
+    status, _, errors = cli(*command, *pairs(overrides))
     assert status == 0, errors
     results = json.loads((tmp_path / "F/results.json").read_text())
     for number, fold in enumerate(results["folds"], 1):
-        own = json.loads((tmp_path / f"F/fold-{number}/pretrained/results.json").read_text())
-        seen = {name for part in own["split"]["parts"].values() for name in part["subjects"]}
+        pretraining = json.loads(
+            (tmp_path / f"F/fold-{number}/pretrained/results.json").read_text()
+        )
+        seen = {
+            name for part in pretraining["split"]["parts"].values() for name in part["subjects"]
+        }
         tested = set(fold["split"]["parts"]["test"]["subjects"])
         assert (len(seen | tested), seen & tested) == (12, set())
-    status, _, errors = cli(*command, *pairs(given), "--from", tmp_path / "F/fold-1/pretrained")
+    status, _, errors = cli(*command, *pairs(overrides), "--from", tmp_path / "F/fold-1/pretrained")
     assert (status, "pretrains its own encoder" in errors) == (2, True)
     status, _, errors = cli(
         "finetune", "ss2ld", *command[2:5], tmp_path / "G", "model.name=hfo-vae"
@@ -287,8 +289,9 @@ def test_the_ratio_the_specificity_and_the_outcome_match_a_worked_case():
         for cut, detected, called in ((1, *n[:2]), (0, *n[2:]))
     ]
     channels = pd.DataFrame(rows)
-    place, people = list(channels)[:4], channels.drop_duplicates("subject")
-    index = channels.loc[channels.index.repeat(channels["detected"]), place].reset_index(drop=True)
+    key_columns, people = list(channels)[:4], channels.drop_duplicates("subject")
+    event_rows = channels.index.repeat(channels["detected"])
+    index = channels.loc[event_rows, key_columns].reset_index(drop=True)
     index["event"] = index.index
     tables = SimpleNamespace(
         index=index,
@@ -299,14 +302,14 @@ def test_the_ratio_the_specificity_and_the_outcome_match_a_worked_case():
     )
     task = Outcome(OutcomeOptions())
     assert task.label(tables).rates["target"].tolist() == [1, 0, 1, 0, -1, -1, -1, -1]
-    summary = task.summarise(channels[[*place, "rate"]], tables)
+    summary = task.summarise(channels[[*key_columns, "rate"]], tables)
     ratios = [9 / 10, 3 / 4, 1 / 5, 6 / 8]
     assert summary["resection_ratio"].tolist() == pytest.approx(ratios)
     assert isinstance(task.metrics(summary)["outcome_accuracy"], str)
 
     learnt = task.learn(summary[:3])
     regression = LogisticRegression(class_weight="balanced").fit(np.c_[ratios[:3]], [1, 1, 0])
-    summary = task.summarise(channels[[*place, "rate"]].assign(**learnt), tables)
+    summary = task.summarise(channels[[*key_columns, "rate"]].assign(**learnt), tables)
     assert (
         summary["predicted_outcome"].tolist()
         == regression.predict(np.c_[ratios]).tolist()
@@ -323,14 +326,18 @@ def test_a_channels_rate_is_over_its_time_without_a_fault(fitted, hfos, tmp_path
     source = open_signal(next((hfos / "cohort/sub-ieeg03").rglob("*.edf")))
     signals = source.read(range(8), 0, 150 * 2000)
     signals[:7, 50 * 2000 :], signals[7] = 0, 0
-    path = write_edf(tmp_path / "a.edf", signals, [own.name for own in source.channels], 2000)
+    path = write_edf(
+        tmp_path / "a.edf", signals, [channel.name for channel in source.channels], 2000
+    )
     omni_fm.detect("mni", path, tmp_path / "e.tsv")
-    given = {"tables.events": tmp_path / "e.tsv"}
-    found = omni_fm.predict(hfos / "F", path, tmp_path / "N", overrides=given)
-    rates = [own["pathological a minute"] for own in found["channels"]]
-    assert rates[-1] is None
-    assert 0 < sum(rates[:-1]) * 50 / 60 == pytest.approx(found["events"]["pathological"], rel=0.05)
-    assert any("Rates are over the rest" in note for note in found["notes"])
+    overrides = {"tables.events": tmp_path / "e.tsv"}
+    results = omni_fm.predict(hfos / "F", path, tmp_path / "N", overrides=overrides)
+    event_rates = [row["pathological a minute"] for row in results["channels"]]
+    assert event_rates[-1] is None
+    n_events = sum(event_rates[:-1]) * 50 / 60
+    assert n_events > 0
+    assert n_events == pytest.approx(results["events"]["pathological"], rel=0.05)
+    assert any("Rates are over the rest" in note for note in results["notes"])
 
 
 @pytest.mark.slow
@@ -339,16 +346,14 @@ def test_each_comparator_learns_from_its_own_labels(recipe, hfos, tmp_path, cli)
     table = pd.read_csv(hfos / "hfo.tsv", sep="\t")
     table["kind"] = np.resize(["spike-hfo", "hfo", "artifact", None], len(table))
     table.to_csv(tmp_path / "kinds.csv", index=False)
-    given = {"tables.events": tmp_path / "kinds.csv"}
-    omni_fm.shard(hfos / "cohort", tmp_path / "S", spec="hfo", overrides=given)
+    overrides = {"tables.events": tmp_path / "kinds.csv"}
+    omni_fm.shard(hfos / "cohort", tmp_path / "S", spec="hfo", overrides=overrides)
     command = ["finetune", recipe, "--shards", tmp_path / "S", "--out", tmp_path / "F"]
     status, _, errors = cli(*command, "model.preset=tiny", "train.steps=2", "baselines=[]")
     assert status == 0, errors
 
-    shards, windows = (
-        omni_fm.open_shards(tmp_path / "S"),
-        pd.read_parquet(tmp_path / "F/windows.parquet"),
-    )
+    shards = omni_fm.open_shards(tmp_path / "S")
+    windows = pd.read_parquet(tmp_path / "F/windows.parquet")
     facts = windows.merge(shards.events[["recording", "event", "kind"]], how="left")
     facts = facts.merge(shards.channels[["recording", "channel", "resection"]])
     facts = facts.merge(shards.subjects[["subject", "outcome"]])

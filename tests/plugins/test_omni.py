@@ -9,7 +9,7 @@ from omni_fm.extension import Batch, WindowShape
 from omni_fm_omni import GlimpseOptions, OmniOptions
 from omni_fm_omni.encoder import Omni
 from omni_fm_omni.objective import Glimpse
-from omni_fm_omni.spectra import BANDS, frames_of
+from omni_fm_omni.spectra import FRAME_BANDS, compute_frames
 
 
 def encoder(**options):
@@ -18,16 +18,16 @@ def encoder(**options):
 
 
 def embed(network, signals, sfreq):
-    rates = torch.tensor(sfreq, dtype=torch.float32).expand(len(signals))
-    return network.embed(torch.tensor(signals, dtype=torch.float32)[:, None], rates).detach()
+    sfreqs = torch.tensor(sfreq, dtype=torch.float32).expand(len(signals))
+    return network.embed(torch.tensor(signals, dtype=torch.float32)[:, None], sfreqs).detach()
 
 
 def spectra(x, sfreq):
-    return frames_of(torch.tensor(x[None]), torch.tensor([float(sfreq)]))
+    return compute_frames(torch.tensor(x[None]), torch.tensor([float(sfreq)]))
 
 
 def rhythms(seconds, sfreq, seed):
-    """The same signal below 60 Hz, at any rate."""
+    """The same signal below 60 Hz, at any sampling rate."""
     random, time = np.random.default_rng(seed), np.arange(round(seconds * sfreq)) / sfreq
     hertz, phases = random.uniform(1, 60, (200, 1)), random.uniform(0, 7, (200, 1))
     return (40 / hertz * np.sin(2 * np.pi * hertz * time + phases)).sum(axis=0)
@@ -35,9 +35,9 @@ def rhythms(seconds, sfreq, seed):
 
 @pytest.mark.parametrize(("hertz", "sfreq"), [(3, 173.61), (10, 256), (50, 400), (300, 5000)])
 def test_a_tone_is_in_the_band_of_its_frequency_at_any_rate(hertz, sfreq):
-    centres = np.geomspace(11, 522, BANDS) - 10
-    found = spectra(tone(hertz, 4, sfreq), sfreq).spectrum[0].argmax(dim=-1)
-    assert found.tolist() == [np.abs(centres - hertz).argmin()] * 7
+    centres = np.geomspace(11, 522, FRAME_BANDS) - 10
+    peak_bands = spectra(tone(hertz, 4, sfreq), sfreq).spectrum[0].argmax(dim=-1)
+    assert peak_bands.tolist() == [np.abs(centres - hertz).argmin()] * 7
 
 
 def test_the_spectrum_is_welchs_density():
@@ -49,7 +49,9 @@ def test_the_spectrum_is_welchs_density():
 
 def test_a_brief_ripple_is_a_burst_and_a_steady_one_is_not():
     noise, ripple = np.random.default_rng(0).normal(0, 5, 1024), tone(150, 1, 1024)
-    brief, steady = (spectra(noise + ripple * on, 1024) for on in (np.arange(1024) // 64 == 7, 1))
+    in_burst = np.arange(1024) // 64 == 7
+    brief = spectra(noise + np.where(in_burst, ripple, 0), 1024)
+    steady = spectra(noise + ripple, 1024)
     assert brief.bursts.max() > 3 > 1 > steady.bursts.max()
 
 
@@ -57,8 +59,8 @@ def test_a_brief_ripple_is_a_burst_and_a_steady_one_is_not():
 def test_a_signal_has_one_embedding_at_any_rate(sfreq):
     network = encoder()
     usual, other = (
-        embed(network, np.stack([rhythms(5, rate, seed) for seed in range(4)]), rate)
-        for rate in (256, sfreq)
+        embed(network, np.stack([rhythms(5, each_sfreq, seed) for seed in range(4)]), each_sfreq)
+        for each_sfreq in (256, sfreq)
     )
     assert (usual - other).norm(dim=1).max() < 0.15 * torch.pdist(usual).min()
 
@@ -66,21 +68,21 @@ def test_a_signal_has_one_embedding_at_any_rate(sfreq):
 @pytest.mark.parametrize("samples", [2, 20, 64, 256, 300, 20_000])
 def test_any_length_and_gain_gives_finite_values_whatever_the_polarity(samples):
     x = np.random.default_rng(0).normal(size=(3, samples)) * [[0.01], [30], [1e6]]
-    found = embed(encoder(), x, 256)
-    assert found.isfinite().all()
-    torch.testing.assert_close(embed(encoder(), -x, 256), found)
+    embeddings = embed(encoder(), x, 256)
+    assert embeddings.isfinite().all()
+    torch.testing.assert_close(embed(encoder(), -x, 256), embeddings)
 
 
 def test_windows_at_several_rates_share_a_batch_as_if_alone():
-    network, rates = encoder(), [1024, 256, 512, 256]
+    network, sfreqs = encoder(), [1024, 256, 512, 256]
     x = np.random.default_rng(0).normal(0, 20, (4, 3072))
-    alone = torch.cat([embed(network, x[[n]], rate) for n, rate in enumerate(rates)])
-    torch.testing.assert_close(embed(network, x, rates), alone, atol=1e-4, rtol=0)
+    alone = torch.cat([embed(network, x[[n]], each_sfreq) for n, each_sfreq in enumerate(sfreqs)])
+    torch.testing.assert_close(embed(network, x, sfreqs), alone, atol=1e-4, rtol=0)
 
 
 def test_the_gain_counts_unless_the_amplitude_is_unknown():
     x = rhythms(3, 256, 0) * [[1], [50]]
-    known, unknown = (embed(encoder(amplitude=own), x, 256) for own in (True, False))
+    known, unknown = (embed(encoder(amplitude=used), x, 256) for used in (True, False))
     assert torch.pdist(known) > 1
     assert torch.pdist(unknown) < 1e-3
 
@@ -88,17 +90,17 @@ def test_the_gain_counts_unless_the_amplitude_is_unknown():
 def test_the_objective_shows_one_span_and_predicts_the_whole_window():
     options = GlimpseOptions(visible=0.2, tilt=0, noise=0, gain=0, faster=0, unknown=0)
     objective, shown = Glimpse(options, encoder()), []
-    objective.encoder.embedding.register_forward_pre_hook(lambda _, given: shown.append(given[0]))
+    objective.encoder.embedding.register_forward_pre_hook(lambda _, args: shown.append(args[0]))
     torch.nn.init.zeros_(objective.decoder[-1].weight)
     torch.nn.init.zeros_(objective.decoder[-1].bias)
-    x, rates = 20 * torch.randn(16, 1, 3072), torch.full([16], 256.0)
-    loss = objective(Batch(x, rates, torch.arange(16) << 32)).value
-    objective.encoder(x, rates)
+    x, sfreqs = 20 * torch.randn(16, 1, 3072), torch.full([16], 256.0)
+    loss = objective(Batch(x, sfreqs, torch.arange(16) << 32)).value
+    objective.encoder(x, sfreqs)
     glimpses, whole = shown
     assert (glimpses.shape[1], whole.shape[1]) == (5, 23)
     starts = [
-        next(n for n in range(19) if torch.equal(own[n : n + 5], glimpse))
-        for own, glimpse in zip(whole, glimpses, strict=True)
+        next(n for n in range(19) if torch.equal(window[n : n + 5], glimpse))
+        for window, glimpse in zip(whole, glimpses, strict=True)
     ]
     assert len(set(starts)) > 5
     means, sds = whole.numpy().mean(axis=1) / 0.35, whole.numpy().std(axis=1) / 0.12
@@ -112,7 +114,7 @@ def test_one_model_learns_both_modalities_on_any_ranks_and_serves_other_windows(
             "omni-tiny", shards, tmp_path / f"{ranks}", nproc=ranks, overrides=SMALL_TRAIN
         )
     x = rhythms(0.7, 500, 0) * [[1], [9]]
-    one, two = (omni_fm.load_model(tmp_path / own).embed(x, 500) for own in "12")
+    one, two = (omni_fm.load_model(tmp_path / run).embed(x, 500) for run in "12")
     np.testing.assert_allclose(one, two, atol=1e-3)
     unknown = {"model.amplitude": False, "baselines": []}
     omni_fm.finetune(

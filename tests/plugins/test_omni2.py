@@ -20,7 +20,7 @@ import omni_fm
 from builders import SMALL_TRAIN, logged, sharded
 from omni_fm.extension import Batch, Classifier, WindowShape
 from omni_fm_omni2 import ContrastOptions, Omni2Options
-from omni_fm_omni2.bands import HFO, MAIN, extract
+from omni_fm_omni2.bands import HFO, MAIN, extract_band
 from omni_fm_omni2.encoder import Omni2
 from omni_fm_omni2.objective import Contrast
 
@@ -33,12 +33,12 @@ def build(**options):
 @torch.no_grad()
 def embed(windows, sfreq, **options):
     signals = torch.tensor(np.array(windows), dtype=torch.float32)[:, None]
-    rates = torch.as_tensor(sfreq, dtype=torch.float32).expand(len(signals))
-    return build(**options).embed(signals, rates).numpy()
+    sfreqs = torch.as_tensor(sfreq, dtype=torch.float32).expand(len(signals))
+    return build(**options).embed(signals, sfreqs).numpy()
 
 
 def background(count, seconds, sfreq, highest=60, seed=0):
-    """Sums of sines with a falling spectrum, which are the same signals at any rate."""
+    """Sums of sines with a falling spectrum, which are the same signals at any sampling rate."""
     random = np.random.default_rng(seed)
     times = np.arange(round(seconds * sfreq)) / sfreq
     hertz = random.uniform(1, highest, (count, 80, 1))
@@ -65,25 +65,30 @@ def probe_auc(negatives, positives):
 )
 def test_a_rhythm_in_a_band_keeps_its_frequency_and_gains_by_its_root(band, sfreq, hertz):
     times = np.arange(round(8 * sfreq)) / sfreq
-    found = extract(torch.tensor(10 * np.sin(2 * np.pi * hertz * times))[None].float(), sfreq, band)
-    inner = found[0, band.margin : -band.margin].numpy()
+    filtered = extract_band(
+        torch.tensor(10 * np.sin(2 * np.pi * hertz * times))[None].float(), sfreq, band
+    )
+    inner = filtered[0, band.margin : -band.margin].numpy()
     frequencies, power = signal.periodogram(inner, band.sfreq)
     assert frequencies[power.argmax()] == hertz
     assert inner.std() == pytest.approx(10 * np.sqrt(hertz / 8) / np.sqrt(2), rel=0.02)
 
 
 @pytest.mark.parametrize("sfreq", [128, 200, 500, 2048])
-def test_the_main_band_is_embedded_alike_at_any_rate(sfreq):
-    usual, other = (embed(background(12, 4, rate), rate, hfos=False) for rate in (256, sfreq))
+def test_the_main_band_is_embedded_the_same_at_any_rate(sfreq):
+    usual, other = (
+        embed(background(12, 4, each_sfreq), each_sfreq, hfos=False) for each_sfreq in (256, sfreq)
+    )
     assert moved(usual, other) < 0.1  # the mirrored ends differ by a sample
 
 
 @pytest.mark.parametrize("sfreq", [128, 200, 500, 2048])
 def test_a_windows_inside_is_resampled_to_the_same_values_from_any_rate(sfreq):
-    usual, other = (
-        extract(torch.tensor(background(4, 4, rate)).float(), rate, MAIN)[:, 48:-48]
-        for rate in (256, sfreq)
-    )
+    def inside(input_sfreq):
+        windows = torch.tensor(background(4, 4, input_sfreq)).float()
+        return extract_band(windows, input_sfreq, MAIN)[:, 48:-48]
+
+    usual, other = inside(256), inside(sfreq)
     assert (usual - other).std() < 0.01 * usual.std()
 
 
@@ -146,13 +151,13 @@ def test_an_hfo_is_seen_where_the_rate_holds_it_unless_hfos_is_off(sfreq, hertz)
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     samples=st.integers(1, 1500),
-    rates=st.lists(st.sampled_from([50, 173.61, 256, 400, 1024, 5000]), min_size=1, max_size=5),
+    sfreqs=st.lists(st.sampled_from([50, 173.61, 256, 400, 1024, 5000]), min_size=1, max_size=5),
 )
-def test_windows_of_any_length_and_mixed_rates_are_embedded_as_they_are_alone(samples, rates):
-    windows = 30 * np.random.default_rng(samples).normal(size=(len(rates), samples))
-    alone = [embed([window], sfreq)[0] for window, sfreq in zip(windows, rates, strict=True)]
+def test_windows_of_any_length_and_mixed_rates_are_embedded_as_they_are_alone(samples, sfreqs):
+    windows = 30 * np.random.default_rng(samples).normal(size=(len(sfreqs), samples))
+    alone = [embed([window], sfreq)[0] for window, sfreq in zip(windows, sfreqs, strict=True)]
     assert np.isfinite(alone).all()
-    np.testing.assert_allclose(embed(windows, rates), alone, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(embed(windows, sfreqs), alone, rtol=1e-3, atol=1e-3)
 
 
 def batch_of(windows, seed=0):
@@ -178,8 +183,8 @@ def test_the_loss_matches_times_among_all_windows_and_channels_within_a_subject(
         logits = first @ second.T / options.temperature
         return np.mean([special.logsumexp(logits, axis) - np.diag(logits) for axis in (0, 1)])
 
-    place, state = objective.place_head, objective.state_head
-    nearby = np.mean([info_nce(unit(place, c, 0), unit(place, c, 1)) for c in (0, 1)])
+    site, state = objective.place_head, objective.state_head
+    nearby = np.mean([info_nce(unit(site, c, 0), unit(site, c, 1)) for c in (0, 1)])
     simultaneous = np.mean(
         [
             info_nce(unit(state, 0, time)[subject], unit(state, 1, time)[subject])
@@ -226,8 +231,8 @@ def test_every_use_of_a_classifier_tells_of_another_rate(sfreq, cohort, tmp_path
     omni_fm.load_model(tmp_path / "F").predict_proba(background(2, 4, sfreq), sfreq=sfreq)
 
     note = f"sfreq={sfreq}, and the model learnt from sfreq=256"
-    for told in (evaluated["notes"], predicted["notes"], caplog.messages):
-        assert (note in " ".join(told)) == (sfreq != 256)
+    for messages in (evaluated["notes"], predicted["notes"], caplog.messages):
+        assert (note in " ".join(messages)) == (sfreq != 256)
 
 
 def test_an_option_of_another_adapter_names_those_that_take_it(shards, tmp_path):

@@ -17,7 +17,7 @@ from omni_fm.extension import Batch, WindowShape, registry
 from omni_fm.extension.options import Choice
 from omni_fm_align import adaptation, distillation
 from omni_fm_align.adaptation import Outputs
-from omni_fm_align.euclidean import whitening
+from omni_fm_align.euclidean import whitening_matrix
 from omni_fm_align.networks import ResizeNet
 from omni_fm_align.objectives import TARGET, Transfer
 
@@ -29,7 +29,7 @@ N = range(4)
 
 
 def tensors(outputs):
-    return Outputs(*(torch.tensor(own, dtype=torch.float32) for own in outputs))
+    return Outputs(*(torch.tensor(values, dtype=torch.float32) for values in outputs))
 
 
 def kernel(source, target):
@@ -73,8 +73,8 @@ def dan():
 
 
 def jan():
-    answers = kernel(softmax(A.logits, axis=1), softmax(B.logits, axis=1))
-    return unbiased(kernel(A.embedding, B.embedding) * answers)
+    predictions = kernel(softmax(A.logits, axis=1), softmax(B.logits, axis=1))
+    return unbiased(kernel(A.embedding, B.embedding) * predictions)
 
 
 def dsan():
@@ -101,7 +101,7 @@ def nst():
     """With this kernel, the MMD is the distance between the positions' Gram matrices."""
 
     def gram(tokens):
-        return sum(np.outer(unit(own), unit(own)) for own in tokens.T) / 2
+        return sum(np.outer(unit(column), unit(column)) for column in tokens.T) / 2
 
     return np.mean([norm(gram(A.tokens[i]) - gram(B.tokens[i])) ** 2 for i in N])
 
@@ -113,8 +113,8 @@ def sp():
 
 def rkd():
     def distances(x):
-        found = np.array([norm(x[i] - x[j]) for i, j in permutations(N, 2)])
-        return found / found.mean()
+        lengths = np.array([norm(x[i] - x[j]) for i, j in permutations(N, 2)])
+        return lengths / lengths.mean()
 
     def angles(x):
         return np.array([unit(x[i] - x[j]) @ unit(x[k] - x[j]) for i, j, k in permutations(N, 3)])
@@ -147,59 +147,62 @@ def adapter(name, **options):
     ("name", "formula"), [("msa", mmd), ("dan", dan), ("jan", jan), ("dsan", dsan), ("mcc", mcc)]
 )
 def test_each_adapter_adapts_by_its_formula(name, formula):
-    found = adapter(name).terms.adapt(tensors(A), tensors(B), torch.from_numpy(CLASSES))
-    assert float(found) == pytest.approx(formula(), rel=1e-4)
+    loss = adapter(name).terms.adaptation_loss(tensors(A), tensors(B), torch.from_numpy(CLASSES))
+    assert float(loss) == pytest.approx(formula(), rel=1e-4)
 
 
 @pytest.mark.parametrize("formula", [at, nst, sp, rkd, pkt, cc])
 def test_each_adapter_distils_by_its_formula(formula):
-    loss = adapter(formula.__name__).terms.distil
+    loss = adapter(formula.__name__).terms.distillation_loss
     assert float(loss(tensors(A), tensors(B))) == pytest.approx(formula(), rel=1e-4)
     # The two paths are equal when training begins.
-    same = Outputs(*(own.requires_grad_() for own in tensors(A)))
+    same = Outputs(*(values.requires_grad_() for values in tensors(A)))
     slopes = torch.autograd.grad(loss(same, same), same, materialize_grads=True)
-    assert all(own.abs().max() < 1e-3 for own in slopes)
+    assert all(slope.abs().max() < 1e-3 for slope in slopes)
 
 
 def test_the_distillation_of_msa_is_equation_5():
     p, q = softmax(A.logits / 3, axis=1), softmax(B.logits / 3, axis=1)
     expected = np.mean([9 * sum(p[i, c] * log(p[i, c] / q[i, c]) for c in range(3)) for i in N])
-    found = adapter("msa", temperature=3).terms.distil(tensors(A), tensors(B))
-    assert float(found) == pytest.approx(expected, rel=1e-4)
+    loss = adapter("msa", temperature=3).terms.distillation_loss(tensors(A), tensors(B))
+    assert float(loss) == pytest.approx(expected, rel=1e-4)
 
 
 def test_shot_maximises_information_and_labels_by_centroids():
     p = softmax(A.logits, axis=1)
     expected = np.mean([entropy(row) for row in p]) - entropy(p.mean(axis=0))
-    assert float(adaptation.information(tensors(A).logits)) == pytest.approx(expected, rel=1e-4)
-    # The third window is answered with class 1, and lies among those of class 0.
+    assert float(adaptation.information_maximisation_loss(tensors(A).logits)) == pytest.approx(
+        expected, rel=1e-4
+    )
+    # The third window is predicted as class 1, and lies among those of class 0.
     embeddings = torch.tensor([[1, 0.1], [2, 0], [1, -0.1], [0, 1], [0.1, 3]])
     logits = torch.tensor([[3.0, 0], [3, 0], [0, 0.5], [0, 3], [0, 3]])
-    assert adaptation.nearest_centroids(embeddings, logits).tolist() == [0, 0, 0, 1, 1]
+    assert adaptation.label_by_nearest_centroid(embeddings, logits).tolist() == [0, 0, 0, 1, 1]
 
 
-def network(own, counts):
+def network(method, counts):
     torch.manual_seed(0)
     choice = Choice(name="eegnet", preset="tiny", dropout=0, microvolts=30)
-    shape = WindowShape(own.bridge(counts, None), 64, 64)
+    shape = WindowShape(method.bridge(counts, None), 64, 64)
     encoder = registry.build("encoder", registry.resolve("encoder", choice, "here"), shape)
-    classifier = own.build(encoder, 2)
+    classifier = method.build(encoder, 2)
     for parameter in classifier.encoder.resize.parameters():
         parameter.data += 0.3 * torch.randn_like(parameter)
     return classifier
 
 
 def test_the_loss_of_msa_is_equation_6():
-    own = adapter("msa", distillation=3, adaptation=0.5)
-    objective = Transfer(classifier := network(own, [2, 5]), own.terms)
+    msa = adapter("msa", distillation=3, adaptation=0.5)
+    classifier = network(msa, [2, 5])
+    objective = Transfer(classifier, msa.terms)
     classifier.head.weight.data *= 50
     classifier.eval()  # so that batch norm treats each window alone
-    source, target, rates = 30 * torch.randn(6, 2, 64), 30 * torch.randn(6, 5, 64), torch.ones(6)
+    source, target, sfreqs = 30 * torch.randn(6, 2, 64), 30 * torch.randn(6, 5, 64), torch.ones(6)
     classes = torch.tensor([0, 1] * 3)
-    batch = Batch(source, rates, rates, classes, {TARGET: Batch(target, rates, rates)})
+    batch = Batch(source, sfreqs, sfreqs, classes, {TARGET: Batch(target, sfreqs, sfreqs)})
 
     def outputs(signals):
-        embedding = classifier.encoder.embed(signals, rates)
+        embedding = classifier.encoder.embed(signals, sfreqs)
         return Outputs(None, embedding, classifier.classify(embedding))
 
     expected = (
@@ -225,7 +228,7 @@ def mixed(channels, rank, seed=0):
 @given(st.integers(1, 24), st.integers(0, 3), st.integers(0, 99))
 def test_the_mean_covariance_becomes_the_identity_on_its_range(channels, lacking, seed):
     windows, mixing = mixed(channels, max(1, channels - lacking), seed)
-    matrix = whitening(lambda: np.array_split(windows, 3), 1000)
+    matrix = whitening_matrix(lambda: np.array_split(windows, 3), 1000)
     projection = mixing @ np.linalg.pinv(mixing)
     np.testing.assert_allclose(covariance(matrix @ windows), projection, atol=1e-4)
 
@@ -235,11 +238,13 @@ def test_a_huge_artifact_does_not_count_unless_asked():
     spoilt = windows[:30].copy()
     spoilt[:, 2, 10] = 1e7
     expected = fractional_matrix_power(covariance(windows), -0.5)
-    np.testing.assert_allclose(whitening(lambda: [spoilt, windows], 1000), expected, atol=1e-7)
-    as_published = whitening(lambda: [spoilt, windows], None)
+    np.testing.assert_allclose(
+        whitening_matrix(lambda: [spoilt, windows], 1000), expected, atol=1e-7
+    )
+    as_published = whitening_matrix(lambda: [spoilt, windows], None)
     assert np.isfinite(as_published).all()
     assert as_published[2, 2] < expected[2, 2] / 1000
-    assert not whitening(lambda: [np.ones((3, 2, 8))], 1000).any()
+    assert not whitening_matrix(lambda: [np.ones((3, 2, 8))], 1000).any()
 
 
 @pytest.mark.parametrize(("inputs", "outputs"), [(23, 16), (16, 23), (1, 16), (16, 1), (3, 2)])
@@ -253,8 +258,8 @@ def test_windows_of_different_channels_share_a_batch_as_if_alone():
     classifier = network(adapter("msa", channels=4), [1, 4, 7]).eval()
     windows = [30 * torch.randn(1, count, 64) for count in (7, 1, 4, 7, 5)]
     padded = torch.full((5, 7, 64), torch.nan)
-    for row, own in zip(padded, windows, strict=True):
-        row[: own.shape[1]] = own[0]
-    alone = torch.cat([classifier(own, torch.ones(1)) for own in windows])
+    for row, window in zip(padded, windows, strict=True):
+        row[: window.shape[1]] = window[0]
+    alone = torch.cat([classifier(window, torch.ones(1)) for window in windows])
     torch.testing.assert_close(classifier(padded, torch.ones(5)), alone)
     assert not torch.allclose(classifier(windows[0][:, :4], torch.ones(1)), alone[0], atol=1e-3)
