@@ -1,4 +1,8 @@
-"""Starts jobs in other processes. Run as a program, it is one rank of several runs in a row."""
+"""Start and watch training jobs in other processes.
+
+As a program, this file is one rank of several runs in a row. Its argument is a JSON file with the
+arguments of ``run_one`` for each run.
+"""
 
 import json
 import os
@@ -61,8 +65,8 @@ def steps_logged(out):
 
 
 def torchrun(*arguments, ranks=2, port=None):
-    place = ["--master-addr", "127.0.0.1", "--master-port", port or free_port()]
-    return start("-m", "torch.distributed.run", "--nproc-per-node", ranks, *place, *arguments)
+    address = ["--master-addr", "127.0.0.1", "--master-port", port or free_port()]
+    return start("-m", "torch.distributed.run", "--nproc-per-node", ranks, *address, *arguments)
 
 
 def run_one(
@@ -75,18 +79,21 @@ def run_one(
     from omni_fm.training.backend import Backend
     from omni_fm_epint.objective import MaskedVQ
 
-    step, forward, steps = Backend.step, MaskedVQ.forward, [0]
-    is_last = int(os.environ.get("RANK", 0)) == int(os.environ.get("WORLD_SIZE", 1)) - 1
+    step = Backend.step
+    forward = MaskedVQ.forward
+    steps_begun = 0
+    is_last_rank = int(os.environ.get("RANK", 0)) == int(os.environ.get("WORLD_SIZE", 1)) - 1
 
     def counted(*arguments):
-        if steps[0] == stop_after:
+        nonlocal steps_begun
+        if steps_begun == stop_after:
             raise KeyboardInterrupt
-        steps[0] += 1
+        steps_begun += 1
         return step(*arguments)
 
     def spoilt(self, batch):
         loss = forward(self, batch)
-        if not (self.training and is_last and steps[0] in spoil):
+        if not (self.training and is_last_rank and steps_begun in spoil):
             return loss
         self.quantizer.filters.fill_(float("nan"))  # as a NaN spoils batch-norm statistics
         return Loss(loss.value + float("nan"), loss.scalars)  # whose gradient is finite
@@ -106,5 +113,5 @@ def run_one(
 
 
 if __name__ == "__main__":
-    for order in json.loads(Path(sys.argv[1]).read_text()):
-        run_one(**order)
+    for run_arguments in json.loads(Path(sys.argv[1]).read_text()):
+        run_one(**run_arguments)

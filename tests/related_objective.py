@@ -40,7 +40,8 @@ RECIPE |= {"train.validate_every": 4, "train.validation_windows": 28, "train.che
 class Pairs(Objective):
     def __init__(self, options, encoder):
         super().__init__()
-        self.encoder, self.head = encoder, nn.Linear(encoder.dim, encoder.dim)
+        self.encoder = encoder
+        self.head = nn.Linear(encoder.dim, encoder.dim)
         self.teacher = MovingAverage(encoder, decay=0.8)
         self.log_sharpness = nn.Parameter(torch.ones(1))  # it acts after the gathering
         partners = PARTNERS if options.partners else {}

@@ -1,1 +1,4 @@
-"""The one training loop, with its batches, checkpoints and ranks."""
+"""Train a network: the training loop, with its batches, backends, checkpoints and ranks.
+
+Start reading at ``loop.py``. Pretraining and fine-tuning both use that loop.
+"""

@@ -1,4 +1,12 @@
-"""One optimisation step, as every backend takes it."""
+"""Take one optimisation step, in the way that all backends share.
+
+A *backend* spreads training over the ranks (the processes of a job): ``ddp.py`` uses plain torch,
+and ``zero.py`` uses DeepSpeed. Both compute the same step and write the same checkpoint.
+
+An *objective* is the module that is trained: an encoder with its loss. The *global batch* is all
+the windows of one step. Each rank gets a slice of it, and cuts that slice into
+``train.accumulation`` *micro-batches*, whose gradients add up.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,70 +21,93 @@ from omni_fm.extension.batch import Batch
 from omni_fm.extension.networks import Objective
 from omni_fm.extension.teacher import follow_student, student_of, teachers_of
 from omni_fm.recipes.schemas import Train
-from omni_fm.training.global_batch import connected
-from omni_fm.training.guard import Guard
+from omni_fm.training.global_batch import with_global_gather
+from omni_fm.training.guard import NonFiniteGuard
 from omni_fm.training.ranks import Ranks
 
-MOMENTS = ("exp_avg", "exp_avg_sq")
+ADAM_MOMENTS = ("exp_avg", "exp_avg_sq")
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+_CLIP_EPSILON = 1e-6  # as in torch's clip_grad_norm_
 
 
-def choose_precision(asked: str, device: torch.device) -> str:
-    """``auto`` takes 16 bits only where the hardware computes in them."""
-    if asked != "auto":
-        return asked
+def choose_precision(requested: str, device: torch.device) -> str:
+    """Return ``fp32``, ``bf16`` or ``fp16`` for a value of ``train.precision``.
+
+    ``auto`` takes 16 bits only where the hardware computes in them, as emulation is slow.
+    """
+    if requested != "auto":
+        return requested
     if device.type == "cuda":
         return "bf16" if torch.cuda.is_bf16_supported(including_emulation=False) else "fp16"
-    return "bf16" if getattr(torch.cpu, "_is_avx512_bf16_supported", bool)() else "fp32"
+    # This function is private to torch, so a release may lack it.
+    cpu_supports_bf16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return "bf16" if cpu_supports_bf16() else "fp32"
 
 
 def autocast(precision: str, device: torch.device) -> AbstractContextManager[Any]:
-    """Weights and buffers stay in fp32 on every backend, so FFTs and codebooks do too."""
+    """Return the mixed-precision context for a forward pass.
+
+    Weights and buffers stay in fp32 on every backend, so FFTs and codebooks do too.
+    """
     return torch.autocast(device.type, _DTYPES[precision], enabled=precision != "fp32")
 
 
 def learning_rate(train: Train, step: int) -> float:
-    """A linear rise to ``lr``, then half a cosine towards zero. Steps count from 1."""
+    """Return the learning rate at a step, counted from 1: linear warm-up, then cosine decay."""
     if step <= train.warmup_steps:
         return train.lr * step / train.warmup_steps
-    done = (step - 1 - train.warmup_steps) / (train.steps - train.warmup_steps)
-    return train.lr * (1 + math.cos(math.pi * done)) / 2
+    decay_progress = (step - 1 - train.warmup_steps) / (train.steps - train.warmup_steps)
+    return train.lr * (1 + math.cos(math.pi * decay_progress)) / 2
 
 
-def trained(module: nn.Module) -> dict[str, nn.Parameter]:
-    return {name: p for name, p in module.named_parameters() if p.requires_grad}
+def trainable_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
+    return {
+        name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad
+    }
 
 
-def state_layout(objective: Objective) -> dict[str, Tensor]:
+def checkpoint_layout(objective: Objective) -> dict[str, Tensor]:
     """Return tensors with the keys and shapes of a checkpoint, which no backend changes."""
     layout = {f"model/{key}": value for key, value in objective.state_dict().items()}
-    for name, parameter in trained(objective).items():
+    for name, parameter in trainable_parameters(objective).items():
         layout[f"optimizer/{name}/step"] = torch.zeros(())
-        layout |= {f"optimizer/{name}/{key}": parameter for key in MOMENTS}
-    return layout | {"guard": Guard.initial_state()}
+        for moment in ADAM_MOMENTS:
+            layout[f"optimizer/{name}/{moment}"] = parameter
+    layout["guard"] = NonFiniteGuard.initial_state()
+    return layout
 
 
-def adamw(objective: Objective, train: Train) -> torch.optim.AdamW:
-    """Biases, norms and single tokens are not decayed."""
-    factors = objective.rate_factors()
-    alike: dict[tuple[bool, float], list[nn.Parameter]] = {}
-    for parameter in trained(objective).values():
-        alike.setdefault((parameter.ndim < 2, factors.get(parameter, 1.0)), []).append(parameter)
-    groups = [
-        {"params": parameters, "factor": factor} | ({"weight_decay": 0.0} if plain else {})
-        for (plain, factor), parameters in sorted(alike.items())
-    ]
+def build_optimizer(objective: Objective, train: Train) -> torch.optim.AdamW:
+    """Build AdamW. Each parameter group has an ``lr_factor``, which multiplies the schedule."""
+    lr_factors = objective.rate_factors()
+    parameters_by_settings: dict[tuple[bool, float], list[nn.Parameter]] = {}
+    for parameter in trainable_parameters(objective).values():
+        no_decay = parameter.ndim < 2  # biases, norms and single tokens
+        lr_factor = lr_factors.get(parameter, 1.0)
+        parameters_by_settings.setdefault((no_decay, lr_factor), []).append(parameter)
+
+    groups = []
+    for (no_decay, lr_factor), parameters in sorted(parameters_by_settings.items()):
+        group: dict[str, Any] = {"params": parameters, "lr_factor": lr_factor}
+        if no_decay:
+            group["weight_decay"] = 0.0
+        groups.append(group)
     return torch.optim.AdamW(
         groups, train.lr, train.betas, weight_decay=train.weight_decay, fused=True
     )
 
 
-class Terms(nn.Module):
-    """Wrappers look for tensors in what ``forward`` returns, and are surest with a plain dict."""
+class LossTerms(nn.Module):
+    """Run an objective under autocast, and return its loss and other scalars as a dict.
+
+    DDP and DeepSpeed search the output of ``forward`` for tensors. They do so reliably in a plain
+    dict, which the objective's ``Loss`` is not.
+    """
 
     def __init__(self, objective: Objective, precision: str) -> None:
         super().__init__()
-        self.objective, self.precision = objective, precision
+        self.objective = objective
+        self.precision = precision
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         with autocast(self.precision, batch.signals.device):
@@ -85,98 +116,150 @@ class Terms(nn.Module):
 
 
 class Backend(ABC):
-    """Trains ``self.working``, which is the caller's objective or a copy of it."""
+    """Train an objective step by step, and move its state to and from checkpoints.
+
+    Attributes
+    ----------
+    objective : Objective
+        The caller's objective. It is up to date after ``sync_objective``.
+    working_objective : Objective
+        The module that the optimizer changes: ``objective`` itself, or a copy of it.
+    optimizer : torch.optim.AdamW
+        Set by the subclass.
+    loss_module : torch.nn.Module
+        Set by the subclass: ``LossTerms``, inside the backend's wrapper if it has one.
+    """
 
     optimizer: torch.optim.AdamW
-    terms: nn.Module  # ``Terms``, within the backend's wrapper
+    loss_module: nn.Module
 
     def __init__(
-        self, objective: Objective, working: Objective, train: Train, ranks: Ranks
+        self, objective: Objective, working_objective: Objective, train: Train, ranks: Ranks
     ) -> None:
-        self.objective, self.working = objective, working.to(ranks.device)
-        self.train, self.ranks = train, ranks
+        self.objective = objective
+        self.working_objective = working_objective.to(ranks.device)
+        self.train = train
+        self.ranks = ranks
         self.precision = choose_precision(train.precision, ranks.device)
-        self.trained, self.teachers = trained(working), teachers_of(working)
-        self.guard = Guard(working, scaled=self.precision == "fp16", device=ranks.device)
+        self.trainable = trainable_parameters(working_objective)
+        self.teachers = teachers_of(working_objective)
+        self.guard = NonFiniteGuard(
+            working_objective, scales_loss=self.precision == "fp16", device=ranks.device
+        )
 
     def step(self, batch: Batch, lr: float) -> dict[str, Tensor]:
-        """Return this rank's share of the global batch's mean loss, and of the other scalars."""
-        self.working.train()
+        """Take one optimisation step. Every rank must call this.
+
+        Parameters
+        ----------
+        batch : Batch
+            This rank's slice of the global batch.
+        lr : float
+            The learning rate.
+
+        Returns
+        -------
+        dict of str to Tensor
+            This rank's contribution to the global batch's mean ``loss``, and to the means of the
+            objective's other scalars. ``global_means`` adds the contributions up.
+        """
+        self.working_objective.train()
         for group in self.optimizer.param_groups:
-            group["lr"] = lr * group["factor"]
-        shares: dict[str, Tensor] = {}
-        count = self.train.accumulation
-        parts = [batch.part(number, count) for number in range(count)]
-        if self.working.batch_needs.gathers:
-            parts = connected(parts, self.train.batch_size, self.ranks, self.terms)
-        for number, part in enumerate(parts):
-            share = len(part) / self.train.batch_size
-            # Gradients are averaged over ranks, which may hold unequal shares of the batch.
-            terms = self._descend(part, share * self.ranks.size, last=number == count - 1)
+            group["lr"] = lr * group["lr_factor"]
+        n_micro_batches = self.train.accumulation
+        micro_batches = [batch.part(number, n_micro_batches) for number in range(n_micro_batches)]
+        if self.working_objective.batch_needs.gathers:
+            micro_batches = with_global_gather(
+                micro_batches, self.train.batch_size, self.ranks, self.loss_module
+            )
+
+        contributions: dict[str, Tensor] = {}
+        for number, micro_batch in enumerate(micro_batches):
+            fraction = len(micro_batch) / self.train.batch_size
+            # Gradients are averaged over the ranks, which may hold unequal numbers of windows.
+            # This weight turns that average into the mean over the windows.
+            weight = fraction * self.ranks.size
+            is_last = number == n_micro_batches - 1
+            terms = self._forward_backward(micro_batch, weight, is_last)
             for name, value in terms.items():
-                shares[name] = shares.get(name, 0) + value.detach().float() * share
-        skipped = self._update()
+                contributions[name] = contributions.get(name, 0) + value.detach().float() * fraction
+
+        skipped = self._update_weights()
         for teacher in self.teachers:
-            with self._whole_weights(student_of(teacher)):
+            with self._gathered_parameters(student_of(teacher)):
                 follow_student(teacher, teacher.decay)
-        # The ranks wait for each other's means only if the objective wants them.
-        if type(self.working).adjust is not Objective.adjust:
-            self.working.adjust(self.means(shares))
-        self.guard.note(skipped)
-        return shares
+        # The ranks wait for each other's means only if the objective overrides ``adjust``.
+        if type(self.working_objective).adjust is not Objective.adjust:
+            self.working_objective.adjust(self.global_means(contributions))
+        self.guard.finish_step(skipped)
+        return contributions
 
-    def means(self, shares: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Add up the ranks' shares of a step. Every rank must call this."""
-        return dict(zip(shares, self.ranks.sum(torch.stack(list(shares.values()))), strict=True))
+    def global_means(self, contributions: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Add up what ``step`` returned on each rank. Every rank must call this."""
+        means = self.ranks.sum(torch.stack(list(contributions.values())))
+        return dict(zip(contributions, means, strict=True))
 
-    def state(self) -> dict[str, Tensor]:
-        """Return a checkpoint's tensors, whole on the first rank. Every rank must call this."""
-        self.publish()
+    def checkpoint_tensors(self) -> dict[str, Tensor]:
+        """Return a checkpoint's tensors, complete on the first rank. Every rank must call this."""
+        self.sync_objective()
         tensors = {f"model/{key}": value for key, value in self.objective.state_dict().items()}
-        for name, parameter in self.trained.items():
-            tensors |= {f"optimizer/{name}/{k}": v for k, v in self._moments(parameter).items()}
-        return tensors | {"guard": self.guard.state}
+        for name, parameter in self.trainable.items():
+            for key, value in self._get_adam_state(parameter).items():
+                tensors[f"optimizer/{name}/{key}"] = value
+        tensors["guard"] = self.guard.state
+        return tensors
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
-        """Take up a checkpoint whose weights the objective had when this backend was made."""
-        self.guard.state.copy_(tensors["guard"])
-        for name, parameter in self.trained.items():
-            own = {key: tensors[f"optimizer/{name}/{key}"] for key in ("step", *MOMENTS)}
-            self._set_moments(parameter, own)
+        """Restore the optimizer and the guard from a checkpoint's tensors.
 
-    def publish(self) -> None:
+        The weights must have been loaded into the objective before this backend was built.
+        """
+        self.guard.state.copy_(tensors["guard"])
+        for name, parameter in self.trainable.items():
+            state = {key: tensors[f"optimizer/{name}/{key}"] for key in ("step", *ADAM_MOMENTS)}
+            self._set_adam_state(parameter, state)
+
+    def sync_objective(self) -> None:
         """Bring the caller's objective up to date. Every rank must call this."""
-        # Batch-norm statistics drift apart on the ranks. The first rank's are the model's.
-        for buffer in self.working.buffers():
+        # Batch-norm statistics drift apart on the ranks. The model keeps those of the first rank.
+        for buffer in self.working_objective.buffers():
             self.ranks.broadcast(buffer)
 
     @abstractmethod
-    def _descend(self, part: Batch, weight: float, last: bool) -> dict[str, Tensor]:
-        """Add the gradient of one piece's weighted loss, and return its terms."""
+    def _forward_backward(
+        self, micro_batch: Batch, weight: float, is_last: bool
+    ) -> dict[str, Tensor]:
+        """Accumulate the gradient of ``weight`` times the loss, and return the loss terms."""
 
     @abstractmethod
-    def _update(self) -> Tensor:
-        """Clip and apply the gradients, unless they are not finite. Return whether it skipped."""
+    def _update_weights(self) -> Tensor:
+        """Clip and apply the gradients. Return True if they were not finite, and were skipped."""
 
-    def _whole_weights(self, module: nn.Module) -> AbstractContextManager[Any]:
+    def _gathered_parameters(self, module: nn.Module) -> AbstractContextManager[Any]:
         """Make a module's parameters readable outside its forward pass."""
         return nullcontext()
 
-    def _arm_optimizer(self) -> Tensor:
-        """Have the fused kernel unscale, clip and, if need be, skip, all without the host."""
-        gradients = [p.grad for p in self.trained.values() if p.grad is not None]
+    def _prepare_fused_step(self) -> Tensor:
+        """Tell fused AdamW how to unscale and clip. Return whether it will skip the step."""
+        gradients = [
+            parameter.grad for parameter in self.trainable.values() if parameter.grad is not None
+        ]
         norm = nn.utils.get_total_norm(gradients, foreach=True).float() / self.guard.scale
         skipped = ~norm.isfinite()
-        excess = ((norm + 1e-6) / self.train.clip).clamp(min=1)
-        vars(self.optimizer).update(found_inf=skipped.float(), grad_scale=excess * self.guard.scale)
+        clip_divisor = ((norm + _CLIP_EPSILON) / self.train.clip).clamp(min=1)
+        # The kernel divides the gradients by ``grad_scale``, and does nothing if ``found_inf`` is
+        # 1. Both are tensors on the device, so the CPU does not have to wait for the GPU.
+        vars(self.optimizer).update(
+            found_inf=skipped.float(), grad_scale=clip_divisor * self.guard.scale
+        )
         return skipped
 
-    def _moments(self, parameter: nn.Parameter) -> dict[str, Tensor]:
+    def _get_adam_state(self, parameter: nn.Parameter) -> dict[str, Tensor]:
         if state := self.optimizer.state.get(parameter):
             return state
         # A parameter that has had no gradient yet has no state, which equals zeros.
-        return {"step": torch.zeros(())} | dict.fromkeys(MOMENTS, torch.zeros_like(parameter))
+        return {"step": torch.zeros(())} | dict.fromkeys(ADAM_MOMENTS, torch.zeros_like(parameter))
 
-    def _set_moments(self, parameter: nn.Parameter, moments: Mapping[str, Tensor]) -> None:
-        copies = {key: value.to(parameter.device, copy=True) for key, value in moments.items()}
+    def _set_adam_state(self, parameter: nn.Parameter, state: Mapping[str, Tensor]) -> None:
+        copies = {key: value.to(parameter.device, copy=True) for key, value in state.items()}
         self.optimizer.state[parameter] = copies

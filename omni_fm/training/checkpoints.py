@@ -1,6 +1,8 @@
-"""A run's checkpoints: single safetensors files, which any ranks and any backend resume from.
+"""Save and load the checkpoints of a training run.
 
-The stream, the schedule and all random numbers follow from the step, so the step stands for them.
+A checkpoint is one safetensors file, from which any number of ranks and any backend can resume.
+It stores no position in the data and no random state, because the batches, the learning rate and
+all random numbers follow from the step.
 """
 
 import json
@@ -26,26 +28,43 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The contents of one checkpoint file.
+
+    Attributes
+    ----------
+    tensors : dict of str to Tensor
+        ``model/...``, ``optimizer/...`` and ``guard``. The best checkpoint holds only the
+        objective's ``state_dict``, with no prefix.
+    metadata : dict
+        The ``step``, and for the best checkpoint also the ``validation_loss``.
+    """
+
     tensors: dict[str, Tensor]
-    about: dict[str, Any]  # "step", and for the best one "validation_loss"
+    metadata: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """A folder with the last few ``step-N.safetensors``, and ``best.safetensors``.
+
+    The methods that load take a ``layout``: tensors with the keys and shapes that the caller
+    expects. A checkpoint with other keys or shapes raises an ``InputError``.
+    """
+
     folder: Path
 
-    def save(self, step: int, tensors: Mapping[str, Tensor], kept: int) -> None:
-        """Nothing is deleted until the new one is whole on the disk."""
+    def save(self, step: int, tensors: Mapping[str, Tensor], n_kept: int) -> None:
+        """Write a checkpoint, and only then delete all but the last ``n_kept``."""
         path = self.folder / f"step-{step:09}.safetensors"
         _write(path, tensors, step=step)
-        earlier = [other for other in self._steps() if other <= path]
-        # One of a later step can only be a damaged one that the run fell back from.
-        for old in set(self._steps()) - set(earlier[-kept:]):
-            old.unlink()
+        # A checkpoint of a later step can only be a damaged one that the run fell back from.
+        up_to_this_step = [other for other in self._step_paths() if other <= path]
+        for outdated in set(self._step_paths()) - set(up_to_this_step[-n_kept:]):
+            outdated.unlink()
 
     def latest(self, layout: Mapping[str, Tensor] | None = None) -> Checkpoint | None:
-        """Return the last one that is not damaged. One that does not fit ``layout`` is refused."""
-        paths = self._steps()
+        """Load the last checkpoint that is not damaged, or return None if none was saved."""
+        paths = self._step_paths()
         for path in reversed(paths):
             try:
                 return _read(path, layout)
@@ -59,43 +78,48 @@ class Checkpoints:
         return None
 
     def save_best(self, step: int, loss: float, weights: Mapping[str, Tensor]) -> None:
+        """Write the weights with the lowest validation loss so far."""
         _write(self.folder / "best.safetensors", weights, step=step, validation_loss=loss)
 
     def best(self, layout: Mapping[str, Tensor] | None = None) -> Checkpoint | None:
+        """Load the best checkpoint, or return None if it is missing or damaged."""
         path = self.folder / "best.safetensors"
+        if not path.exists():
+            return None
         try:
-            return _read(path, layout) if path.exists() else None
+            return _read(path, layout)
         except DamagedFile:
-            log.warning("%s is damaged. The best step is sought among the later ones.", path)
+            log.warning("%s is damaged. The best step will be chosen from the later steps.", path)
             return None
 
-    def _steps(self) -> list[Path]:
+    def _step_paths(self) -> list[Path]:
         return sorted(self.folder.glob("step-*.safetensors"))
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> int:
-    """safetensors notices a file that is cut short, but not a changed byte."""
+    """Return a CRC-32, because safetensors notices a truncated file but not a changed byte."""
     crc = 0
     for key in sorted(tensors):
-        content = tensors[key].detach().cpu().contiguous().flatten().view(torch.uint8)
-        crc = zlib.crc32(content.numpy().data, crc)
+        raw_bytes = tensors[key].detach().cpu().contiguous().flatten().view(torch.uint8)
+        crc = zlib.crc32(raw_bytes.numpy().data, crc)
     return crc
 
 
-def _write(path: Path, tensors: Mapping[str, Tensor], **about: float) -> None:
+def _write(path: Path, tensors: Mapping[str, Tensor], **metadata: float) -> None:
     tensors = {key: value.cpu() for key, value in tensors.items()}
-    about |= {"format_version": FORMAT_VERSION, "crc32": _checksum(tensors)}
-    write_tensors(path, tensors, json.dumps(about))
+    metadata |= {"format_version": FORMAT_VERSION, "crc32": _checksum(tensors)}
+    write_tensors(path, tensors, json.dumps(metadata))
 
 
 def _read(path: Path, layout: Mapping[str, Tensor] | None) -> Checkpoint:
     tensors, text = read_tensors(path)
     try:
-        about = parse_versioned(text, path, "checkpoint", FORMAT_VERSION, ["step", "crc32"])
+        metadata = parse_versioned(text, path, "checkpoint", FORMAT_VERSION, ["step", "crc32"])
     except DamagedFile:
-        about = {}  # wrong keys are named first, and the checksum then fails
+        # Go on, because a message about wrong keys says more. If they fit, the checksum fails.
+        metadata = {}
     if layout is not None:
         require_same_layout(layout, tensors, path)
-    if about.get("crc32") != _checksum(tensors):
+    if metadata.get("crc32") != _checksum(tensors):
         raise DamagedFile
-    return Checkpoint(tensors, about)
+    return Checkpoint(tensors, metadata)

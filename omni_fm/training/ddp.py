@@ -1,42 +1,58 @@
-"""The plain torch backend: one process, or DDP over several."""
+"""Train with plain torch: in one process, or with DistributedDataParallel (DDP) in several.
+
+``backend.py`` has the parts of a step that this shares with DeepSpeed.
+"""
 
 import inspect
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.networks import Objective
 from omni_fm.recipes.schemas import Train
-from omni_fm.training.backend import Backend, Terms, adamw
+from omni_fm.training.backend import Backend, LossTerms, build_optimizer
 from omni_fm.training.ranks import Ranks
 
 
 class TorchBackend(Backend):
+    """Train the caller's objective in place. Each rank holds all the weights."""
+
     def __init__(self, objective: Objective, train: Train, ranks: Ranks) -> None:
         super().__init__(objective, objective, train, ranks)
-        self.optimizer = adamw(objective, train)
-        self.terms = Terms(objective, self.precision)
+        self.optimizer = build_optimizer(objective, train)
+        self.loss_module = LossTerms(objective, self.precision)
         if ranks.size > 1:
-            # Buffers are shared when they matter, not at every step. Torch renamed the switch.
-            known = inspect.signature(DistributedDataParallel).parameters
-            name = (
-                "forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers"
-            )
-            options: dict[str, Any] = {name: False, "gradient_as_bucket_view": True}
-            self.terms = DistributedDataParallel(self.terms, **options)
+            self.loss_module = _wrap_in_ddp(self.loss_module)
 
-    def _descend(self, part: Batch, weight: float, last: bool) -> dict[str, Tensor]:
-        ddp = self.terms if isinstance(self.terms, DistributedDataParallel) else None
-        with ddp.no_sync() if ddp and not last else nullcontext():
-            terms = self.terms(part)
-            (self.guard.poisoned(terms["loss"]) * (weight * self.guard.scale)).backward()
+    def _forward_backward(
+        self, micro_batch: Batch, weight: float, is_last: bool
+    ) -> dict[str, Tensor]:
+        # The ranks exchange their gradients only once a step, with the last micro-batch.
+        sync_context: AbstractContextManager[Any] = nullcontext()
+        if isinstance(self.loss_module, DistributedDataParallel) and not is_last:
+            sync_context = self.loss_module.no_sync()
+        with sync_context:
+            terms = self.loss_module(micro_batch)
+            loss = self.guard.propagate_non_finite(terms["loss"])
+            (loss * (weight * self.guard.scale)).backward()
         return terms
 
-    def _update(self) -> Tensor:
-        skipped = self._arm_optimizer()
+    def _update_weights(self) -> Tensor:
+        skipped = self._prepare_fused_step()
         self.optimizer.step()
         self.optimizer.zero_grad()
         return skipped
+
+
+def _wrap_in_ddp(module: nn.Module) -> DistributedDataParallel:
+    options: dict[str, Any] = {"gradient_as_bucket_view": True}
+    # ``sync_objective`` shares the buffers when they matter, so DDP need not at every step. The
+    # name of this argument depends on the version of torch.
+    if "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters:
+        options["forward_sync_buffers"] = False
+    else:
+        options["broadcast_buffers"] = False
+    return DistributedDataParallel(module, **options)

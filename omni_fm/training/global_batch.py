@@ -1,14 +1,18 @@
-"""Lets a loss compare windows across the global batch, however that batch is cut.
+"""Let a loss compare windows across the global batch, as a contrastive loss does.
 
-Every piece of the batch computes the loss of the whole batch, in which only its own rows carry a
-gradient. Those gradients add up to the true one, so the backward pass needs no communication. If
-a rank holds several pieces, it first runs them all without gradients, to learn their values.
+The *global batch* is all the windows of one step. It is cut over the ranks, and again into
+*micro-batches* for gradient accumulation. This module implements ``Batch.gather``, which gives an
+objective the values of all those windows, however they were cut.
+
+Every micro-batch computes the loss of the whole global batch, in which only its rows carry a
+gradient. Those gradients add up to the true one, so the backward pass needs no communication. If a
+rank has several micro-batches, it first runs them all without gradients, to collect their values.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import accumulate, count
 
 import torch
 from torch import Tensor, nn
@@ -18,82 +22,109 @@ from omni_fm.extension.batch import Batch
 from omni_fm.shards.stream import slots_of
 from omni_fm.training.ranks import Ranks
 
+# Takes a micro-batch's values, (micro_batch, ...), and returns all values, (global_batch, ...).
 Gather = Callable[[Tensor], Tensor]
 
 
-def connected(
-    pieces: Sequence[Batch], batch_size: int, ranks: Ranks, network: nn.Module
+def with_global_gather(
+    micro_batches: Sequence[Batch], batch_size: int, ranks: Ranks, network: nn.Module
 ) -> list[Batch]:
-    """Give this rank's pieces a ``gather`` that spans the global batch, for one forward pass each.
+    """Give this rank's micro-batches a ``gather`` that spans the global batch.
 
-    ``network`` runs the objective on a piece. Every rank must call this, and then run its pieces.
+    Every rank must call this, and then run each returned micro-batch exactly once.
+
+    Parameters
+    ----------
+    micro_batches : sequence of Batch
+        This rank's windows, in order.
+    batch_size : int
+        The number of windows in the global batch.
+    ranks : Ranks
+        The processes that share the global batch.
+    network : torch.nn.Module
+        Runs the objective on a micro-batch.
+
+    Returns
+    -------
+    list of Batch
     """
-    first = slots_of(batch_size, ranks.rank, ranks.size).start
-    starts = list(accumulate(map(len, pieces[:-1]), initial=first))
-    if len(pieces) == 1:
-        return [_with(pieces[0], _gather_now(first, batch_size, ranks))]
+    rank_start = slots_of(batch_size, ranks.rank, ranks.size).start
+    if len(micro_batches) == 1:
+        return [_attach(micro_batches[0], _direct_gather(rank_start, batch_size, ranks))]
 
-    gathered: list[Tensor] = []  # for each call of ``gather`` in one forward pass
-    with _without_a_trace(network, ranks.device):
-        for piece, start in zip(pieces, starts, strict=True):
-            network(_with(piece, _collect(gathered, start, batch_size)))
-    gathered = [ranks.sum(values) for values in gathered]
+    # Where each micro-batch begins in the global batch.
+    starts = list(itertools.accumulate(map(len, micro_batches[:-1]), initial=rank_start))
+    collected: list[Tensor] = []  # one tensor for each call of ``gather`` in a forward pass
+    with _without_side_effects(network, ranks.device):
+        for micro_batch, start in zip(micro_batches, starts, strict=True):
+            network(_attach(micro_batch, _collecting_gather(collected, start, batch_size)))
+    collected = [ranks.sum(values) for values in collected]
     return [
-        _with(piece, _gather_collected(gathered, start))
-        for piece, start in zip(pieces, starts, strict=True)
+        _attach(micro_batch, _replaying_gather(collected, start))
+        for micro_batch, start in zip(micro_batches, starts, strict=True)
     ]
 
 
 @contextmanager
-def _without_a_trace(network: nn.Module, device: torch.device) -> Iterator[None]:
-    """The second pass must draw the same dropout, and batch norm must count each piece once."""
-    buffers = {name: buffer.clone() for name, buffer in network.named_buffers()}
-    with torch.no_grad(), torch.random.fork_rng([device] if device.type == "cuda" else []):
+def _without_side_effects(network: nn.Module, device: torch.device) -> Iterator[None]:
+    """Run without gradients, and then restore the random state and the buffers."""
+    # The second pass must draw the same dropout, and batch norm must count each window once.
+    saved_buffers = {name: buffer.clone() for name, buffer in network.named_buffers()}
+    gpus = [device] if device.type == "cuda" else []
+    with torch.no_grad(), torch.random.fork_rng(gpus):
         yield
         for name, buffer in network.named_buffers():
-            buffer.copy_(buffers[name])
+            buffer.copy_(saved_buffers[name])
 
 
-def _with(batch: Batch, gather: Gather) -> Batch:
-    others = {name: _with(other, gather) for name, other in batch.others.items()}
+def _attach(batch: Batch, gather: Gather) -> Batch:
+    others = {name: _attach(other, gather) for name, other in batch.others.items()}
     return replace(batch, _gather=gather, others=others)
 
 
-def _gather_now(start: int, batch_size: int, ranks: Ranks) -> Gather:
+def _direct_gather(start: int, batch_size: int, ranks: Ranks) -> Gather:
+    """Make the ``gather`` of a rank's only micro-batch, which asks the other ranks at each call."""
+
     def gather(values: Tensor) -> Tensor:
-        everyone = ranks.sum(_placed(values.detach(), start, batch_size))
-        return _with_gradient(everyone, values, start)
+        global_values = ranks.sum(_pad_to_global(values.detach(), start, batch_size))
+        return _with_local_gradient(global_values, values, start)
 
     return gather
 
 
-def _collect(gathered: list[Tensor], start: int, batch_size: int) -> Gather:
-    calls = count()
+def _collecting_gather(collected: list[Tensor], start: int, batch_size: int) -> Gather:
+    """Make the ``gather`` of the first pass, which adds the values to ``collected``."""
+    call_numbers = itertools.count()
 
     def gather(values: Tensor) -> Tensor:
-        call, placed = next(calls), _placed(values, start, batch_size)
-        if call == len(gathered):
-            gathered.append(torch.zeros_like(placed))
-        gathered[call] += placed
-        return placed
+        call_number = next(call_numbers)
+        padded = _pad_to_global(values, start, batch_size)
+        if call_number == len(collected):
+            collected.append(torch.zeros_like(padded))
+        collected[call_number] += padded
+        return padded  # only its shape matters, as the loss of this pass is not used
 
     return gather
 
 
-def _gather_collected(gathered: list[Tensor], start: int) -> Gather:
-    calls = iter(gathered)
-    return lambda values: _with_gradient(next(calls), values, start)
+def _replaying_gather(collected: list[Tensor], start: int) -> Gather:
+    """Make the ``gather`` of the second pass, which returns the collected values in turn."""
+    remaining = iter(collected)
+    return lambda values: _with_local_gradient(next(remaining), values, start)
 
 
-def _placed(values: Tensor, start: int, batch_size: int) -> Tensor:
-    """Put rows at their places among zeros, so that a sum over the pieces joins them."""
-    other_axes = (0, 0) * (values.ndim - 1)
-    return functional.pad(values, (*other_axes, start, batch_size - start - len(values)))
+def _pad_to_global(values: Tensor, start: int, batch_size: int) -> Tensor:
+    """Surround rows with zeros, so that a sum over the micro-batches concatenates them."""
+    other_axes = (0, 0) * (values.ndim - 1)  # ``pad`` lists the last axis first
+    rows_after = batch_size - start - len(values)
+    return functional.pad(values, (*other_axes, start, rows_after))
 
 
-def _with_gradient(everyone: Tensor, values: Tensor, start: int) -> Tensor:
+def _with_local_gradient(global_values: Tensor, values: Tensor, start: int) -> Tensor:
+    """Return ``global_values``, with the gradient of the rows from ``start`` sent to ``values``."""
     if not values.requires_grad:
-        return everyone
-    # The backend weighs a piece's loss by its share of the batch, which this factor undoes.
-    zeros_with_gradient = (values - values.detach()) * (len(everyone) / len(values))
-    return everyone + _placed(zeros_with_gradient, start, len(everyone))
+        return global_values
+    # The backend weighs a micro-batch's loss by its fraction of the batch, which this undoes.
+    inverse_fraction = len(global_values) / len(values)
+    zeros_with_gradient = (values - values.detach()) * inverse_fraction
+    return global_values + _pad_to_global(zeros_with_gradient, start, len(global_values))

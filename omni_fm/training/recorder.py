@@ -1,4 +1,4 @@
-"""Writes what a run logs: its JSON lines, and TensorBoard's events if they are asked for."""
+"""Write a run's training and validation logs, as JSON lines and optionally for TensorBoard."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,29 +7,36 @@ from typing import Any
 from omni_fm.extension.errors import missing_extra
 from omni_fm.logs import METRICS, VALIDATION, append_line, cut_after
 
-_SECTIONS = {METRICS: "train", VALIDATION: "validation"}
+# The name of each log file, and the prefix of its values in TensorBoard.
+_TENSORBOARD_SECTIONS = {METRICS: "train", VALIDATION: "validation"}
 
 
 class Recorder:
-    """Carries on after ``step``, and forgets what was logged beyond it."""
+    """Continue the logs in the run folder ``out`` after ``step``.
+
+    What was logged for later steps is deleted, because a resumed run takes those steps again.
+    """
 
     def __init__(self, out: Path, step: int, tensorboard: bool) -> None:
         self._out = out
-        self._board: Any = None
+        self._summary_writer: Any = None
         if tensorboard:
             try:
                 from torch.utils.tensorboard import SummaryWriter
             except ImportError as error:
                 raise missing_extra("train.tensorboard", "tensorboard", error) from None
-            self._board = SummaryWriter(str(out / "tensorboard"), purge_step=step + 1)
-        for name in _SECTIONS:
-            cut_after(out / name, step)
+            self._summary_writer = SummaryWriter(str(out / "tensorboard"), purge_step=step + 1)
+        for log_name in _TENSORBOARD_SECTIONS:
+            cut_after(out / log_name, step)
 
-    def write(self, name: str, step: int, values: Mapping[str, float]) -> None:
-        append_line(self._out / name, {"step": step, **values})
-        for key, value in values.items() if self._board else ():
-            self._board.add_scalar(f"{_SECTIONS[name]}/{key}", value, step)
+    def write(self, log_name: str, step: int, values: Mapping[str, float]) -> None:
+        """Add one step's values to a log, which is ``METRICS`` or ``VALIDATION``."""
+        append_line(self._out / log_name, {"step": step, **values})
+        if self._summary_writer:
+            section = _TENSORBOARD_SECTIONS[log_name]
+            for key, value in values.items():
+                self._summary_writer.add_scalar(f"{section}/{key}", value, step)
 
     def close(self) -> None:
-        if self._board:
-            self._board.close()
+        if self._summary_writer:
+            self._summary_writer.close()

@@ -1,4 +1,4 @@
-"""The loss of an objective over batches that the ranks share between them."""
+"""Compute an objective's mean loss over validation batches that are spread over the ranks."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,47 +12,66 @@ from omni_fm.extension.networks import Objective
 from omni_fm.recipes.schemas import Train
 from omni_fm.training.backend import autocast, choose_precision
 from omni_fm.training.batches import prefetched
-from omni_fm.training.global_batch import connected
+from omni_fm.training.global_batch import with_global_gather
 from omni_fm.training.ranks import Ranks
 
 
 def mean_loss(
     objective: Objective, batches: Iterator[Batch], train: Train, ranks: Ranks
 ) -> dict[str, Any]:
-    """Return the mean ``loss`` and other scalars, the ``windows`` and the summed ``histograms``."""
+    """Run an objective in evaluation mode on this rank's batches. Every rank must call this.
+
+    Returns
+    -------
+    dict
+        Over the windows of all ranks: the mean ``loss``, the mean of each other scalar of the
+        objective, the number of ``windows``, and the objective's summed ``histograms``.
+    """
     objective.to(ranks.device).eval()
-    windows = 0
-    sums: dict[str, Tensor] = {}
-    counts: dict[str, Tensor] = {}
+    n_windows = 0
+    scalar_sums: dict[str, Tensor] = {}
+    histogram_sums: dict[str, Tensor] = {}
     with torch.no_grad(), autocast(choose_precision(train.precision, ranks.device), ranks.device):
-        for batch in _pieces(objective, prefetched(batches, ranks.device), train, ranks):
+        for batch in _micro_batches(objective, prefetched(batches, ranks.device), train, ranks):
             loss = objective(batch)
-            windows += len(batch)
+            n_windows += len(batch)
             for name, value in ({"loss": loss.value} | loss.scalars).items():
-                sums[name] = sums.get(name, 0) + value.double() * len(batch)
+                scalar_sums[name] = scalar_sums.get(name, 0) + value.double() * len(batch)
             for name, value in loss.histograms.items():
-                counts[name] = counts.get(name, 0) + value
-    own = [{name: value.cpu().numpy() for name, value in found.items()} for found in (sums, counts)]
+                histogram_sums[name] = histogram_sums.get(name, 0) + value
+
+    gathered = ranks.gather((n_windows, _to_numpy(scalar_sums), _to_numpy(histogram_sums)))
     # A rank may have had no batch, and then knows neither the names nor the shapes.
-    shares = [share for share in ranks.gather((windows, own[0], own[1])) if share[0]]
-    sizes, all_sums, all_counts = zip(*shares, strict=True)
-    means = {name: float(sum(one[name] for one in all_sums)) / sum(sizes) for name in all_sums[0]}
-    histograms = {
-        name: np.sum([one[name] for one in all_counts], axis=0).tolist() for name in all_counts[0]
+    gathered = [(count, scalars, histograms) for count, scalars, histograms in gathered if count]
+    windows_by_rank, scalars_by_rank, histograms_by_rank = zip(*gathered, strict=True)
+    total_windows = sum(windows_by_rank)
+    means = {
+        name: float(sum(scalars[name] for scalars in scalars_by_rank)) / total_windows
+        for name in scalars_by_rank[0]
     }
-    return means | {"windows": sum(sizes), "histograms": histograms}
+    total_histograms = {
+        name: np.sum([histograms[name] for histograms in histograms_by_rank], axis=0).tolist()
+        for name in histograms_by_rank[0]
+    }
+    return means | {"windows": total_windows, "histograms": total_histograms}
 
 
-def _pieces(
+def _to_numpy(tensors: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+
+
+def _micro_batches(
     objective: Objective, batches: Iterator[Batch], train: Train, ranks: Ranks
 ) -> Iterator[Batch]:
-    """An objective with ``batch_needs`` is validated on whole batches, cut as in training."""
-    needs, count = objective.batch_needs, train.accumulation
+    needs = objective.batch_needs
     if not (needs.gathers or needs.relates_windows):
-        yield from batches
+        yield from batches  # these are already as small as micro-batches
         return
+    # An objective that compares windows gets full batches, which are cut as in training.
     for batch in batches:
-        pieces = [batch.part(number, count) for number in range(count)]
+        micro_batches = [
+            batch.part(number, train.accumulation) for number in range(train.accumulation)
+        ]
         if needs.gathers:
-            pieces = connected(pieces, train.batch_size, ranks, objective)
-        yield from pieces
+            micro_batches = with_global_gather(micro_batches, train.batch_size, ranks, objective)
+        yield from micro_batches

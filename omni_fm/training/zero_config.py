@@ -1,4 +1,9 @@
-"""Joins a recipe and a user's own DeepSpeed JSON into one configuration."""
+"""Build DeepSpeed's configuration from a recipe and the user's optional DeepSpeed JSON file.
+
+The recipe decides what is computed (batch size, optimizer, schedule, precision), so that a run can
+move between backends. The JSON file tunes how DeepSpeed computes it. A file that contradicts the
+recipe is refused, and a value of ``"auto"`` is treated as not set.
+"""
 
 import difflib
 from pathlib import Path
@@ -8,66 +13,99 @@ from omni_fm.extension.errors import InputError, unknown
 from omni_fm.recipes.schemas import Train
 from omni_fm.tables.sidecars import read_json
 
-# What is computed belongs to the recipe, so that a run can move between backends.
-_RECIPES_OWN = {
+# Sections that the JSON file must not use, and the recipe keys to set instead.
+_FORBIDDEN_SECTIONS = {
     "optimizer": "train.lr, train.betas and train.weight_decay",
     "scheduler": "train.warmup_steps and train.steps",
     "amp": "train.precision",
     "torch_autocast": "train.precision",
 }
+_PRECISION_OF_SECTION = {"fp16": "fp16", "bf16": "bf16", "bfloat16": "bf16"}
+# The top-level keys whose misspellings are detected.
 _MAIN_KEYS = {
-    *("zero_optimization", "train_batch_size", "train_micro_batch_size_per_gpu"),
-    *("gradient_accumulation_steps", "gradient_clipping", "fp16", "bf16", *_RECIPES_OWN),
+    "zero_optimization",
+    "train_batch_size",
+    "train_micro_batch_size_per_gpu",
+    "gradient_accumulation_steps",
+    "gradient_clipping",
+    "fp16",
+    "bf16",
+    *_FORBIDDEN_SECTIONS,
+}
+# For each value of train.offload: the lowest ZeRO stage that allows it, and its sections.
+_OFFLOADS: dict[str, tuple[int, list[str]]] = {
+    "none": (0, []),
+    "optimizer": (1, ["offload_optimizer"]),
+    "all": (3, ["offload_optimizer", "offload_param"]),
 }
 
 
 def deepspeed_config(train: Train, precision: str, world_size: int) -> dict[str, Any]:
+    """Return the ``config`` for ``deepspeed.initialize``.
+
+    ``precision`` is what ``train.precision`` resolves to, and ``world_size`` is the number of
+    ranks.
+    """
     path = Path(train.deepspeed_config).expanduser() if train.deepspeed_config else None
-    own = _without_auto(read_json(path)) if path else {}
-    zero = own.get("zero_optimization", {})
-    if not isinstance(zero, dict):
+    user_config = _without_auto(read_json(path)) if path else {}
+    zero_section = user_config.get("zero_optimization", {})
+    if not isinstance(zero_section, dict):
         raise InputError(f"{path}: zero_optimization should be an object.")
-    _check_keys(own, zero, path)
-    stage = zero.get("stage", 0) if train.zero_stage is None else train.zero_stage
-    per_piece = train.batch_size / (world_size * train.accumulation)
-    sizes = (
+    _refuse_misspelt_keys(user_config, path)
+    _refuse_nvme(zero_section, path)
+
+    stage = zero_section.get("stage", 0) if train.zero_stage is None else train.zero_stage
+    _require_agreement(path, "stage", zero_section.get("stage"), stage, "train.zero_stage")
+    micro_batch_size = train.batch_size / (world_size * train.accumulation)
+    for key, recipe_value, recipe_key in (
         ("train_batch_size", train.batch_size, "train.batch_size"),
-        ("train_micro_batch_size_per_gpu", per_piece, "train.batch_size"),
+        ("train_micro_batch_size_per_gpu", micro_batch_size, "train.batch_size"),
         ("gradient_accumulation_steps", train.accumulation, "train.accumulation"),
         ("gradient_clipping", train.clip, "train.clip"),
-    )
-    stated = [
-        ("stage", zero.get("stage"), stage, "train.zero_stage"),
-        *((key, own.pop(key, None), ours, name) for key, ours, name in sizes),
-        *(("precision", kind, precision, "train.precision") for kind in _enabled(own)),
-    ]
-    for key, theirs, ours, name in stated:
-        if theirs not in (None, ours):
-            raise InputError(
-                f'{path} sets {key} to {theirs}, and the recipe gives {ours}. Write "auto" '
-                f"there, or change {name}."
-            )
-    for key, names in _RECIPES_OWN.items():
-        section = own.pop(key, None)
-        if section and not (isinstance(section, dict) and section.get("enabled") is False):
-            raise InputError(f"{path} has a section {key}. Remove it, and set {names}.")
-    return own | {
+    ):
+        _require_agreement(path, key, user_config.pop(key, None), recipe_value, recipe_key)
+    # These sections are removed even if they agree, because DeepSpeed would cast the weights.
+    for key, user_precision in _PRECISION_OF_SECTION.items():
+        section = user_config.pop(key, None)
+        if isinstance(section, dict) and section.get("enabled"):
+            _require_agreement(path, "precision", user_precision, precision, "train.precision")
+    for key, recipe_keys in _FORBIDDEN_SECTIONS.items():
+        section = user_config.pop(key, None)
+        is_disabled = isinstance(section, dict) and section.get("enabled") is False
+        if section and not is_disabled:
+            raise InputError(f"{path} has a section {key}. Remove it, and set {recipe_keys}.")
+
+    return user_config | {
         # omni-fm cuts and weighs the batch itself, so DeepSpeed's size is only nominal.
         "train_micro_batch_size_per_gpu": 1,
         "gradient_accumulation_steps": train.accumulation,
-        "gradient_clipping": train.clip if stage else 0.0,
+        "gradient_clipping": train.clip if stage else 0.0,  # at stage 0, the backend clips
         "zero_force_ds_cpu_optimizer": False,
-        "zero_optimization": _with_offload(zero | {"stage": stage}, train.offload),
+        "zero_optimization": _with_offload(zero_section | {"stage": stage}, train.offload),
     }
 
 
-def _check_keys(own: dict[str, Any], zero: dict[str, Any], path: Path | None) -> None:
-    """DeepSpeed passes over a top-level key that it does not know."""
-    for key in own.keys() - _MAIN_KEYS:
-        if near := difflib.get_close_matches(key.lower(), _MAIN_KEYS, cutoff=0.9):
-            raise InputError(f"{path}: {unknown('key', key, near)}")
-    if any(isinstance(value, dict) and value.get("device") == "nvme" for value in zero.values()):
-        raise InputError(f'{path} offloads to NVMe, which omni-fm does not support. Use "cpu".')
+def _require_agreement(
+    path: Path | None, key: str, user_value: object, recipe_value: object, recipe_key: str
+) -> None:
+    if user_value not in (None, recipe_value):
+        raise InputError(
+            f'{path} sets {key} to {user_value}, and the recipe gives {recipe_value}. Write "auto" '
+            f"in that file, or change {recipe_key}."
+        )
+
+
+def _refuse_misspelt_keys(user_config: dict[str, Any], path: Path | None) -> None:
+    # DeepSpeed silently ignores a top-level key that it does not know.
+    for key in user_config.keys() - _MAIN_KEYS:
+        if similar_keys := difflib.get_close_matches(key.lower(), _MAIN_KEYS, cutoff=0.9):
+            raise InputError(f"{path}: {unknown('key', key, similar_keys)}")
+
+
+def _refuse_nvme(zero_section: dict[str, Any], path: Path | None) -> None:
+    for value in zero_section.values():
+        if isinstance(value, dict) and value.get("device") == "nvme":
+            raise InputError(f'{path} offloads to NVMe, which omni-fm does not support. Use "cpu".')
 
 
 def _without_auto(values: dict[str, Any]) -> dict[str, Any]:
@@ -78,21 +116,13 @@ def _without_auto(values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _enabled(own: dict[str, Any]) -> list[str]:
-    """Take out the sections that would cast the weights, and list those that were on."""
-    sections = {name: own.pop(name, None) for name in ("fp16", "bf16", "bfloat16")}
-    on = [
-        name for name, found in sections.items() if isinstance(found, dict) and found.get("enabled")
-    ]
-    return ["fp16" if name == "fp16" else "bf16" for name in on]
-
-
-def _with_offload(zero: dict[str, Any], offload: str) -> dict[str, Any]:
-    needed = {"none": 0, "optimizer": 1, "all": 3}[offload]
-    if zero["stage"] not in range(needed, 4):
+def _with_offload(zero_section: dict[str, Any], offload: str) -> dict[str, Any]:
+    """Add the sections that ``train.offload`` needs, unless the user has written them."""
+    lowest_stage, section_names = _OFFLOADS[offload]
+    if zero_section["stage"] not in range(lowest_stage, 4):
         raise InputError(
-            f"The ZeRO stage is {zero['stage']}, and with train.offload={offload} it should be "
-            f"from {needed} to 3. Set train.zero_stage."
+            f"The ZeRO stage is {zero_section['stage']}, and with train.offload={offload} it "
+            f"should be from {lowest_stage} to 3. Set train.zero_stage."
         )
-    sections = {"none": [], "optimizer": ["optimizer"], "all": ["optimizer", "param"]}[offload]
-    return {f"offload_{name}": {"device": "cpu", "pin_memory": True} for name in sections} | zero
+    defaults = {name: {"device": "cpu", "pin_memory": True} for name in section_names}
+    return defaults | zero_section

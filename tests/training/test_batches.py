@@ -53,5 +53,5 @@ def test_a_second_stream_is_unlabelled_and_the_same_on_any_ranks_and_after_a_res
 def test_validation_gives_each_window_to_exactly_one_rank():
     train = Train(batch_size=21)
     shares = [validation_examples(RARE, False, train, 0, Ranks(rank, 3, CPU)) for rank in range(3)]
-    given = torch.cat([batch.signals for share in shares for batch in share])
-    assert sorted(given.flatten().tolist()) == list(range(100))
+    positions = torch.cat([batch.signals for share in shares for batch in share])
+    assert sorted(positions.flatten().tolist()) == list(range(100))

@@ -27,9 +27,9 @@ BACKENDS = {
     "offload-optimizer": {"train.zero_stage": 2, "train.offload": "optimizer"},
     "offload-all": {"train.zero_stage": 3, "train.offload": "all", "train.accumulation": 2},
     "recomputed": {"train.zero_stage": 3, "train.activation_checkpointing": True},
-    "own-json": {"train.deepspeed_config": "own.json"},
+    "user-json": {"train.deepspeed_config": "user.json"},
 }
-OWN_JSON = {
+USER_JSON = {
     "train_batch_size": "auto",
     "gradient_clipping": 0.5,
     "bf16": {"enabled": "auto"},
@@ -51,7 +51,7 @@ LORA = TUNING | {"adapter.name": "lora", "train.lr": 0.01, "train.clip": 0.5}
 def runs(tmp_path_factory, shards, pretrained):
     """A folder of runs. Starting ranks takes longer than a run, so one launch makes them all."""
     root = tmp_path_factory.mktemp("runs")
-    (root / "own.json").write_text(json.dumps(OWN_JSON))
+    (root / "user.json").write_text(json.dumps(USER_JSON))
     run_one(shards, root / "plain", TWENTY)
     run_one(shards, root / "plain-spoilt", TWENTY, spoil=SPOILT)
     run_one(shards, root / "plain-tuned", TUNING, start_from=pretrained)
@@ -60,9 +60,12 @@ def runs(tmp_path_factory, shards, pretrained):
     orders = []
 
     def order(name, backend, overrides=TWENTY, **more):
-        own = overrides | BACKENDS[backend]
-        own |= {"train.deepspeed_config": str(root / "own.json")} if backend == "own-json" else {}
-        orders.append({"shards": str(shards), "out": str(root / name), "overrides": own, **more})
+        overrides = overrides | BACKENDS[backend]
+        if backend == "user-json":
+            overrides["train.deepspeed_config"] = str(root / "user.json")
+        orders.append(
+            {"shards": str(shards), "out": str(root / name), "overrides": overrides, **more}
+        )
 
     for name in BACKENDS:
         order(name, name)
@@ -79,7 +82,7 @@ def runs(tmp_path_factory, shards, pretrained):
         order(f"{name}-unbroken", name, dropout)
         order(f"{name}-broken", name, dropout, stop_after=12)
         order(f"{name}-broken", name, dropout)
-    for name in ("ddp", "own-json"):
+    for name in ("ddp", "user-json"):
         order(f"{name}-lora", name, LORA, start_from=str(pretrained))
     (root / "orders.json").write_text(json.dumps(orders))
     finish(jobs.torchrun(jobs.__file__, root / "orders.json"))
@@ -125,10 +128,10 @@ class TestBackend:
         run = runs / f"{name}-{precision}"
         assert_same_run(run, runs / "plain", tolerance=0.05)
         assert logged(run)[1] != logged(runs / name)[1]
-        found, plain = (load_file(r / "model/model.safetensors") for r in (run, runs / "plain"))
+        weights, plain = (load_file(r / "model/model.safetensors") for r in (run, runs / "plain"))
         # Adam hides a wrong loss scale from the loss curve, but not from its own moments.
         assert squared_gradients(run) == pytest.approx(squared_gradients(runs / "plain"), rel=0.05)
-        assert found["quantizer.codes"].equal(plain["quantizer.codes"])
+        assert weights["quantizer.codes"].equal(plain["quantizer.codes"])
 
     def test_a_resumed_run_with_dropout_is_bit_identical(self, runs, name):
         a, b = (runs / f"{name}-{kind}/model/model.safetensors" for kind in ("broken", "unbroken"))
@@ -143,7 +146,7 @@ class TestBackend:
         assert same == {key for key in after if "embedding" in key or "transformer.0" in key}
 
 
-@pytest.mark.parametrize("name", ["ddp", "own-json"])
+@pytest.mark.parametrize("name", ["ddp", "user-json"])
 def test_lora_agrees_on_two_ranks(runs, name):
     tables = (pd.read_parquet(runs / f"{n}-lora/windows.parquet") for n in (name, "plain"))
     pd.testing.assert_frame_equal(*tables, atol=1e-3)
@@ -154,8 +157,8 @@ def listening_addresses(processes, out):
     jobs.wait_until(lambda: jobs.steps_logged(out), processes[0])
     roots = [psutil.Process(process.pid) for process in processes]
     family = [*roots, *(child for root in roots for child in root.children(recursive=True))]
-    found = (one for process in family for one in process.net_connections())
-    return {one.laddr.ip for one in found if one.status == psutil.CONN_LISTEN}
+    sockets = (socket for process in family for socket in process.net_connections())
+    return {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN}
 
 
 def test_four_ranks_of_nproc_agree_and_listen_on_loopback_alone(tmp_path, runs, shards):
@@ -194,8 +197,8 @@ def test_tasks_with_sruns_variables_find_each_other(tmp_path, runs, shards):
     step = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NUM_NODES": "1"}
     step |= {"SLURM_JOB_ID": str(os.getpid()), "SLURM_STEP_ID": "0"}
     tasks = [
-        start("-m", "omni_fm", *pretraining(shards, tmp_path), environment=step | own)
-        for own in ({"SLURM_PROCID": f"{n}", "SLURM_LOCALID": f"{n}"} for n in range(2))
+        start("-m", "omni_fm", *pretraining(shards, tmp_path), environment=step | task)
+        for task in ({"SLURM_PROCID": f"{n}", "SLURM_LOCALID": f"{n}"} for n in range(2))
     ]
     assert listening_addresses(tasks, tmp_path) == {"127.0.0.1"}
     assert ["Report:" in finish(task) for task in tasks] == [True, False]

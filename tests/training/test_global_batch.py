@@ -26,9 +26,9 @@ class Contrastive(Objective):
     def forward(self, batch):
         partners = batch.others["partner"]
         first, second = self.network(batch.signals), self.network(partners.signals)
-        everyone = batch.gather(first)
-        self.seen.append((first, everyone))
-        logits = everyone @ partners.gather(second).T * self.sharpness
+        gathered = batch.gather(first)
+        self.seen.append((first, gathered))
+        logits = gathered @ partners.gather(second).T * self.sharpness
         contrastive = functional.cross_entropy(logits, batch.gather(batch.seeds))
         return Loss(contrastive + first.square().mean())
 
@@ -40,9 +40,9 @@ def batch_of(size):
     return Batch(torch.randn(size, 1, 4), *rest, others={"partner": partners})
 
 
-def take_step(objective, batch, pieces):
+def take_step(objective, batch, n_micro_batches):
     """Return the loss, and the gradients that the optimizer is given."""
-    train = Train(batch_size=len(batch), accumulation=pieces, precision="fp32", clip=1e6)
+    train = Train(batch_size=len(batch), accumulation=n_micro_batches, precision="fp32", clip=1e6)
     backend, gradients = TorchBackend(objective, train, Ranks(0, 1, torch.device("cpu"))), []
     backend.optimizer.register_step_pre_hook(
         lambda *_: gradients.extend(weight.grad.clone() for weight in objective.parameters())
@@ -51,27 +51,27 @@ def take_step(objective, batch, pieces):
 
 
 @given(st.integers(1, 5), st.integers(0, 8))
-def test_pieces_of_any_size_give_the_plain_loss_and_gradient(pieces, more):
-    batch = batch_of(pieces + more)
+def test_micro_batches_of_any_size_give_the_plain_loss_and_gradient(n_micro_batches, more):
+    batch = batch_of(n_micro_batches + more)
     objective = Contrastive(nn.Tanh())
     plain = copy.deepcopy(objective)
     first, second = plain.network(batch.signals), plain.network(batch.others["partner"].signals)
     matches = (first @ second.T * plain.sharpness).log_softmax(dim=1).diagonal()
     expected = first.square().mean() - matches.mean()
-    loss, gradients = take_step(objective, batch, pieces)
+    loss, gradients = take_step(objective, batch, n_micro_batches)
     torch.testing.assert_close(loss, expected)
     torch.testing.assert_close(gradients, torch.autograd.grad(expected, plain.parameters()))
 
 
 def test_the_gathered_values_have_the_dropout_of_the_pass_that_is_differentiated():
     objective = Contrastive(nn.Dropout(0.5))
-    take_step(objective, batch_of(12), pieces=3)
+    take_step(objective, batch_of(12), n_micro_batches=3)
     differentiated = [seen for seen in objective.seen if seen[0].requires_grad]
     joined = torch.cat([values for values, _ in differentiated])
-    assert [everyone.equal(joined) for _, everyone in differentiated] == [True] * 3
+    assert [gathered.equal(joined) for _, gathered in differentiated] == [True] * 3
 
 
-def test_batch_norm_counts_each_piece_once():
+def test_batch_norm_counts_each_micro_batch_once():
     objective = Contrastive(norm := nn.BatchNorm1d(3))
-    take_step(objective, batch_of(12), pieces=3)
+    take_step(objective, batch_of(12), n_micro_batches=3)
     assert norm.num_batches_tracked == 2 * 3

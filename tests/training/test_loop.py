@@ -36,11 +36,11 @@ def weights(run):
     return (run / "model" / "model.safetensors").read_bytes()
 
 
-def interrupted(monkeypatch, shards, out, at, **changes):
+def interrupted(monkeypatch, shards, out, at_step, **changes):
     step, calls = backend.Backend.step, iter(range(1, 1000))
 
     def failing(*arguments):
-        if next(calls) == at:
+        if next(calls) == at_step:
             raise KeyboardInterrupt
         return step(*arguments)
 
@@ -60,7 +60,7 @@ def test_accumulation_does_not_change_the_losses(tmp_path, shards):
     assert list(logged(tmp_path / "cut")) == list(range(1, 9))
 
 
-def test_the_rate_rises_linearly_and_falls_along_a_cosine(pretrained):
+def test_the_learning_rate_rises_linearly_and_falls_along_a_cosine(pretrained):
     expected = [0.5e-3, 1e-3, *(1e-3 * (1 + math.cos(math.pi * n / 6)) / 2 for n in range(6))]
     assert list(logged(pretrained.parent, key="lr").values()) == pytest.approx(expected)
     assert min(logged(pretrained.parent, key="windows_per_second").values()) > 0
@@ -78,7 +78,7 @@ def test_gradients_are_clipped(tmp_path, shards):
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, shards, monkeypatch, precision):
     changes = {"model__dropout": 0.2, "train__precision": precision}
     pretrain(shards, tmp_path / "whole", **changes)
-    interrupted(monkeypatch, shards, tmp_path / "broken", at=7, **changes)
+    interrupted(monkeypatch, shards, tmp_path / "broken", at_step=7, **changes)
     assert not (tmp_path / "broken" / "model").exists()
     assert omni_fm.inspect(tmp_path / "broken")["last_logged"]["step"] == 6
     pretrain(shards, tmp_path / "broken", **changes, train__checkpoint_every=3)
@@ -94,7 +94,7 @@ def test_sixteen_bits_are_really_used_and_stay_near_fp32(tmp_path, shards, pretr
 
 
 def test_a_checkpoint_with_a_renamed_key_is_refused(tmp_path, shards, monkeypatch):
-    interrupted(monkeypatch, shards, tmp_path, at=6)
+    interrupted(monkeypatch, shards, tmp_path, at_step=6)
     path = tmp_path / "checkpoints" / "step-000000004.safetensors"
     tensors = load_file(path)
     tensors["model/decoder.offset"] = tensors.pop("model/decoder.bias")
@@ -136,9 +136,9 @@ def test_pretraining_reads_no_test_or_validation_subject(tmp_path, shards, monke
     ]
     opened = omni_fm.open_shards(shards)
     owner = dict(zip(map(bytes, opened.read(slice(None))), opened.index["subject"], strict=True))
-    met = {f"cohort/{owner[bytes(window.numpy())]}" for window in torch.cat(trained)}
+    trained_subjects = {f"cohort/{owner[bytes(window.numpy())]}" for window in torch.cat(trained)}
     assert [len(parts[part]["subjects"]) for part in ("train", "validation", "test")] == [4, 2, 3]
-    assert met == set(parts["train"]["subjects"])
+    assert trained_subjects == set(parts["train"]["subjects"])
     assert parts["test"]["subjects"] == [
         "cohort/sub-ieeg03",
         "cohort/sub-scalp03",
@@ -156,9 +156,9 @@ def test_a_run_that_diverges_stops_and_saves_no_model(tmp_path, shards):
 def test_wrong_input_on_several_ranks_is_one_message(tmp_path, shards):
     command = [sys.executable, "-m", "omni_fm", "pretrain", "epint-tiny", "--shards", shards]
     command += ["--out", tmp_path / "P", "--nproc", "2", *pairs(SMALL), "model.patch=250"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
-    assert "multiple of 250 samples" in done.stderr
+    process = subprocess.run(command, capture_output=True, text=True)
+    assert (process.returncode, len(process.stderr.splitlines())) == (2, 1)
+    assert "multiple of 250 samples" in process.stderr
 
 
 def test_a_windows_draws_follow_its_seed_and_have_the_right_distribution():
@@ -185,7 +185,7 @@ def test_the_step_equals_torchs_own_clipping_and_adamw():
     groups = [
         {
             "params": [p for p in theirs.parameters() if (p.ndim > 1) == decayed],
-            "weight_decay": 0.5 * decayed,
+            "weight_decay": 0.5 if decayed else 0.0,
         }
         for decayed in (True, False)
     ]
@@ -229,7 +229,7 @@ def test_a_step_never_reads_a_value_back_to_the_host(tmp_path, shards, monkeypat
 
 
 def test_fp16_lowers_its_scale_until_the_gradients_fit(tmp_path, shards, monkeypatch):
-    monkeypatch.setattr("omni_fm.training.guard._FIRST_SCALE", 2.0**24)
+    monkeypatch.setattr("omni_fm.training.guard._INITIAL_SCALE", 2.0**24)
     results = pretrain(shards, tmp_path, train__steps=20, train__precision="fp16")
     scale, _, _, skipped = Checkpoints(tmp_path / "checkpoints").latest().tensors["guard"].tolist()
     assert (scale, 0 < skipped < 12) == (2 ** (24 - skipped), True)
@@ -269,9 +269,9 @@ def test_compiled_layers_follow_the_same_curve(tmp_path, shards, pretrained, mon
 def test_tensorboard_gets_each_step_once_also_after_a_resume(tmp_path, shards, monkeypatch):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-    interrupted(monkeypatch, shards, tmp_path, at=7, train__tensorboard=True)
+    interrupted(monkeypatch, shards, tmp_path, at_step=7, train__tensorboard=True)
     pretrain(shards, tmp_path, train__tensorboard=True)
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     assert [event.step for event in events.Scalars("train/loss")] == list(range(1, 9))
-    found = [event.value for event in events.Scalars("validation/loss")]
-    assert found == pytest.approx(list(logged(tmp_path, "validation.jsonl").values()))
+    losses = [event.value for event in events.Scalars("validation/loss")]
+    assert losses == pytest.approx(list(logged(tmp_path, "validation.jsonl").values()))

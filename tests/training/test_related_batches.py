@@ -22,7 +22,7 @@ CPU = torch.device("cpu")
 
 @pytest.fixture(scope="module")
 def samplers(shards):
-    """One sampler for each modality, whose rates differ."""
+    """One sampler for each modality, whose sampling rates differ."""
     shards = omni_fm.open_shards(shards)
     blocks = replace(blocks_of(shards), owners=pd.factorize(shards.recordings["subject"])[0])
     scalp, places = (shards.recordings["modality"] == "scalp").to_numpy(), window_places(shards)

@@ -1,4 +1,4 @@
-"""An objective with partners, gathering and a teacher trains alike however its batch is cut."""
+"""An objective with partners, gathering and a teacher does not depend on how its batch is cut."""
 
 import contextlib
 import json
@@ -82,8 +82,8 @@ def assert_same_run(run, plain):
 def test_two_ranks_on_any_backend_and_a_moved_run_follow_one_plain_process(runs, name):
     assert list(logged(runs / name)) == [1, 2, 3, 4]
     assert_same_run(runs / name, runs / "plain")
-    found, expected = (load_file(runs / run / WEIGHTS) for run in (name, "plain"))
-    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+    weights, expected = (load_file(runs / run / WEIGHTS) for run in (name, "plain"))
+    torch.testing.assert_close(weights, expected, atol=1e-3, rtol=0)
 
 
 def test_gathering_from_the_shuffled_stream_does_not_depend_on_the_ranks(runs):

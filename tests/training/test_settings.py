@@ -9,14 +9,14 @@ from omni_fm.training.rendezvous import placement
 from omni_fm.training.zero_config import deepspeed_config
 
 
-def config(tmp_path, own, **train):
-    (tmp_path / "ds.json").write_text(json.dumps(own), encoding="utf-8-sig")
+def config(tmp_path, user_config, **train):
+    (tmp_path / "ds.json").write_text(json.dumps(user_config), encoding="utf-8-sig")
     settings = validate(Train, {"deepspeed_config": str(tmp_path / "ds.json"), **train}, "")
     return deepspeed_config(settings, "bf16", world_size=2)
 
 
 def test_a_users_json_keeps_its_own_tuning(tmp_path):
-    own = {
+    user_config = {
         "train_batch_size": 64,
         "train_micro_batch_size_per_gpu": "auto",
         "bf16": {"enabled": True},
@@ -24,15 +24,15 @@ def test_a_users_json_keeps_its_own_tuning(tmp_path):
         "wall_clock_breakdown": True,
         "zero_optimization": {"stage": 2, "overlap_comm": True, "reduce_bucket_size": "auto"},
     }
-    found = config(tmp_path, own, offload="optimizer")
+    merged = config(tmp_path, user_config, offload="optimizer")
     offload = {"offload_optimizer": {"device": "cpu", "pin_memory": True}}
-    assert found["zero_optimization"] == {"stage": 2, "overlap_comm": True} | offload
-    assert (found["wall_clock_breakdown"], found["gradient_clipping"]) == (True, 5)
-    assert not {"bf16", "fp16", "train_batch_size"} & set(found)
+    assert merged["zero_optimization"] == {"stage": 2, "overlap_comm": True} | offload
+    assert (merged["wall_clock_breakdown"], merged["gradient_clipping"]) == (True, 5)
+    assert not {"bf16", "fp16", "train_batch_size"} & set(merged)
 
 
 @pytest.mark.parametrize(
-    ("own", "train", "message"),
+    ("user_config", "train", "message"),
     [
         (
             {"train_batch_size": 8},
@@ -48,19 +48,19 @@ def test_a_users_json_keeps_its_own_tuning(tmp_path):
         ({}, {"backend": "ddp"}, "need backend=deepspeed"),
     ],
 )
-def test_settings_that_disagree_are_refused(tmp_path, own, train, message):
+def test_settings_that_disagree_are_refused(tmp_path, user_config, train, message):
     with pytest.raises(InputError, match=message):
-        config(tmp_path, own, **train)
+        config(tmp_path, user_config, **train)
 
 
 def test_a_slurm_batch_script_is_no_launcher_but_srun_is():
     script = {"SLURM_PROCID": "0", "SLURM_NTASKS": "16", "SLURM_JOB_ID": "42"}
     assert placement(script) == {}
     step = {"SLURM_STEP_NUM_TASKS": "16", "SLURM_STEP_NUM_NODES": "2", "SLURM_LOCALID": "1"}
-    place = placement(
+    variables = placement(
         script | step | {"SLURM_PROCID": "9", "SLURM_STEP_NODELIST": "gpu[03-04,07],b1"}
     )
-    assert [place[k] for k in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "MASTER_ADDR")] == [
+    assert [variables[name] for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "MASTER_ADDR")] == [
         "9",
         "16",
         "1",
