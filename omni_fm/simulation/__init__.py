@@ -1,1 +1,5 @@
-"""A simulated cohort, for demos and tests. It is a caricature of EEG, not a model of it."""
+"""Simulate cohorts for demos and tests.
+
+The signals only look like EEG. They are not a physiological model, and a score on them says
+nothing about real recordings.
+"""

@@ -1,4 +1,4 @@
-"""Draws simulated cohorts, and writes each as a BIDS dataset."""
+"""Simulate a cohort (a group of subjects with one recording each), and write it as BIDS."""
 
 from pathlib import Path
 
@@ -8,33 +8,41 @@ from pydantic import Field
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
 from omni_fm.progress import progress
-from omni_fm.simulation import species
-from omni_fm.simulation.bids import dataset, write_recording
+from omni_fm.simulation.bids import create_dataset, write_recording
+from omni_fm.simulation.species import SPECIES, simulate_species_recording
 from omni_fm.simulation.subject import (
     SCALP_CHANNELS,
     SFREQ,
     Subject,
-    between_seizures,
+    as_interictal,
     draw_subject,
-    record,
+    simulate_recording,
 )
 from omni_fm.storage import StrPath
 
 
 class _Settings(Options):
-    seed: int = Field(ge=0)
-    scalp: int = Field(ge=0, le=1000)
-    ieeg: int = Field(ge=0, le=1000)
-    channels: int = Field(ge=2, le=len(SCALP_CHANNELS))
-    scalp_seconds: int = Field(ge=20, le=8 * 3600)
-    ieeg_seconds: int = Field(ge=20, le=3600)
-    interictal: bool
+    seed: int = Field(ge=0, description="The seed of all random numbers.")
+    scalp: int = Field(ge=0, le=1000, description="The number of subjects with scalp EEG.")
+    ieeg: int = Field(ge=0, le=1000, description="The number of subjects with intracranial EEG.")
+    channels: int = Field(
+        ge=2, le=len(SCALP_CHANNELS), description="The number of channels in each recording."
+    )
+    scalp_seconds: int = Field(
+        ge=20, le=8 * 3600, description="The length of each scalp recording, in seconds."
+    )
+    ieeg_seconds: int = Field(
+        ge=20, le=3600, description="The length of each intracranial recording, in seconds."
+    )
+    interictal: bool = Field(
+        description="Simulate no seizures, and make the spikes and HFOs easier to detect."
+    )
 
 
 class _SpeciesSettings(Options):
-    seed: int = Field(ge=0)
-    subjects: int = Field(ge=1, le=1000)
-    seconds: int = Field(ge=60, le=3600)
+    seed: int = Field(ge=0, description="The seed of all random numbers.")
+    subjects: int = Field(ge=1, le=1000, description="The number of subjects of each species.")
+    seconds: int = Field(ge=60, le=3600, description="The length of each recording, in seconds.")
 
 
 def simulate(
@@ -48,69 +56,139 @@ def simulate(
     ieeg_seconds: int = 180,
     interictal: bool = False,
 ) -> Path:
-    """Write ``scalp`` and ``ieeg`` simulated subjects into a BIDS folder, and return its path.
+    """Write simulated subjects with scalp and intracranial EEG as a BIDS dataset.
 
-    Each has one recording, with wake, sleep, seizures, spikes, HFOs and artifacts in its
-    ``events.tsv``. Every third subject is in the test split. The same seed gives the same bytes.
+    Each subject has one recording. Its ``events.tsv`` lists wake, sleep, seizures, spikes,
+    artifacts and, in intracranial EEG, high-frequency oscillations (HFOs). Its ``channels.tsv``
+    marks the seizure onset zone. Every third subject is in the test split, and every second
+    intracranial subject is seizure-free after a simulated resection.
 
-    ``interictal`` makes a cohort for the detectors: it has no seizures, sharper and larger spikes,
-    HFOs that stand clear of the background, and a healthy region that is rich in plain ones.
+    Parameters
+    ----------
+    out : path-like
+        A folder that is new, is empty, or holds a cohort with the same arguments.
+    seed : int
+        The same seed and arguments give the same bytes.
+    scalp : int
+        The number of subjects with scalp EEG at 250 Hz, up to 1,000.
+    ieeg : int
+        The number of subjects with intracranial EEG at 2,000 Hz, up to 1,000.
+    channels : int
+        The number of channels in each recording, from 2 to 19.
+    scalp_seconds : int
+        The length of each scalp recording, from 20 seconds to 8 hours.
+    ieeg_seconds : int
+        The length of each intracranial recording, from 20 seconds to 1 hour.
+    interictal : bool
+        Make a cohort for spike and HFO detectors. It has no seizures, sharper and larger spikes,
+        HFOs that stand out from the background, and a healthy region with many HFOs that have no
+        spike.
+
+    Returns
+    -------
+    Path
+        The dataset's folder.
+
+    Examples
+    --------
+    ::
+
+        cohort = omni_fm.simulate("cohort", scalp=6, ieeg=0, scalp_seconds=240)
+        omni_fm.shard(cohort, "shards")
     """
-    given = {name: value for name, value in locals().items() if name != "out"}
-    settings, root = validate(_Settings, given, "simulate").model_dump(), Path(out).expanduser()
-    counts: dict[Modality, int] = {"scalp": scalp, "ieeg": ieeg}
+    arguments = {
+        "seed": seed,
+        "scalp": scalp,
+        "ieeg": ieeg,
+        "channels": channels,
+        "scalp_seconds": scalp_seconds,
+        "ieeg_seconds": ieeg_seconds,
+        "interictal": interictal,
+    }
+    settings = validate(_Settings, arguments, "simulate").model_dump()
+    root = Path(out).expanduser()
+    subject_counts: dict[Modality, int] = {"scalp": scalp, "ieeg": ieeg}
     with (
-        dataset(root, settings, ("split", "outcome")) as participants,
-        progress("simulating", scalp + ieeg, "subjects") as update,
+        create_dataset(root, settings, ("split", "outcome")) as participants,
+        progress("simulating", scalp + ieeg, "subjects") as show_progress,
     ):
-        for kind, (modality, count) in enumerate(counts.items()):
-            for number in range(count):
-                random = np.random.default_rng([seed, kind, number])
-                subject = draw_subject(random, modality, channels, cured=number % 2 == 0)
+        for modality_number, (modality, n_subjects) in enumerate(subject_counts.items()):
+            for number in range(n_subjects):
+                # With a generator each, subjects do not depend on the size of the cohort.
+                rng = np.random.default_rng([seed, modality_number, number])
+                subject = draw_subject(rng, modality, channels, seizure_free=number % 2 == 0)
                 if interictal:
-                    subject = between_seizures(random, subject)
+                    subject = as_interictal(rng, subject)
                 name = f"sub-{modality}{number + 1:02}"
-                _write_subject(root, name, subject, random, settings[f"{modality}_seconds"])
+                _write_subject(root / name, subject, rng, settings[f"{modality}_seconds"])
+                split = "test" if number % 3 == 2 else "train"
                 outcome = int(subject.seizure_free) if modality == "ieeg" else None
-                participants.append((name, "test" if number % 3 == 2 else "train", outcome))
-                update(len(participants))
+                participants.append((name, split, outcome))
+                show_progress(len(participants))
     return root
 
 
-def _write_subject(
-    root: Path, name: str, subject: Subject, random: np.random.Generator, seconds: int
-) -> None:
+def _write_subject(folder: Path, subject: Subject, rng: np.random.Generator, seconds: int) -> None:
     modality = subject.modality
-    channels = {
+    channel_columns = {
         "name": subject.channels,
         "soz": subject.onset_zone.astype(int),
-        "resection": [int(cut) if modality == "ieeg" else None for cut in subject.resected],
+        "resection": [
+            int(resected) if modality == "ieeg" else None for resected in subject.resected
+        ],
     }
-    signals, events = record(random, subject, seconds)
-    rates = SFREQ[modality], subject.line_frequency
-    write_recording(root / name, modality, signals, *rates, channels, events)
+    signals, events = simulate_recording(rng, subject, seconds)
+    write_recording(
+        folder, modality, signals, SFREQ[modality], subject.line_frequency, channel_columns, events
+    )
 
 
 def simulate_species(out: StrPath, *, seed: int = 0, subjects: int = 4, seconds: int = 300) -> Path:
-    """Write ``subjects`` simulated dogs and as many patients into a BIDS folder, and return it.
+    """Write simulated dogs and patients as a BIDS dataset, to try transfer between species.
 
-    Dogs have 16 intracranial channels at 400 Hz, and patients 23 at 256 Hz. They also differ in
-    their mixing, reference, gain, spectrum and seizure rhythm. Everyone has five focal seizures.
+    Dogs have 16 intracranial channels at 400 Hz, and patients have 23 at 256 Hz. The species also
+    differ in how their electrodes mix the brain's sources, and in their reference, gain, spectrum
+    and seizure rhythm. Each subject has one recording with five focal seizures.
+
+    Parameters
+    ----------
+    out : path-like
+        A folder that is new, is empty, or holds a cohort with the same arguments.
+    seed : int
+        The same seed and arguments give the same bytes.
+    subjects : int
+        The number of subjects of each species, from 1 to 1,000.
+    seconds : int
+        The length of each recording, from 60 to 3,600 seconds.
+
+    Returns
+    -------
+    Path
+        The dataset's folder. Its ``participants.tsv`` has the column ``species``.
     """
-    given = {"seed": seed, "subjects": subjects, "seconds": seconds}
-    settings = validate(_SpeciesSettings, given, "simulate_species").model_dump()
+    arguments = {"seed": seed, "subjects": subjects, "seconds": seconds}
+    settings = validate(_SpeciesSettings, arguments, "simulate_species").model_dump()
     root = Path(out).expanduser()
     with (
-        dataset(root, settings, ("species",)) as participants,
-        progress("simulating", len(species.SPECIES) * subjects, "subjects") as update,
+        create_dataset(root, settings, ("species",)) as participants,
+        progress("simulating", len(SPECIES) * subjects, "subjects") as show_progress,
     ):
-        for kind, own in enumerate(species.SPECIES):
-            channels = {"name": [f"{own.name[0].upper()}{n + 1}" for n in range(own.channels)]}
+        for species_number, species in enumerate(SPECIES):
+            initial = species.name[0].upper()
+            channel_names = [f"{initial}{number + 1}" for number in range(species.n_channels)]
             for number in range(subjects):
-                random = np.random.default_rng([seed, kind, number])
-                signals, events = species.record(random, own, seconds)
-                name, rates = f"sub-{own.name}{number + 1:02}", (own.sfreq, own.line_frequency)
-                write_recording(root / name, "ieeg", signals, *rates, channels, events)
-                participants.append((name, own.name))
-                update(len(participants))
+                rng = np.random.default_rng([seed, species_number, number])
+                signals, events = simulate_species_recording(rng, species, seconds)
+                name = f"sub-{species.name}{number + 1:02}"
+                write_recording(
+                    root / name,
+                    "ieeg",
+                    signals,
+                    species.sfreq,
+                    species.line_frequency,
+                    {"name": channel_names},
+                    events,
+                )
+                participants.append((name, species.name))
+                show_progress(len(participants))
     return root

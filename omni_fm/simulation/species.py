@@ -1,4 +1,11 @@
-"""Two simulated species, whose electrodes mix the brain's sources in different ways."""
+"""Simulate intracranial EEG of two species, whose electrodes mix the brain's sources differently.
+
+The sources lie evenly on a ring of circumference 1, and so do the electrodes. Each electrode
+records a weighted sum of the sources, in which the nearest weigh most. A seizure is strongest in
+the sources around the subject's focus.
+
+Random numbers are drawn in a fixed order. A change of that order changes every cohort.
+"""
 
 from dataclasses import dataclass
 
@@ -8,67 +15,152 @@ from numpy.random import Generator
 from omni_fm.extension.recordings import Event
 from omni_fm.simulation import waveforms
 
-_SOURCES, _SEIZURES, _ARTIFACTS_A_MINUTE = 32, 5, 0.5
+_N_SOURCES = 32
+_SOURCE_POSITIONS = np.arange(_N_SOURCES) / _N_SOURCES
+_N_SEIZURES = 5
+_FOCUS_WIDTH = 0.08  # as a fraction of the ring
+_ARTIFACTS_PER_MINUTE = 0.5
 
 
 @dataclass(frozen=True)
 class Species:
-    """Sources and electrodes lie in order on a ring, of which an electrode sees ``reach``."""
+    """The typical traits of a species. Amplitude, spectrum and frequencies vary by subject.
+
+    Attributes
+    ----------
+    name : str
+        Begins the names of its subjects.
+    n_channels : int
+        The number of electrodes.
+    sfreq, line_frequency : int
+        The sampling rate and the mains frequency, in Hz.
+    amplitude : float
+        The size of the background, in µV.
+    exponent : float
+        The background's power falls as ``1 / f**exponent``.
+    rhythm_frequency, seizure_frequency : float
+        The frequency of the resting rhythm, and that at a seizure's onset, in Hz.
+    reach : float
+        The distance on the ring over which a source's weight in an electrode falls to 1 / e.
+    average_reference : bool
+        Whether the mean over the channels is subtracted.
+    """
 
     name: str
-    channels: int
+    n_channels: int
     sfreq: int
     line_frequency: int
-    microvolts: float
+    amplitude: float
     exponent: float
-    rhythm: float
+    rhythm_frequency: float
     seizure_frequency: float
     reach: float
     average_reference: bool
 
 
 SPECIES = (
-    Species("dog", 16, 400, 60, 60, 1.2, 14, 7, 0.04, average_reference=True),
-    Species("patient", 23, 256, 50, 20, 1.7, 9, 4.5, 0.08, average_reference=False),
+    Species(
+        name="dog",
+        n_channels=16,
+        sfreq=400,
+        line_frequency=60,
+        amplitude=60,
+        exponent=1.2,
+        rhythm_frequency=14,
+        seizure_frequency=7,
+        reach=0.04,
+        average_reference=True,
+    ),
+    Species(
+        name="patient",
+        n_channels=23,
+        sfreq=256,
+        line_frequency=50,
+        amplitude=20,
+        exponent=1.7,
+        rhythm_frequency=9,
+        seizure_frequency=4.5,
+        reach=0.08,
+        average_reference=False,
+    ),
 )
 
 
-def _apart(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
+def simulate_species_recording(
+    rng: Generator, species: Species, seconds: int
+) -> tuple[np.ndarray, list[Event]]:
+    """Return one subject's signals in µV, shape (n_channels, n_times), and the seizures."""
+    sources = _resting_sources(rng, species, seconds * species.sfreq)
+    seizures = _add_seizures(rng, species, sources, seconds)
+    signals = _mixing_matrix(rng, species) @ sources
+    _add_noise_and_artifacts(rng, species, signals, seconds)
+    subject_gain = species.amplitude * rng.lognormal(0, 0.5)
+    channel_gains = rng.lognormal(0, 0.2, (len(signals), 1))
+    signals *= subject_gain * channel_gains
+    if species.average_reference:
+        signals -= signals.mean(axis=0)
+    return signals, seizures
+
+
+def _resting_sources(rng: Generator, species: Species, n_times: int) -> np.ndarray:
+    """Return (n_sources, n_times): a background and a rhythm in each source."""
+    sfreq = species.sfreq
+    exponent = species.exponent + rng.normal(0, 0.1)
+    rhythm_frequency = species.rhythm_frequency * rng.lognormal(0, 0.1)
+    sources = np.empty((_N_SOURCES, n_times))
+    for source in sources:
+        background = waveforms.background(rng, n_times, sfreq, exponent)
+        rhythm_amplitude = rng.uniform(0.2, 0.8)
+        rhythm = waveforms.rhythm(rng, n_times, sfreq, centre=rhythm_frequency, width=1)
+        source[:] = background + rhythm_amplitude * rhythm
+    # The amplitude of all sources drifts slowly together.
+    sources *= np.exp(0.2 * waveforms.rhythm(rng, n_times, sfreq, centre=0, width=0.05))
+    return sources
+
+
+def _add_seizures(
+    rng: Generator, species: Species, sources: np.ndarray, seconds: int
+) -> list[Event]:
+    """Add one seizure to each fifth of the sources' length, all from one focus."""
+    sfreq = species.sfreq
+    distance_to_focus = _ring_distance(_SOURCE_POSITIONS, rng.random())
+    amplitudes = 3 * np.exp(-((distance_to_focus / _FOCUS_WIDTH) ** 2))
+    frequency = species.seizure_frequency * rng.lognormal(0, 0.15)
+    seizures = []
+    for number in range(_N_SEIZURES):
+        onset = round((number + rng.uniform(0.1, 0.6)) * seconds / _N_SEIZURES)
+        duration = round(rng.uniform(0.15, 0.3) * seconds / _N_SEIZURES)
+        seizures.append(Event(onset, duration, "seizure"))
+        start = onset * sfreq
+        for source, amplitude in zip(sources, amplitudes, strict=True):
+            wave = amplitude * waveforms.seizure(rng, sfreq, duration, frequency)
+            source[start : start + len(wave)] += wave
+    return seizures
+
+
+def _mixing_matrix(rng: Generator, species: Species) -> np.ndarray:
+    """Return each source's weight in each electrode, (n_channels, n_sources), in unit rows."""
+    misplacement = rng.normal(0, 0.01, species.n_channels)
+    electrode_positions = np.arange(species.n_channels) / species.n_channels + misplacement
+    distances = _ring_distance(electrode_positions[:, None], _SOURCE_POSITIONS)
+    weights = np.exp(-distances / species.reach)
+    return weights / np.linalg.norm(weights, axis=1, keepdims=True)
+
+
+def _add_noise_and_artifacts(
+    rng: Generator, species: Species, signals: np.ndarray, seconds: int
+) -> None:
+    n_channels, n_times = signals.shape
+    signals += rng.normal(0, 0.1, signals.shape)
+    line_noise = np.sin(2 * np.pi * species.line_frequency * np.arange(n_times) / species.sfreq)
+    signals += 0.2 * line_noise
+    for _ in range(rng.poisson(_ARTIFACTS_PER_MINUTE * seconds / 60)):
+        wave = rng.uniform(4, 10) * waveforms.artifact(rng, species.sfreq)
+        start = rng.integers(n_times - len(wave))
+        channel = rng.integers(n_channels)
+        signals[channel, start : start + len(wave)] += wave
+
+
+def _ring_distance(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
+    """Return the distance between positions on the ring, by the shorter way round."""
     return np.abs((first - second + 0.5) % 1 - 0.5)
-
-
-def record(random: Generator, species: Species, seconds: int) -> tuple[np.ndarray, list[Event]]:
-    """Return one subject's (channels, time) in µV, with seizures from a focus of its own."""
-    sfreq, ring = species.sfreq, np.arange(_SOURCES) / _SOURCES
-    shape, exponent = (seconds * sfreq, sfreq), species.exponent + random.normal(0, 0.1)
-    centre = species.rhythm * random.lognormal(0, 0.1)
-    sources = np.stack(
-        [
-            waveforms.background(random, *shape, exponent)
-            + random.uniform(0.2, 0.8) * waveforms.rhythm(random, *shape, centre, 1)
-            for _ in ring
-        ]
-    )
-    sources *= np.exp(0.2 * waveforms.rhythm(random, *shape, 0, 0.05))
-    spread, events = 3 * np.exp(-((_apart(ring, random.random()) / 0.08) ** 2)), []
-    frequency = species.seizure_frequency * random.lognormal(0, 0.15)
-    for number in range(_SEIZURES):
-        onset = round((number + random.uniform(0.1, 0.6)) * seconds / _SEIZURES)
-        duration = round(random.uniform(0.15, 0.3) * seconds / _SEIZURES)
-        events.append(Event(onset, duration, "seizure"))
-        for source, size in zip(sources, spread, strict=True):
-            wave = size * waveforms.seizure(random, sfreq, duration, frequency)
-            source[onset * sfreq :][: len(wave)] += wave
-
-    own = np.arange(species.channels) / species.channels + random.normal(0, 0.01, species.channels)
-    mixing = np.exp(-_apart(own[:, None], ring) / species.reach)
-    signals = mixing / np.linalg.norm(mixing, axis=1, keepdims=True) @ sources
-    signals += random.normal(0, 0.1, signals.shape)
-    signals += 0.2 * np.sin(2 * np.pi * species.line_frequency * np.arange(shape[0]) / sfreq)
-    for _ in range(random.poisson(_ARTIFACTS_A_MINUTE * seconds / 60)):
-        wave = random.uniform(4, 10) * waveforms.artifact(random, sfreq)
-        start = random.integers(shape[0] - len(wave))
-        signals[random.integers(len(signals)), start : start + len(wave)] += wave
-    gain = species.microvolts * random.lognormal(0, 0.5)
-    signals *= gain * random.lognormal(0, 0.2, (len(signals), 1))
-    return signals - species.average_reference * signals.mean(axis=0), events

@@ -1,6 +1,15 @@
-"""One simulated person: their traits, their recording, and the truth about it."""
+"""Simulate one subject with epilepsy: their traits, their recording and the events in it.
+
+A recording is a 1/f background with rhythms that follow wake and sleep. Seizures, spikes,
+high-frequency oscillations (HFOs) and artifacts are added to it, and listed as events. Seizures are
+larger, and spikes more frequent, on the channels of the seizure *onset zone*.
+
+Until the last step scales them to µV, amplitudes are multiples of the background's standard
+deviation. Random numbers are drawn in a fixed order. A change of that order changes every cohort.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -14,160 +23,251 @@ SCALP_CHANNELS = (
 )
 CONTACTS_PER_ELECTRODE = 4
 SFREQ: dict[Modality, int] = {"scalp": 250, "ieeg": 2000}
+_TYPICAL_AMPLITUDE: dict[Modality, int] = {"scalp": 15, "ieeg": 45}  # µV
 
-# Events a minute on one channel: outside the onset zone, and in it.
-_SPIKES = (0.5, 10.0)
-_SPIKE_HFOS = (0.2, 6.0)
-_PLAIN_HFOS = (3.0, 3.0)
-_ARTIFACTS = (0.6, 0.6)
-_HEALTHY_RIPPLES = (5.0, 20.0)  # the range over subjects
-_SPINDLES_A_MINUTE = 6.0
-_EPISODES = 6
+
+class _EventRates(NamedTuple):
+    """Events per minute of sleep, on one channel."""
+
+    spikes: float
+    spike_hfos: float  # spikes that carry an HFO
+    plain_hfos: float  # HFOs without a spike
+    artifacts: float
+    spindles: float
+
+
+_OUTSIDE_ONSET_ZONE = _EventRates(
+    spikes=0.5, spike_hfos=0.2, plain_hfos=3.0, artifacts=0.6, spindles=6.0
+)
+_IN_ONSET_ZONE = _OUTSIDE_ONSET_ZONE._replace(spikes=10.0, spike_hfos=6.0)
+_HEALTHY_RIPPLES_PER_MINUTE = (5.0, 20.0)  # the range over subjects
+_N_WAKE_AND_SLEEP_PERIODS = 6
+_LONGEST_SEIZURE_SECONDS = 90
 
 
 @dataclass(frozen=True)
 class Subject:
+    """The traits of one simulated subject.
+
+    Attributes
+    ----------
+    modality : {"scalp", "ieeg"}
+        Scalp or intracranial EEG.
+    channels : list of str
+        The channel names.
+    onset_zone, resected : ndarray of bool, shape (n_channels,)
+        The channels where seizures begin, and those that surgery removes.
+    line_frequency : int
+        The mains frequency in Hz.
+    exponent : float
+        The background's power falls as ``1 / f**exponent``.
+    amplitude : float
+        The background's standard deviation in µV, around which the channels vary.
+    alpha_frequency, seizure_frequency : float
+        The frequency of the alpha rhythm, and that at a seizure's onset, in Hz.
+    healthy_ripples : ndarray, shape (n_channels,)
+        Additional HFOs without a spike, per minute of sleep.
+    interictal : bool
+        Whether the recording has no seizures, and clearer spikes and HFOs.
+    """
+
     modality: Modality
     channels: list[str]
     onset_zone: np.ndarray
     resected: np.ndarray
     line_frequency: int
     exponent: float
-    microvolts: float
-    alpha: float
+    amplitude: float
+    alpha_frequency: float
     seizure_frequency: float
-    ripples: np.ndarray  # further plain HFOs a minute, on each channel
+    healthy_ripples: np.ndarray
     interictal: bool = False
 
     @property
     def seizure_free(self) -> bool:
+        """The outcome of surgery, which succeeds if it removes the whole onset zone."""
         return bool(self.resected[self.onset_zone].all())
 
 
-def draw_subject(random: Generator, modality: Modality, channels: int, cured: bool) -> Subject:
-    """Resection takes the onset zone and a neighbour if ``cured``, and else misses part of it."""
-    contacts = (divmod(number, CONTACTS_PER_ELECTRODE) for number in range(channels))
-    names = [f"{'LR'[e % 2]}{'AHPFTOIS'[e // 2]}{c + 1}" for e, c in contacts]
-    position = (np.arange(channels) - random.integers(channels)) % channels
-    size = max(1, channels // 4)
+def draw_subject(
+    rng: Generator, modality: Modality, n_channels: int, seizure_free: bool
+) -> Subject:
+    """Draw a subject's traits. The onset zone is a quarter of the channels, next to each other.
+
+    If ``seizure_free``, the resection covers the onset zone and one neighbouring channel. Otherwise
+    it misses part of the zone.
+    """
+    zone_start = rng.integers(n_channels)
+    zone_size = max(1, n_channels // 4)
+    offsets = (np.arange(n_channels) - zone_start) % n_channels  # the zone may wrap around
+    if seizure_free:
+        resected = offsets <= zone_size
+    else:
+        resected = (offsets > zone_size // 2) & (offsets <= zone_size + 1)
     return Subject(
         modality=modality,
-        channels=names if modality == "ieeg" else list(SCALP_CHANNELS[:channels]),
-        onset_zone=position < size,
-        resected=position <= size if cured else (position > size // 2) & (position <= size + 1),
-        line_frequency=int(random.choice([50, 60])),
-        exponent=random.uniform(1.3, 1.8),
-        microvolts=(15 if modality == "scalp" else 45) * random.lognormal(0, 0.3),
-        alpha=random.uniform(8.5, 11.5),
-        seizure_frequency=random.uniform(5, 8),
-        ripples=np.zeros(channels),
+        channels=_channel_names(modality, n_channels),
+        onset_zone=offsets < zone_size,
+        resected=resected,
+        line_frequency=int(rng.choice([50, 60])),
+        exponent=rng.uniform(1.3, 1.8),
+        amplitude=_TYPICAL_AMPLITUDE[modality] * rng.lognormal(0, 0.3),
+        alpha_frequency=rng.uniform(8.5, 11.5),
+        seizure_frequency=rng.uniform(5, 8),
+        healthy_ripples=np.zeros(n_channels),
     )
 
 
-def between_seizures(random: Generator, subject: Subject) -> Subject:
-    """Neighbours outside the onset zone get many ripples. A resection's size tells no outcome."""
-    healthy, ripples = np.flatnonzero(~subject.onset_zone), np.zeros(len(subject.channels))
-    region = np.roll(healthy, random.integers(len(healthy)))[: subject.onset_zone.sum()]
-    ripples[region] = random.uniform(*_HEALTHY_RIPPLES)
-    shift = 0 if subject.seizure_free else random.integers(1, subject.onset_zone.sum() + 1)
-    resected = np.roll(subject.onset_zone | np.roll(subject.onset_zone, 1), shift)
-    return replace(subject, resected=resected, ripples=ripples, interictal=True)
+def _channel_names(modality: Modality, n_channels: int) -> list[str]:
+    """Return 10-20 names, or the contacts of depth electrodes: LA1 to LA4, RA1 to RA4, LH1..."""
+    if modality == "scalp":
+        return list(SCALP_CHANNELS[:n_channels])
+    names = []
+    for number in range(n_channels):
+        electrode, contact = divmod(number, CONTACTS_PER_ELECTRODE)
+        side = "LR"[electrode % 2]
+        region = "AHPFTOIS"[electrode // 2]
+        names.append(f"{side}{region}{contact + 1}")
+    return names
 
 
-def record(random: Generator, subject: Subject, seconds: int) -> tuple[np.ndarray, list[Event]]:
-    """Return (channels, time) in µV, and everything that was planted in it."""
+def as_interictal(rng: Generator, subject: Subject) -> Subject:
+    """Return the subject as recorded between seizures, for testing spike and HFO detectors.
+
+    A healthy region as large as the onset zone gets many ripples, so that counting HFOs does not
+    find the zone. The resection gets one size for both outcomes, so that its size predicts nothing.
+    """
+    zone_size = subject.onset_zone.sum()
+    healthy_channels = np.flatnonzero(~subject.onset_zone)
+    ripple_channels = np.roll(healthy_channels, rng.integers(len(healthy_channels)))[:zone_size]
+    healthy_ripples = np.zeros(len(subject.channels))
+    healthy_ripples[ripple_channels] = rng.uniform(*_HEALTHY_RIPPLES_PER_MINUTE)
+
+    resected = subject.onset_zone | np.roll(subject.onset_zone, 1)  # the zone and one neighbour
+    if not subject.seizure_free:
+        resected = np.roll(resected, rng.integers(1, zone_size + 1))
+    return replace(subject, resected=resected, healthy_ripples=healthy_ripples, interictal=True)
+
+
+def simulate_recording(
+    rng: Generator, subject: Subject, seconds: int
+) -> tuple[np.ndarray, list[Event]]:
+    """Return the signals in µV, shape (n_channels, n_times), and their events in order of onset."""
     sfreq = SFREQ[subject.modality]
-    samples, events = seconds * sfreq, _episodes(random, seconds)
-    events = [event for event in events if event.label != "seizure" or not subject.interictal]
-    asleep = np.zeros(samples)
-    for event in (event for event in events if event.label == "sleep"):
-        asleep[round(event.onset * sfreq) : round((event.onset + event.duration) * sfreq)] = 1
-    hum = np.sin(2 * np.pi * subject.line_frequency * np.arange(samples) / sfreq)
-    signals = np.empty((len(subject.channels), samples))
-    for number, signal in enumerate(signals):
-        signal[:] = _ongoing(random, subject, asleep) + random.uniform(0.1, 0.6) * hum
-        events += _transients(random, subject, number, signal, asleep)
-    for event in [event for event in events if event.label == "seizure"]:
-        for signal, in_zone in zip(signals, subject.onset_zone, strict=True):
-            wave = waveforms.seizure(random, sfreq, event.duration, subject.seizure_frequency)
-            _add(
-                signal,
-                round(event.onset * sfreq),
-                wave * (2.5 if in_zone else random.uniform(0.6, 1.6)),
-            )
-    gains = subject.microvolts * random.lognormal(0, 0.2, (len(signals), 1))
+    n_times = seconds * sfreq
+    events = _draw_wake_and_sleep(rng, seconds)
+    asleep = np.zeros(n_times)  # 1 during sleep, and 0 during wake
+    for event in events:
+        if event.label == "sleep":
+            asleep[round(event.onset * sfreq) : round((event.onset + event.duration) * sfreq)] = 1
+    seizures = _draw_seizures(rng, seconds)  # always drawn, to keep the order of random numbers
+    if subject.interictal:
+        seizures = []
+    events += seizures
+
+    line_noise = np.sin(2 * np.pi * subject.line_frequency * np.arange(n_times) / sfreq)
+    signals = np.empty((len(subject.channels), n_times))
+    for channel, signal in enumerate(signals):
+        signal[:] = _ongoing_activity(rng, subject, asleep) + rng.uniform(0.1, 0.6) * line_noise
+        events += _add_transients(rng, subject, channel, signal, asleep)
+    for seizure in seizures:
+        for signal, in_onset_zone in zip(signals, subject.onset_zone, strict=True):
+            wave = waveforms.seizure(rng, sfreq, seizure.duration, subject.seizure_frequency)
+            amplitude = 2.5 if in_onset_zone else rng.uniform(0.6, 1.6)
+            _add_wave(signal, round(seizure.onset * sfreq), wave * amplitude)
+    gains = subject.amplitude * rng.lognormal(0, 0.2, (len(signals), 1))
     return signals * gains, sorted(events, key=lambda event: event.onset)
 
 
-def _episodes(random: Generator, seconds: int) -> list[Event]:
-    """Wake and sleep take turns, and a seizure comes in each half of the recording."""
-    lengths = random.uniform(0.7, 1.3, _EPISODES)
+def _draw_wake_and_sleep(rng: Generator, seconds: int) -> list[Event]:
+    """Fill the recording with alternating periods of wake and sleep."""
+    lengths = rng.uniform(0.7, 1.3, _N_WAKE_AND_SLEEP_PERIODS)
     edges = np.round(np.append(0, np.cumsum(lengths)) * seconds / lengths.sum(), 1).tolist()
-    first = random.integers(2)
-    events = [
-        Event(edges[n], edges[n + 1] - edges[n], ("wake", "sleep")[(first + n) % 2])
-        for n in range(_EPISODES)
-    ]
-    for half in (0, 0.5):
-        onset, duration = half + random.uniform(0.1, 0.35), random.uniform(0.08, 0.12)
-        events.append(
-            Event(round(onset * seconds, 1), round(min(duration * seconds, 90), 1), "seizure")
-        )
-    return events
+    first_state = rng.integers(2)
+    periods = []
+    for number in range(_N_WAKE_AND_SLEEP_PERIODS):
+        label = "wake" if (first_state + number) % 2 == 0 else "sleep"
+        periods.append(Event(edges[number], edges[number + 1] - edges[number], label))
+    return periods
 
 
-def _ongoing(random: Generator, subject: Subject, asleep: np.ndarray) -> np.ndarray:
-    shape = len(asleep), SFREQ[subject.modality]
-    signal = waveforms.background(random, *shape, subject.exponent + random.normal(0, 0.05))
-    alpha = random.uniform(0.4, 1.2) * waveforms.rhythm(random, *shape, subject.alpha, 0.6)
-    beta = random.uniform(0.1, 0.4) * waveforms.rhythm(random, *shape, 20, 3)
-    delta = random.uniform(0.6, 1.6) * waveforms.rhythm(random, *shape, 1.5, 0.7)
-    return signal + (1 - 0.75 * asleep) * (alpha + beta) + (0.2 + 0.8 * asleep) * delta
+def _draw_seizures(rng: Generator, seconds: int) -> list[Event]:
+    """Draw one seizure in each half of the recording."""
+    seizures = []
+    for half_start in (0, 0.5):
+        onset = (half_start + rng.uniform(0.1, 0.35)) * seconds
+        duration = min(rng.uniform(0.08, 0.12) * seconds, _LONGEST_SEIZURE_SECONDS)
+        seizures.append(Event(round(onset, 1), round(duration, 1), "seizure"))
+    return seizures
 
 
-def _transients(
-    random: Generator, subject: Subject, channel: int, signal: np.ndarray, asleep: np.ndarray
+def _ongoing_activity(rng: Generator, subject: Subject, asleep: np.ndarray) -> np.ndarray:
+    """Return one channel's background, with more alpha and beta in wake and more delta in sleep."""
+    n_times = len(asleep)
+    sfreq = SFREQ[subject.modality]
+    background = waveforms.background(rng, n_times, sfreq, subject.exponent + rng.normal(0, 0.05))
+
+    def rhythm(centre: float, width: float) -> np.ndarray:
+        return waveforms.rhythm(rng, n_times, sfreq, centre, width)
+
+    alpha = rng.uniform(0.4, 1.2) * rhythm(centre=subject.alpha_frequency, width=0.6)
+    beta = rng.uniform(0.1, 0.4) * rhythm(centre=20, width=3)
+    delta = rng.uniform(0.6, 1.6) * rhythm(centre=1.5, width=0.7)
+    return background + (1 - 0.75 * asleep) * (alpha + beta) + (0.2 + 0.8 * asleep) * delta
+
+
+def _add_transients(
+    rng: Generator, subject: Subject, channel: int, signal: np.ndarray, asleep: np.ndarray
 ) -> list[Event]:
-    """Add one channel's brief events to its signal, and list them."""
-    sfreq, name = SFREQ[subject.modality], subject.channels[channel]
-    zone, events = int(subject.onset_zone[channel]), []
+    """Add one channel's brief events to its signal, and return all but the spindles."""
+    sfreq = SFREQ[subject.modality]
+    event_rates = _IN_ONSET_ZONE if subject.onset_zone[channel] else _OUTSIDE_ONSET_ZONE
+    events = []
 
-    def moments(a_minute: float, awake_share: float = 0.5) -> np.ndarray:
-        count = random.poisson(a_minute * len(signal) / sfreq / 60)
-        starts = random.integers(len(signal) - 2 * sfreq, size=count)
-        return starts[random.random(count) < np.maximum(asleep[starts], awake_share)]
+    def draw_starts(per_minute: float, wake_factor: float = 0.5) -> np.ndarray:
+        """Draw the events' first samples. In wake, the event rate is ``wake_factor`` as high."""
+        count = rng.poisson(per_minute * len(signal) / sfreq / 60)
+        starts = rng.integers(len(signal) - 2 * sfreq, size=count)  # every wave fits in 2 seconds
+        return starts[rng.random(count) < np.maximum(asleep[starts], wake_factor)]
 
-    def plant(label: str, start: int, wave: np.ndarray) -> None:
-        _add(signal, start, wave)
-        events.append(Event(start / sfreq, len(wave) / sfreq, label, name))
+    def add_event(label: str, start: int, wave: np.ndarray) -> None:
+        _add_wave(signal, start, wave)
+        events.append(Event(start / sfreq, len(wave) / sfreq, label, subject.channels[channel]))
 
-    def hfo(low: float, high: float) -> np.ndarray:
-        frequency = random.uniform(low, high)
-        wave = waveforms.burst(random, sfreq, frequency, random.uniform(8, 14) / frequency)
-        return random.uniform(0.5, 1.2) * (3 if subject.interictal else 1) * wave
-
-    def spike() -> np.ndarray:
-        if subject.interictal:
-            return random.uniform(6, 14) * waveforms.spike(random, sfreq, (0.006, 0.014))
-        return random.uniform(3, 7) * waveforms.spike(random, sfreq)
-
-    for start in moments(_SPINDLES_A_MINUTE, awake_share=0):
-        _add(signal, start, 1.5 * waveforms.burst(random, sfreq, random.uniform(12, 14.5), 1.2))
-    for start in moments(_SPIKES[zone]):
-        plant("spike", start, spike())
-    for start in moments(_ARTIFACTS[zone], awake_share=1):
-        plant("artifact", start, random.uniform(4, 10) * waveforms.artifact(random, sfreq))
+    for start in draw_starts(event_rates.spindles, wake_factor=0):
+        spindle = waveforms.burst(rng, sfreq, frequency=rng.uniform(12, 14.5), seconds=1.2)
+        _add_wave(signal, start, 1.5 * spindle)
+    for start in draw_starts(event_rates.spikes):
+        add_event("spike", start, _draw_spike(rng, subject))
+    for start in draw_starts(event_rates.artifacts, wake_factor=1):
+        add_event("artifact", start, rng.uniform(4, 10) * waveforms.artifact(rng, sfreq))
     if subject.modality == "ieeg":
-        for start in moments(_PLAIN_HFOS[zone] + subject.ripples[channel]):
-            plant("hfo", start, hfo(85, 160))
-        for start in moments(_SPIKE_HFOS[zone]):
-            plant("spike", start, spike())
-            wave = hfo(120, 280)
-            plant(
-                "spike-hfo", start + round(waveforms.SPIKE_PEAK_AT * sfreq) - len(wave) // 2, wave
-            )
+        for start in draw_starts(event_rates.plain_hfos + subject.healthy_ripples[channel]):
+            add_event("hfo", start, _draw_hfo(rng, subject, band=(85, 160)))
+        for start in draw_starts(event_rates.spike_hfos):
+            add_event("spike", start, _draw_spike(rng, subject))
+            spike_peak = start + round(waveforms.SPIKE_PEAK_SECONDS * sfreq)
+            hfo = _draw_hfo(rng, subject, band=(120, 280))
+            add_event("spike-hfo", spike_peak - len(hfo) // 2, hfo)
     return events
 
 
-def _add(signal: np.ndarray, start: int, wave: np.ndarray) -> None:
+def _draw_spike(rng: Generator, subject: Subject) -> np.ndarray:
+    sfreq = SFREQ[subject.modality]
+    if subject.interictal:
+        return rng.uniform(6, 14) * waveforms.spike(rng, sfreq, widths=(0.006, 0.014))
+    return rng.uniform(3, 7) * waveforms.spike(rng, sfreq)
+
+
+def _draw_hfo(rng: Generator, subject: Subject, band: tuple[float, float]) -> np.ndarray:
+    frequency = rng.uniform(*band)
+    n_cycles = rng.uniform(8, 14)
+    wave = waveforms.burst(rng, SFREQ[subject.modality], frequency, n_cycles / frequency)
+    amplitude = rng.uniform(0.5, 1.2)
+    if subject.interictal:
+        amplitude *= 3
+    return amplitude * wave
+
+
+def _add_wave(signal: np.ndarray, start: int, wave: np.ndarray) -> None:
     signal[start : start + len(wave)] += wave

@@ -1,9 +1,10 @@
-"""Simulated windows with no truth in them, for trying a network."""
+"""Simulate windows without events or labels, to check that a network runs."""
 
 import numpy as np
 
 
 def some_windows(count: int, channels: int, samples: int, seed: int = 0) -> np.ndarray:
-    """Return float32 µV, (count, channels, samples): white noise on a random walk."""
-    steps = np.random.default_rng(seed).standard_normal((count, channels, samples), np.float32)
-    return 20 * steps + 2 * steps.cumsum(axis=-1)
+    """Return float32 µV of shape (count, channels, samples): white noise on a random walk."""
+    noise = np.random.default_rng(seed).standard_normal((count, channels, samples), np.float32)
+    random_walk = noise.cumsum(axis=-1)
+    return 20 * noise + 2 * random_walk

@@ -55,14 +55,14 @@ def test_listed_events_are_in_the_signal(tmp_path):
 
     def power(label, band, shift=0.0):
         filtered = raw.copy().filter(*band, verbose="error")
-        found = []
+        variances = []
         for event in events[events["trial_type"] == label].itertuples():
             first, last = (
                 round((t + shift) * 2000) for t in (event.onset, event.onset + event.duration)
             )
             picks = None if pd.isna(event.channel) else event.channel
-            found.append(filtered.get_data(picks, first, last).var())
-        return np.median(found)
+            variances.append(filtered.get_data(picks, first, last).var())
+        return np.median(variances)
 
     for label, band in (("hfo", (80, 300)), ("spike-hfo", (80, 300)), ("spike", (10, 40))):
         assert power(label, band) > 2 * power(label, band, shift=0.5)
