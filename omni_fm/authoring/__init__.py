@@ -1,1 +1,1 @@
-"""For the authors of plugins: a package to start from, and the checks of its contracts."""
+"""Help the authors of plugins: write a package to start from, and check a plugin's contract."""

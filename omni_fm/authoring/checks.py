@@ -1,4 +1,11 @@
-"""``omni-fm plugins check``: the contract tests, which every first-party plugin passes too."""
+"""List and run the checks of ``omni-fm plugins check``.
+
+A *check* tests that a plugin keeps its *contract*: what the platform expects of an encoder, a task
+and so on. The plugins that come with omni-fm pass the same checks. This module has those for a
+package as a whole. The checks for each kind of plugin are in the ``*_checks.py`` modules.
+
+The name of a check's function, with spaces for its underscores, is the title that users see.
+"""
 
 import subprocess
 import sys
@@ -7,11 +14,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest import SkipTest
 
 import torch
 
-from omni_fm.authoring import data_checks, fitting_checks, network_checks
+from omni_fm.authoring import data_checks, encoder_checks, fitting_checks, objective_checks
 from omni_fm.authoring.candidate import Candidate, require
 from omni_fm.extension import registry
 from omni_fm.extension.discovery import Plugin, installed, one_line, plain
@@ -26,12 +34,25 @@ from omni_fm.storage import StrPath
 from omni_fm.workflows import pretrain
 from omni_fm.workflows.benchmark_cells import cells_of
 
-_BY_KIND = network_checks.CHECKS | fitting_checks.CHECKS | data_checks.CHECKS
+_CHECKS_BY_KIND = (
+    encoder_checks.CHECKS | objective_checks.CHECKS | fitting_checks.CHECKS | data_checks.CHECKS
+)
 
 
 @dataclass(frozen=True)
 class Check:
-    """Call it. It raises ``AssertionError`` with what to change, or ``SkipTest`` with why."""
+    """One test of a plugin. Call it, with no arguments, to run it.
+
+    A check that fails raises ``AssertionError``, which says what to change. One that cannot run
+    raises ``unittest.SkipTest``, which says why.
+
+    Attributes
+    ----------
+    of : str
+        What is checked, such as ``encoder epint``.
+    title : str
+        What must hold, such as ``trains every layer``.
+    """
 
     of: str
     title: str
@@ -47,130 +68,209 @@ class Check:
                 self._run()
         except (AssertionError, SkipTest):
             raise
-        except InputError as error:  # a plugin may refuse what is not for it
+        except InputError as error:  # a plugin may refuse data that it is not made for
             raise SkipTest(str(error)) from None
         except Exception as error:
             raise AssertionError(
-                f"It raises {one_line(error)}{_place(error)}. Mend that or, if the input is not "
-                "for it, raise InputError."
+                f"The plugin raises {one_line(error)}{_location_in_plugin(error)}. Fix that or, "
+                "if the plugin is not made for this input, raise InputError."
             ) from error
 
 
-def _place(error: BaseException) -> str:
-    """Find the last line that was run in a plugin."""
-    modules = {plugin.module.split(".")[0] for plugin in installed()}
-    lines = [
-        f" at {frame.f_code.co_filename}:{line}"
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__", "").split(".")[0] in modules
-    ]
-    return "".join(lines[-1:])
+def _location_in_plugin(error: BaseException) -> str:
+    """Return `` at FILE:LINE`` for the last line of a plugin in the traceback, if there is one."""
+    plugin_modules = {plugin.module.split(".")[0] for plugin in installed()}
+    location = ""
+    for frame, line_number in traceback.walk_tb(error.__traceback__):
+        top_module = frame.f_globals.get("__name__", "").split(".")[0]
+        if top_module in plugin_modules:
+            location = f" at {frame.f_code.co_filename}:{line_number}"
+    return location
 
 
 def plugin_checks(
     name: str, *, input: StrPath | None = None, overrides: layers.Overrides = ()
 ) -> list[Check]:
-    """List the checks of all that is called ``name``, or of all in the package of that name.
+    """List the checks that a plugin must pass, without running them.
 
-    ``input`` is a corpus for a source, or a shard set for a task, in place of simulated data.
-    ``overrides`` are the plugin's options. In pytest:
+    Parameters
+    ----------
+    name : str
+        The name of a plugin, or of a package to check all the plugins in it. Plugins of different
+        kinds that share the name are all checked.
+    input : path-like, optional
+        A corpus for a source, or a shard set for a task. By default, the data are simulated.
+    overrides : mapping or sequence of str
+        The plugin's options, as ``{"width": 32}`` or ``["width=32"]``. A key may begin with its
+        section in a recipe, as in ``model.width``.
+
+    Returns
+    -------
+    list of Check
+        Call a check to run it. It raises ``AssertionError`` if it fails, and ``unittest.SkipTest``
+        if it cannot run. ``str(check)`` is its title.
+
+    Examples
+    --------
+    In a file for pytest::
 
         @pytest.mark.parametrize("check", omni_fm.plugin_checks("my-net"), ids=str)
         def test_contract(check):
             check()
     """
-    whole = [plugin for plugin in installed() if plain(name) in plugin.names]
-    entries = [e for e in registry.entries() if e.registration.name == name or e.plugin in whole]
-    plugins = [own for own in installed() if own in whole or any(e.plugin == own for e in entries)]
-    if not plugins:
-        known = [e.registration.name for e in registry.entries()]
-        raise InputError(f"{unknown('plugin', name, known)} {registry.where_else()}")
-    options, path = layers.nested(overrides), None if input is None else Path(input).expanduser()
-    for section in ("model", *_BY_KIND):  # as a recipe writes them
-        if isinstance(options.get(section), dict):
-            options |= options.pop(section)
-    if path and not (path.exists() and any(e.kind in ("source", "task") for e in entries)):
-        raise InputError(f"--input is {path}. Give a source a corpus, or a task a shard set.")
-    fields = [set(entry.registration.options.model_fields) for entry in entries]
-    for key in options.keys() - set().union(*fields):
-        raise InputError(f"{name}: {unknown('option', key, set().union(*fields))}")
+    packages, entries = _find_plugins(name)
+    options = _plugin_options(overrides)
+    input_path = None if input is None else Path(input).expanduser()
+    takes_input = any(entry.kind in ("source", "task") for entry in entries)
+    if input_path and not (input_path.exists() and takes_input):
+        raise InputError(
+            f"--input is {input_path}. Give an existing corpus to check a source, or an existing "
+            "shard set to check a task. Other plugins take no --input."
+        )
+    option_names = {key for entry in entries for key in entry.registration.options.model_fields}
+    for key in options:
+        if key not in option_names:
+            raise InputError(f"{name}: {unknown('option', key, option_names)}")
 
-    checks = [check for plugin in plugins for check in _of_package(plugin)]
-    for entry, known_keys in zip(entries, fields, strict=True):
-        own = {key: value for key, value in options.items() if key in known_keys}
-        candidate, of = Candidate(entry, own, path), f"{entry.kind} {entry.registration.name}"
-        if own:
-            candidate.choice()
-        for function in (_is_registered_well, *_BY_KIND[entry.kind]):
-            checks.append(Check(of, _title(function), partial(function, candidate)))
+    checks = [check for package in packages for check in _package_checks(package)]
+    for entry in entries:
+        fields = entry.registration.options.model_fields
+        entry_options = {key: value for key, value in options.items() if key in fields}
+        candidate = Candidate(entry, entry_options, input_path)
+        if entry_options:
+            candidate.choice()  # refuses a wrong value now, which would otherwise skip the checks
+        label = f"{entry.kind} {entry.registration.name}"
+        for function in (_is_registered_well, *_CHECKS_BY_KIND[entry.kind]):
+            checks.append(Check(label, _title(function), partial(function, candidate)))
     return checks
 
 
 def check_plugin(
     name: str, *, input: StrPath | None = None, overrides: layers.Overrides = ()
 ) -> list[dict[str, str]]:
-    """Run ``plugin_checks``. A row has the ``check``, its ``result`` and a ``message``.
+    """Run the checks that a plugin must pass, as ``omni-fm plugins check`` does.
 
-    The result is ``passed``, ``failed`` or ``not run``.
+    Parameters
+    ----------
+    name : str
+        The name of a plugin, or of a package to check all the plugins in it.
+    input : path-like, optional
+        A corpus for a source, or a shard set for a task. By default, the data are simulated.
+    overrides : mapping or sequence of str
+        The plugin's options, as ``{"width": 32}`` or ``["width=32"]``.
+
+    Returns
+    -------
+    list of dict
+        A row for each check. ``check`` is its title, and ``result`` is ``passed``, ``failed`` or
+        ``not run``. ``message`` says what to change, or why the check was not run.
+
+    Examples
+    --------
+    ::
+
+        rows = omni_fm.check_plugin("my-net")
+        failures = [row for row in rows if row["result"] == "failed"]
     """
-    checks, rows = plugin_checks(name, input=input, overrides=overrides), []
-    with progress("checking", len(checks), "checks") as update:
-        for done, check in enumerate(checks, 1):
-            result, message = "passed", ""
-            try:
-                check()
-            except AssertionError as error:
-                result, message = "failed", str(error) or f"An assert fails{_place(error)}."
-            except SkipTest as reason:
-                result, message = "not run", str(reason)
+    checks = plugin_checks(name, input=input, overrides=overrides)
+    rows = []
+    with progress("checking", len(checks), "checks") as show_progress:
+        for check in checks:
+            result, message = _run_check(check)
             rows.append({"check": str(check), "result": result, "message": message})
-            update(done)
+            show_progress(len(rows))
     return rows
+
+
+def _run_check(check: Check) -> tuple[str, str]:
+    """Return the result and the message."""
+    try:
+        check()
+    except AssertionError as error:
+        return "failed", str(error) or f"An assert fails{_location_in_plugin(error)}."
+    except SkipTest as reason:
+        return "not run", str(reason)
+    return "passed", ""
+
+
+def _find_plugins(name: str) -> tuple[list[Plugin], list[registry.Entry]]:
+    """Return the packages to check, and the plugins in them that ``name`` stands for."""
+    named_packages = [package for package in installed() if plain(name) in package.names]
+    entries = [
+        entry
+        for entry in registry.entries()
+        if entry.registration.name == name or entry.plugin in named_packages
+    ]
+    relevant_packages = named_packages + [entry.plugin for entry in entries]
+    packages = [package for package in installed() if package in relevant_packages]
+    if not packages:
+        known_names = [entry.registration.name for entry in registry.entries()]
+        raise InputError(f"{unknown('plugin', name, known_names)} {registry.where_else()}")
+    return packages, entries
+
+
+def _plugin_options(overrides: layers.Overrides) -> dict[str, Any]:
+    """Parse the overrides, and remove a recipe's section from keys such as ``model.width``."""
+    options = layers.nested(overrides)
+    for section in ("model", *_CHECKS_BY_KIND):
+        if isinstance(options.get(section), dict):
+            options |= options.pop(section)
+    return options
 
 
 def _title(function: Callable[..., None]) -> str:
     return function.__name__.strip("_").replace("_", " ")
 
 
-def _of_package(plugin: Plugin) -> Iterator[Check]:
-    functions = [_loads_and_declares_its_api, *[_registers_without_torch] * (not plugin.left_out)]
+def _package_checks(plugin: Plugin) -> Iterator[Check]:
+    functions = [_loads_and_declares_its_api]
+    if not plugin.left_out:  # a package that is not loaded may not be importable
+        functions.append(_registers_without_torch)
     for function in functions:
         yield Check(f"package {plugin.module}", _title(function), partial(function, plugin))
-    for family, noun in layers.NOUNS.items():
-        for name in layers.files_in(plugin.folder, family) if plugin.folder else ():
-            yield Check(f"{noun} {name}", "resolves", partial(_resolves, family, name))
+    if plugin.folder:
+        # A family is a kind of YAML file: pretraining recipes, shard specs and so on.
+        for family, noun in layers.NOUNS.items():
+            for name in layers.files_in(plugin.folder, family):
+                yield Check(f"{noun} {name}", "resolves", partial(_resolves, family, name))
 
 
 def _loads_and_declares_its_api(plugin: Plugin) -> None:
-    require(not plugin.left_out, f"It is left out, as {plugin.left_out}.")
+    require(
+        not plugin.left_out, f"The plugin {plugin.module} is not loaded, because {plugin.left_out}."
+    )
     require(plugin.api, f"Write OMNI_FM_API = {API_VERSION} in the module {plugin.module}.")
     for name, function in vars(sys.modules[plugin.module]).items():
-        require(
-            not hasattr(Hooks, name) or name.startswith("_") or hasattr(function, "omni_fm_impl"),
-            f"Put @hookimpl above {name}, or omni-fm does not call it.",
-        )
+        if hasattr(Hooks, name) and not name.startswith("_"):
+            require(
+                hasattr(function, "omni_fm_impl"),  # the mark that @hookimpl leaves
+                f"Put @hookimpl above {name}, or omni-fm does not call it.",
+            )
     require(
         plugin.offers or (plugin.folder and any(plugin.folder.rglob("*.y*ml"))),
-        "It offers nothing. Mark a function such as omni_fm_encoders with @hookimpl.",
+        f"The module {plugin.module} offers no plugin and no recipe. Mark a function such as "
+        "omni_fm_encoders with @hookimpl.",
     )
 
 
 def _registers_without_torch(plugin: Plugin) -> None:
+    # This process has imported torch already, so a new one must try.
     program = (
         "import importlib, sys; sys.path[:0] = sys.argv[2:]; importlib.import_module(sys.argv[1]); "
         "sys.exit('torch' in sys.modules)"
     )
-    done = subprocess.run(
+    process = subprocess.run(
         [sys.executable, "-c", program, plugin.module, *sys.path], capture_output=True, check=False
     )
     require(
-        not done.returncode,
+        process.returncode == 0,
         f"Importing {plugin.module} imports torch, which slows every command by seconds. Move the "
         "network to a module of its own, and name that only in the factory's string.",
     )
 
 
 def _resolves(family: layers.Family, name: str) -> None:
+    """Require that a recipe or spec in the package has valid keys, and names known plugins."""
     try:
         values = layers.load(family, name)
         if family == "recipes/pretrain":
@@ -185,18 +285,25 @@ def _resolves(family: layers.Family, name: str) -> None:
             cells_of(validate(BenchmarkRecipe, values, name), name)
         elif family == "shards" and "source" in values:
             registry.resolve("source", validate(ShardSpec, values, name).source, name)
-        elif family == "shards":
+        elif family == "shards":  # the spec names no source, so check its other keys
             validate(ShardSpec, values | {"source": "any"}, name)
     except InputError as error:
         raise AssertionError(str(error)) from None
 
 
 def _is_registered_well(candidate: Candidate) -> None:
-    entry, offer = candidate.entry, candidate.entry.registration
-    require(len(offer.summary.splitlines()) == 1, "Give its Registration a summary of one line.")
-    require("name" not in offer.options.model_fields, "Rename its option `name`: recipes use that.")
+    entry = candidate.entry
+    registration = entry.registration
+    require(
+        len(registration.summary.splitlines()) == 1,
+        "Give the plugin's Registration a summary of one line.",
+    )
+    require(
+        "name" not in registration.options.model_fields,
+        "Rename the plugin's option `name`, because recipes use that key to choose a plugin.",
+    )
     try:
-        registry.find(entry.kind, offer.name, "Its name is taken")
-        registry.imported(offer.factory, entry)
+        registry.find(entry.kind, registration.name, "The plugin's name is taken")
+        registry.imported(registration.factory, entry)
     except InputError as error:
         raise AssertionError(str(error)) from None

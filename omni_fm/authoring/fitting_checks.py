@@ -1,4 +1,9 @@
-"""What must hold for every adapter and every baseline."""
+"""Check the contracts of adapters and baselines, by a short fit on simulated windows.
+
+An *adapter* fits an encoder to a task, as a linear probe or LoRA does. A *baseline* is a classical
+estimator that is scored beside the model. Both get a ``Fitting``, which holds the windows and runs
+the training loop. The name of a check's function is the title that users see.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +13,7 @@ import torch
 
 from omni_fm.authoring.candidate import (
     Candidate,
-    Checks,
+    ChecksByKind,
     new_folder,
     require,
     require_instance,
@@ -24,9 +29,11 @@ from omni_fm.training.ranks import Ranks
 from omni_fm.workflows.examples import as_sharded
 from omni_fm.workflows.fitting import Embeddings, RunFitting
 
+_BATCH_SIZE = 16
 
-class _Fitting(RunFitting):
-    """One process would train on with a parameter that has no gradient, and several would not."""
+
+class _GradientCheckingFitting(RunFitting):
+    """Also require a gradient for every trained parameter, which only several ranks would miss."""
 
     def optimise(
         self,
@@ -36,30 +43,38 @@ class _Fitting(RunFitting):
     ) -> None:
         require_instance(objective, Objective)
         super().optimise(objective, examples, others)
-        streams = {name: _batch(own, {}) for name, own in (others or {}).items()}
+        other_batches = {name: _make_batch(stream, {}) for name, stream in (others or {}).items()}
         objective.zero_grad()
-        objective.train()(_batch(examples or self.train, streams)).value.backward()
+        objective.train()
+        loss = objective(_make_batch(examples or self.train, other_batches))
+        loss.value.backward()
         require_gradients(objective)
 
 
-def _batch(examples: Examples, others: dict[str, Batch]) -> Batch:
-    positions = np.arange(16) * len(examples) // 16
-    signals, sfreq = (torch.tensor(own, dtype=torch.float32) for own in examples.read(positions))
-    targets = None if examples.targets is None else torch.tensor(examples.targets[positions])
-    return Batch(signals, sfreq, torch.arange(16), targets, others)
-
-
-def _fitting() -> tuple[RunFitting, Examples]:
-    """Tell large windows from small ones. The third subject's are returned too, without labels."""
-    shards, ranks, out = (
-        ShardSet(simulated_shards()),
-        Ranks(0, 1, torch.device("cpu")),
-        new_folder(),
+def _make_batch(examples: Examples, others: dict[str, Batch]) -> Batch:
+    """Make a batch of windows that are spread evenly over the examples."""
+    positions = np.arange(_BATCH_SIZE) * len(examples) // _BATCH_SIZE
+    signals, sfreq = examples.read(positions)
+    return Batch(
+        signals=torch.tensor(signals, dtype=torch.float32),
+        sfreq=torch.tensor(sfreq, dtype=torch.float32),
+        seeds=torch.arange(_BATCH_SIZE),
+        targets=None if examples.targets is None else torch.tensor(examples.targets[positions]),
+        others=others,
     )
-    windows, sizes = as_sharded(shards, ranks), shards.read(slice(None)).std(axis=1)
-    targets = (sizes > np.median(sizes)).astype(np.int64)
+
+
+def _make_fitting() -> tuple[RunFitting, Examples]:
+    """Return a fitting that classifies windows by amplitude, and unlabelled test windows."""
+    shards = ShardSet(simulated_shards())
+    ranks = Ranks(0, 1, torch.device("cpu"))
+    out = new_folder()
+    windows = as_sharded(shards, ranks)
+    amplitudes = shards.read(slice(None)).std(axis=1)
+    targets = (amplitudes > np.median(amplitudes)).astype(np.int64)
+    # The rows of the three subjects, for training, validation and testing.
     first, second, third = shards.index.groupby("subject").indices.values()
-    fitting = _Fitting(
+    fitting = _GradientCheckingFitting(
         seed=0,
         classes=["small", "large"],
         balanced=True,
@@ -77,7 +92,8 @@ def _fitting() -> tuple[RunFitting, Examples]:
     return fitting, windows.at(third)
 
 
-def _classifier(adapter: Adapter) -> Classifier:
+def _build_classifier(adapter: Adapter) -> Classifier:
+    """Build a classifier for two classes and single-channel windows, as fine-tuning would."""
     adapter.bridge([1], 1)
     classifier = adapter.build(StandIn(), 2)
     require_instance(classifier, Classifier)
@@ -85,62 +101,75 @@ def _classifier(adapter: Adapter) -> Classifier:
 
 
 def _fits_a_network_that_is_loaded_as_it_was_saved(candidate: Candidate) -> None:
-    adapter, (fitting, test) = candidate.build(Adapter), _fitting()
-    classifier, batch = _classifier(adapter), _batch(test, {})
+    adapter = candidate.build(Adapter)
+    fitting, test_examples = _make_fitting()
+    classifier = _build_classifier(adapter)
+    batch = _make_batch(test_examples, {})
     before = {key: value.clone() for key, value in classifier.state_dict().items()}
     adapter.fit(classifier, fitting)
-    logits, after = classifier.eval()(batch.signals, batch.sfreq), classifier.state_dict()
+    logits = classifier.eval()(batch.signals, batch.sfreq)
+    after = classifier.state_dict()
     require(
         logits.shape == (len(batch), 2) and logits.isfinite().all(),
-        f"Its classifier gives {tuple(logits.shape)}. It should give finite logits, (16, 2).",
+        f"The adapter's classifier gives an output of shape {tuple(logits.shape)}. It should give "
+        f"finite logits of shape ({len(batch)}, 2).",
     )
     require(
-        any(key not in after or not torch.equal(own, after[key]) for key, own in before.items()),
-        "fit changes no weight. It should fit the classifier that it is given, in place.",
+        any(key not in after or not torch.equal(before[key], after[key]) for key in before),
+        "fit() changes no weight. It should fit the classifier that it is given, in place.",
     )
-    again = _classifier(candidate.build(Adapter))
-    require_same_when_loaded(classifier, again, batch.signals, batch.sfreq)
+    new_classifier = _build_classifier(candidate.build(Adapter))
+    require_same_when_loaded(classifier, new_classifier, batch.signals, batch.sfreq)
 
 
-def _fitted(candidate: Candidate) -> tuple[Any, Examples]:
-    baseline, (fitting, test) = candidate.build(Baseline), _fitting()
+def _fit_baseline(candidate: Candidate) -> tuple[Any, Examples]:
+    baseline = candidate.build(Baseline)
+    fitting, test_examples = _make_fitting()
     baseline.fit(fitting)
-    return baseline, test
+    return baseline, test_examples
 
 
 def _gives_probabilities(candidate: Candidate) -> None:
-    baseline, test = _fitted(candidate)
-    found = np.asarray(baseline.predict_proba(test))
+    baseline, test_examples = _fit_baseline(candidate)
+    probabilities = np.asarray(baseline.predict_proba(test_examples))
     require(
-        found.shape == (len(test), 2),
-        f"predict_proba gives {found.shape}. It should give (windows, classes), ({len(test)}, 2).",
+        probabilities.shape == (len(test_examples), 2),
+        f"predict_proba() gives the shape {probabilities.shape}. It should give (windows, "
+        f"classes), which here is ({len(test_examples)}, 2).",
     )
     require(
-        found.min() >= 0 and np.allclose(found.sum(axis=1), 1, atol=1e-4),
-        "Each row of predict_proba should be finite, not negative, and sum to 1.",
+        probabilities.min() >= 0 and np.allclose(probabilities.sum(axis=1), 1, atol=1e-4),
+        "Each row of predict_proba() should be finite, not negative, and sum to 1.",
     )
+    subset_probabilities = baseline.predict_proba(test_examples.select(np.arange(5)))
     require(
-        np.allclose(baseline.predict_proba(test.select(np.arange(5))), found[:5], atol=1e-5),
-        "A window's probabilities depend on the other test windows. Learn every statistic in fit.",
+        np.allclose(subset_probabilities, probabilities[:5], atol=1e-5),
+        "A window's probabilities depend on the other test windows. Learn every statistic in "
+        "fit().",
     )
 
 
 def _is_saved_as_text_that_names_no_subject(candidate: Candidate) -> None:
-    baseline, test = _fitted(candidate)
-    text, again = baseline.dumps(), candidate.build(Baseline)
-    require(isinstance(text, str), "dumps should return text, such as JSON. Nothing is pickled.")
+    baseline, test_examples = _fit_baseline(candidate)
+    text = baseline.dumps()
+    loaded = candidate.build(Baseline)
+    require(isinstance(text, str), "dumps() should return text, such as JSON. Nothing is pickled.")
     require(
         not any(name in text for name in ShardSet(simulated_shards()).subjects["subject"]),
-        "Its text names a subject, and is published with the model. Leave the names out.",
+        "The text from dumps() names a subject, and is published with the model. Leave the names "
+        "out.",
     )
-    again.loads(text)
+    loaded.loads(text)
     require(
-        np.allclose(again.predict_proba(test), baseline.predict_proba(test), atol=1e-5),
-        "After loads(dumps()) it answers differently. Save all that fit has learnt.",
+        np.allclose(
+            loaded.predict_proba(test_examples), baseline.predict_proba(test_examples), atol=1e-5
+        ),
+        "After loads(dumps()), the baseline gives other probabilities. Save all that fit() has "
+        "learnt.",
     )
 
 
-CHECKS: Checks = {
+CHECKS: ChecksByKind = {
     "adapter": [_fits_a_network_that_is_loaded_as_it_was_saved],
     "baseline": [_gives_probabilities, _is_saved_as_text_that_names_no_subject],
 }

@@ -1,4 +1,4 @@
-"""``omni-fm plugins new``: writes a working package with one plugin."""
+"""Write a working plugin package from the files in ``templates/``, for ``omni-fm plugins new``."""
 
 import re
 from pathlib import Path
@@ -14,8 +14,9 @@ from omni_fm.recipes import layers
 from omni_fm.storage import StrPath, write_text
 from omni_fm.version import __version__
 
-# What a package ships beside its code, so that its plugin can be used at once.
-_SHIPPED: dict[str, tuple[layers.Family, str]] = {
+# These kinds come with a recipe or a shard spec, so that the plugin can be used at once. Each has
+# the YAML file's folder in the package, and a pattern for the file's name.
+_YAML_FILES: dict[str, tuple[layers.Family, str]] = {
     "source": ("shards", "{}"),
     "encoder": ("recipes/pretrain", "{}-tiny"),
     "objective": ("recipes/pretrain", "{}-tiny"),
@@ -24,9 +25,29 @@ _SHIPPED: dict[str, tuple[layers.Family, str]] = {
 
 
 def new_plugin(name: str, out: StrPath, *, kind: str = "encoder") -> list[str]:
-    """Write the package ``omni-fm-NAME`` into a new or empty folder, and return its files.
+    """Write the package ``omni-fm-NAME``, with a working example plugin, tests and a README.
 
-    An encoder comes with an objective of the same name, so that it can be pretrained.
+    Parameters
+    ----------
+    name : str
+        The plugin's name, such as ``my-net``. It begins with a letter, and has up to 40 letters,
+        digits, hyphens and underscores.
+    out : path-like
+        A new or empty folder. It may already hold ``.git`` and ``.venv``.
+    kind : {"encoder", "objective", "source", "task", "adapter", "baseline", "detector"}
+        The kind of plugin. An encoder comes with an objective of the same name, so that it can be
+        pretrained.
+
+    Returns
+    -------
+    list of str
+        The paths of the new files, relative to ``out``.
+
+    Examples
+    --------
+    ::
+
+        omni_fm.new_plugin("my-task", "my-task", kind="task")
     """
     if kind not in get_args(Kind):
         raise InputError(f"--kind: {unknown('kind', kind, get_args(Kind))}")
@@ -36,24 +57,13 @@ def new_plugin(name: str, out: StrPath, *, kind: str = "encoder") -> list[str]:
             "digits and hyphens, as in my-net."
         )
     package = f"omni-fm-{plain(name)}"
-    module, kinds = package.replace("-", "_"), [kind, *["objective"] * (kind == "encoder")]
-    templates = {
-        "pyproject.toml": "pyproject.toml",
-        "README.md": "README.md",
-        ".gitignore": "gitignore",
-        f"src/{module}/__init__.py": "registration.py",
-        **{f"src/{module}/{own}.py": f"{own}.py" for own in kinds},
-        f"tests/test_{module}.py": "test.py",
-    }
-    if kind in _SHIPPED:
-        family, stem = _SHIPPED[kind]
-        templates[f"src/{module}/{family}/{stem.format(name)}.yaml"] = "shipped.yaml"
-    _require_unused(name, package, kinds)
+    module = package.replace("-", "_")
+    kinds = [kind]
+    if kind == "encoder":
+        kinds.append("objective")
+    _require_unused_name(name, package, kinds)
     out = Path(out).expanduser()
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file. Give --out a folder.")
-    if held := sorted(own.name for own in out.glob("*") if own.name not in (".git", ".venv")):
-        raise InputError(f"{out} already holds {listing(held, 3)}. Give a new or empty folder.")
+    _require_empty_folder(out)
 
     environment = Environment(
         loader=PackageLoader(__package__ or ""),
@@ -62,24 +72,60 @@ def new_plugin(name: str, out: StrPath, *, kind: str = "encoder") -> list[str]:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    values = {"name": name, "kind": kind, "kinds": kinds, "package": package, "module": module}
-    for path, template in templates.items():
-        own = environment.get_template(f"{template}.jinja")
-        write_text(out / path, own.render(values, api=API_VERSION, version=__version__))
+    variables = {
+        "name": name,
+        "kind": kind,
+        "kinds": kinds,
+        "package": package,
+        "module": module,
+        "api": API_VERSION,
+        "version": __version__,
+    }
+    templates = _templates_by_path(name, module, kinds)
+    for path, template_name in templates.items():
+        template = environment.get_template(f"{template_name}.jinja")
+        write_text(out / path, template.render(variables))
     return list(templates)
 
 
-def _require_unused(name: str, package: str, kinds: list[str]) -> None:
-    """The same package may be written again, but no other's name may be taken."""
-    others = [plugin for plugin in installed() if plain(plugin.package) != package]
-    taken = [f"the module {own.module}" for own in others if package in own.names]
-    taken += [
-        f"the {own.kind} of {own.plugin}"
-        for own in registry.entries(name=name)
-        if own.kind in kinds and own.plugin in others
+def _templates_by_path(name: str, module: str, kinds: list[str]) -> dict[str, str]:
+    templates = {
+        "pyproject.toml": "pyproject.toml",
+        "README.md": "README.md",
+        ".gitignore": "gitignore",
+        f"src/{module}/__init__.py": "registration.py",
+        **{f"src/{module}/{kind}.py": f"{kind}.py" for kind in kinds},
+        f"tests/test_{module}.py": "test.py",
+    }
+    if kinds[0] in _YAML_FILES:
+        folder, pattern = _YAML_FILES[kinds[0]]
+        templates[f"src/{module}/{folder}/{pattern.format(name)}.yaml"] = "shipped.yaml"
+    return templates
+
+
+def _require_empty_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give --out a folder.")
+    contents = sorted(path.name for path in out.glob("*") if path.name not in (".git", ".venv"))
+    if contents:
+        raise InputError(f"{out} already holds {listing(contents, 3)}. Give a new or empty folder.")
+
+
+def _require_unused_name(name: str, package: str, kinds: list[str]) -> None:
+    """Refuse a name that another package uses. An installed package may be written again."""
+    other_plugins = [plugin for plugin in installed() if plain(plugin.package) != package]
+    users = [f"the module {plugin.module}" for plugin in other_plugins if package in plugin.names]
+    users += [
+        f"the {entry.kind} of {entry.plugin}"
+        for entry in registry.entries(name=name)
+        if entry.kind in kinds and entry.plugin in other_plugins
     ]
-    family, stem = _SHIPPED.get(kinds[0], (None, ""))
-    if family and len(others) == len(installed()) and stem.format(name) in layers.shipped(family):
-        taken.append(f"the {layers.NOUNS[family]} {stem.format(name)}")
-    if taken:
-        raise InputError(f"The name {name} is taken by {taken[0]}. Choose another.")
+    # If this package is installed, a recipe of that name is the one that it came with.
+    is_installed = len(other_plugins) < len(installed())
+    if kinds[0] in _YAML_FILES and not is_installed:
+        folder, pattern = _YAML_FILES[kinds[0]]
+        yaml_name = pattern.format(name)
+        if yaml_name in layers.shipped(folder):
+            users.append(f"the {layers.NOUNS[folder]} {yaml_name}")
+    if users:
+        raise InputError(f"The name {name} is taken by {users[0]}. Choose another.")

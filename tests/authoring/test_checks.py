@@ -5,7 +5,7 @@ import pytest
 
 import omni_fm
 
-# The kind to start from, the file, the change that breaks it, the check, and words of its advice.
+# The kind to start from, the file, the change that breaks it, and words of the check's title and advice.
 FAULTS = [
     ("encoder", "__init__.py", ("OMNI_FM_API = 1", ""), "declares its api", "OMNI_FM_API = 1"),
     ("encoder", "__init__.py", ("OMNI_FM_API", "import torch\nOMNI_FM_API"), "without torch", "module of its own"),
@@ -29,34 +29,34 @@ FAULTS = [
     ("objective", "objective.py", ("        self.head =", "        self.spare = nn.Linear(1, 1)\n        self.head ="), "every parameter", "spare.weight"),
     ("objective", "objective.py", ("power + 1e-4", "power"), "every parameter", "small number"),
     ("objective", "objective.py", ("batch.masked(SPANS, self.options.mask_ratio)", "torch.randint(SPANS, (len(batch), 4))"), "on the ranks", "batch.masked"),
-    ("objective", "objective.py", ("self.options, self.encoder = options, encoder", "self.options, self.encoder = options, __import__('copy').deepcopy(encoder)"), "every parameter", "keep the encoder"),
+    ("objective", "objective.py", ("self.encoder = encoder", "self.encoder = __import__('copy').deepcopy(encoder)"), "every parameter", "keep the encoder"),
     ("adapter", "adapter.py", ("fitting.optimise(CrossEntropy(classifier))", "pass"), "fits a network", "changes no weight"),
     ("adapter", "adapter.py", ("        fitting.optimise(", "        classifier.encoder.extra = type(classifier.head)(1, 1).requires_grad_(False)\n        fitting.optimise("), "fits a network", "encoder.extra.bias"),
     ("baseline", "baseline.py", ("weights / weights.sum(axis=1, keepdims=True)", "weights"), "gives probabilities", "sum to 1"),
-    ("baseline", "baseline.py", ("examples.map(describe)[:, None]", "(examples.map(describe) + len(examples) / 500)[:, None]"), "gives probabilities", "other test windows"),
+    ("baseline", "baseline.py", ("features[:, None]", "(features + len(examples) / 500)[:, None]"), "gives probabilities", "other test windows"),
     ("baseline", "baseline.py", ("np.array(json.loads(text))", "np.zeros((2, 2))"), "saved as text", "Save all"),
-    ("source", "source.py", ("self.options, self.input = options, input", "self.options, self.input, self.f = options, input, lambda: 0"), "describes", "worker process"),
+    ("source", "source.py", ("self.input = input", "self.input, self.f = input, lambda: 0"), "describes", "worker process"),
     ("source", "source.py", ("subject=folders[0]", "subject=len(folders)"), "describes", "a string"),
     ("source", "source.py", ("        table = ", "        read = signal.read\n        signal.read = lambda c, a, b: read(c, 0, b - a)\n        table = "), "in chunks", "start:stop"),
-    ("task", "task.py", ("= 1\n", "= 2\n"), "labels each row", "positions in its 2 classes"),
+    ("task", "task.py", ("= 1\n", "= 2\n"), "labels each row", "positions in the task's 2 classes"),
     ("task", "task.py", ('"macro_f1"', '"f_one"'), "labels each row", "headline"),
-    ("task", "task.py", ("        rows_of =", "        index['middle'] = middles\n        rows_of ="), "tables alone", "changes tables.index"),
+    ("task", "task.py", ("        rows_by_recording =", "        index['middle'] = middles\n        rows_by_recording ="), "tables alone", "changes tables.index"),
     ("task", "task.py", ("targets=targets)", "targets=targets, notes=[index['subject'][0]])"), "names no subject", "model card"),
-    ("detector", "detector.py", ("0.05 * sfreq)", "0.05 * sfreq) / sfreq"), "rows of samples", "not seconds"),
+    ("detector", "detector.py", ("MIN_GAP * sfreq)", "MIN_GAP * sfreq) / sfreq"), "rows of samples", "not seconds"),
     ("detector", "detector.py", ("        distance = ", "        signal -= 1\n        distance = "), "rows of samples", "a copy"),
     ("detector", "detector.py", ("distance > limit", "distance >= limit"), "flat signal", "not with >="),
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize(("kind", "file", "change", "check", "advice"), FAULTS)
-def test_a_fault_fails_its_check(install, tmp_path, kind, file, change, check, advice):
+@pytest.mark.parametrize(("kind", "file", "change", "title", "advice"), FAULTS)
+def test_a_fault_fails_its_check(install, tmp_path, kind, file, change, title, advice):
     omni_fm.new_plugin("mine", tmp_path / "new", kind=kind)
     source = tmp_path / "new/src/omni_fm_mine"
-    files = {str(own.relative_to(source)): own.read_text("utf-8") for own in source.rglob("*.*")}
+    files = {str(path.relative_to(source)): path.read_text("utf-8") for path in source.rglob("*.*")}
     assert change[0] in files[file]
     files[file] = files[file].replace(*change, 1)
     install("omni_fm_mine", "", "omni-fm-mine", files)
-    chosen = next(own for own in omni_fm.plugin_checks("mine") if check in str(own))
+    chosen = next(check for check in omni_fm.plugin_checks("mine") if title in str(check))
     with pytest.raises(AssertionError) as failure:
         chosen()
     assert advice in str(failure.value)
@@ -92,4 +92,4 @@ def test_wrong_input_gets_one_line(tmp_path, monkeypatch, cli, command, message)
     (tmp_path / "notes.txt").write_text("mine")
     status, _, errors = cli("plugins", *command.split())
     assert (status, len(errors.splitlines()), message in errors) == (2, 1, True), errors
-    assert [own.name for own in tmp_path.iterdir()] == ["notes.txt"]
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]

@@ -37,9 +37,9 @@ def root(tmp_path_factory):
 def run(root, *command, cwd=None):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PYTHONPATH": str(root / "site"), "PATH": path}
-    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+    process = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert process.returncode == 0, process.stdout + process.stderr
+    return process.stdout
 
 
 @pytest.mark.parametrize("kind", NAMES)
@@ -58,7 +58,7 @@ def test_its_readme_runs(root, kind):
     else:
         model = folder / ("runs/P" if kind == "objective" else "runs/F") / "model"
         used = omni_fm.inspect(model)["plugins"]
-        assert (kind, name) in {(own["kind"], own["name"]) for own in used}
+        assert (kind, name) in {(plugin["kind"], plugin["name"]) for plugin in used}
     run(root, "ruff", "check", "--isolated", "--no-cache", "--select", "F", cwd=folder)
 
 
