@@ -1,4 +1,8 @@
-"""Writes ``report.html``: one file with no script, that loads nothing from anywhere."""
+"""Write ``report.html`` from a template.
+
+A page is one file that can be shared as it is: its figures are embedded, it has no script, and it
+loads nothing from the network. Text is escaped, so names from users' data cannot become HTML.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,29 +17,35 @@ from omni_fm.tables.writing import cell_text, interval_text
 
 REPORT = "report.html"
 
-# A title, a caption and a figure.
+# A figure for a page, as (title, caption, figure).
 Titled = tuple[str, str, Figure]
 
-_PAGES = jinja2.Environment(
+_TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__, "."),
     autoescape=True,
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_PAGES.filters |= {"cell": cell_text, "interval": lambda bounds: interval_text(*bounds)}
+_TEMPLATES.filters["cell"] = cell_text
+_TEMPLATES.filters["interval"] = lambda bounds: interval_text(*bounds)
 
 
-def drawn(titled: Iterable[Titled]) -> list[dict[str, str]]:
-    """Take a generator, so that its figures are made in the pages' style."""
+def render_figures(titled_figures: Iterable[Titled]) -> list[dict[str, str]]:
+    """Turn figures into the ``title``, ``caption`` and image ``uri`` that the templates show.
+
+    Pass a generator. Its figures are then created inside this function, in the pages' style.
+    """
     with figures.style():
         return [
             {"title": title, "caption": caption, "uri": figures.data_uri(figure)}
-            for title, caption, figure in titled
+            for title, caption, figure in titled_figures
         ]
 
 
 def write_page(out: Path, template: str, **values: object) -> None:
-    if (recipe := out / RECIPE).exists():
-        values["recipe"] = recipe.read_text(encoding="utf-8")
-    write_text(out / REPORT, _PAGES.get_template(template).render(values))
+    """Fill in a template, and write it into the folder ``out``, with that folder's recipe."""
+    recipe_path = out / RECIPE
+    if recipe_path.exists():
+        values["recipe"] = recipe_path.read_text(encoding="utf-8")
+    write_text(out / REPORT, _TEMPLATES.get_template(template).render(values))

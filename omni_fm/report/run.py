@@ -1,4 +1,8 @@
-"""The page of a pretraining, a fine-tuning or an evaluation."""
+"""Write the page of a pretraining, a fine-tuning or an evaluation.
+
+The page shows the content of the run's ``results.json``. A *part* of the split is its training,
+validation or test set. A run with cross-validation has several *folds*, each with its own split.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -9,94 +13,138 @@ import pandas as pd
 
 from omni_fm.logs import METRICS, VALIDATION, read_log
 from omni_fm.report import figures
-from omni_fm.report.pages import Titled, drawn, write_page
+from omni_fm.report.pages import Titled, render_figures, write_page
 from omni_fm.report.sentences import MAIN_METRICS, explanation
 from omni_fm.report.transfer import transfer_maps
 
-_LEFT_OUT = ("macro_precision", "precision", "average_precision", "f1", "balanced_accuracy")
-_MOST_FOLDS = 5
+# The table of subjects would be too wide with all metrics.
+_METRICS_HIDDEN_FOR_SUBJECTS = (
+    "macro_precision",
+    "precision",
+    "average_precision",
+    "f1",
+    "balanced_accuracy",
+)
+_MAX_FOLDS_WITH_ADAPTER_TABLES = 5
 
 Results = Mapping[str, Any]
+Row = dict[str, Any]
 
 
 def write_report(
-    out: Path, results: Results, predictions: pd.DataFrame | None, own: Iterable[Titled]
+    out: Path, results: Results, predictions: pd.DataFrame | None, network_figures: Iterable[Titled]
 ) -> None:
-    scored = predictions is not None
+    """Write a run's ``report.html``.
+
+    Parameters
+    ----------
+    out : Path
+        The run's folder. The logs of training are read from it.
+    results : mapping
+        The content of ``results.json``.
+    predictions : DataFrame or None
+        The predictions for the test set, or None for a pretraining.
+    network_figures : iterable of (title, caption, figure)
+        Further figures, which the network's plugin draws.
+    """
     write_page(
         out,
         "run.html",
         results=results,
-        figures=drawn(_figures(out, results, predictions)),
-        own=drawn(own),
-        recorded=list(_recorded(results)),
-        explanation=explanation(results) if scored else [],
-        parts=list(_parts(results)),
-        folds=list(_folds(results)),
-        subjects=list(_subjects(results)),
+        figures=render_figures(_figures(out, results, predictions)),
+        network_figures=render_figures(network_figures),
+        adapter_tables=list(_adapter_tables(results)),
+        explanation=[] if predictions is None else explanation(results),
+        split_rows=list(_split_rows(results)),
+        fold_rows=list(_fold_rows(results)),
+        subject_rows=list(_subject_rows(results)),
     )
 
 
-def _counts(counts: Mapping[str, int]) -> dict[str, int]:
-    return {f"n {name}": count for name, count in counts.items()}
+def _count_columns(class_counts: Mapping[str, int]) -> dict[str, int]:
+    return {f"n {name}": count for name, count in class_counts.items()}
 
 
-def _parts(results: Results) -> Iterator[dict[str, Any]]:
+def _split_rows(results: Results) -> Iterator[Row]:
     split = results["split"]
-    for part, own in split["parts"].items():
-        sizes = {"": part, f"{split['by']}s": len(own["subjects"]), "windows": own["windows"]}
-        yield sizes | _counts(own.get("class_counts", {}))
-
-
-def _folds(results: Results) -> Iterator[dict[str, Any]]:
-    for number, fold in enumerate(results.get("folds", []), 1):
-        row = {"fold": f"{number} {fold['held_out'] or ''}"}
-        row["test windows"] = fold["split"]["parts"]["test"]["windows"]
-        if results["positive"]:
-            row["threshold"] = fold["threshold"]
-        yield row | {
-            name: fold["metrics"].get(name) for name in (results["headline"], *MAIN_METRICS)
+    for name, part in split["parts"].items():
+        yield {
+            "": name,
+            f"{split['by']}s": len(part["subjects"]),
+            "windows": part["windows"],
+            **_count_columns(part.get("class_counts", {})),
         }
 
 
-def _recorded(results: Results) -> Iterator[tuple[str, list[dict[str, Any]]]]:
-    """The adapter's own tables, of the first few folds."""
-    for number, fold in enumerate(results.get("folds", [results])[:_MOST_FOLDS], 1):
+def _fold_rows(results: Results) -> Iterator[Row]:
+    for number, fold in enumerate(results.get("folds", []), 1):
+        row = {
+            "fold": f"{number} {fold['held_out'] or ''}",
+            "test windows": fold["split"]["parts"]["test"]["windows"],
+        }
+        if results["positive"]:  # only a task with two classes has a threshold
+            row["threshold"] = fold["threshold"]
+        for metric in (results["headline"], *MAIN_METRICS):
+            row[metric] = fold["metrics"].get(metric)
+        yield row
+
+
+def _adapter_tables(results: Results) -> Iterator[tuple[str, list[Row]]]:
+    """Yield the title and the rows of each table that the adapter recorded while it was fitted."""
+    if "folds" not in results:
+        yield from results.get("tables", {}).items()
+        return
+    for number, fold in enumerate(results["folds"][:_MAX_FOLDS_WITH_ADAPTER_TABLES], 1):
         for title, rows in fold.get("tables", {}).items():
-            yield title + f", fold {number}" * ("folds" in results), rows
+            yield f"{title}, fold {number}", rows
 
 
-def _subjects(results: Results) -> Iterator[dict[str, Any]]:
-    for own in results.get("by_subject", []):
-        scores = {name: value for name, value in own["metrics"].items() if name not in _LEFT_OUT}
-        yield {"": own["subject"]} | _counts(own["class_counts"]) | scores
+def _subject_rows(results: Results) -> Iterator[Row]:
+    for subject in results.get("by_subject", []):
+        scores = {
+            metric: value
+            for metric, value in subject["metrics"].items()
+            if metric not in _METRICS_HIDDEN_FOR_SUBJECTS
+        }
+        yield {"": subject["subject"], **_count_columns(subject["class_counts"]), **scores}
 
 
 def _figures(out: Path, results: Results, predictions: pd.DataFrame | None) -> Iterator[Titled]:
     if predictions is not None:
         yield from _test_figures(results, predictions[predictions["label"].notna()])
-    yield from transfer_maps({"": out})
+    yield from transfer_maps({"": out})  # nothing, unless the run is a transfer
     logs = {"training": read_log(out / METRICS), "validation": read_log(out / VALIDATION)}
     if logs["training"]:
-        yield "Loss", "Training loss is that of single batches.", figures.loss_curves(logs)
-    for name, values in results.get("histograms", {}).items():
-        counts = np.atleast_2d(values)
-        used = f"{np.count_nonzero(counts):,} of {counts.size:,}"
-        caption = f"{used} codes occur in {results['histograms_of']}."
-        yield name.capitalize(), caption, figures.histogram(counts)
+        caption = "Each point of the training loss is from a single batch."
+        yield "Loss", caption, figures.plot_losses(logs)
+    for name, histogram in results.get("histograms", {}).items():
+        counts = np.atleast_2d(histogram)
+        caption = (
+            f"{np.count_nonzero(counts):,} of {counts.size:,} codes occur in "
+            f"{results['histograms_of']}."
+        )
+        yield name.capitalize(), caption, figures.plot_code_use(counts)
 
 
 def _test_figures(results: Results, predictions: pd.DataFrame) -> Iterator[Titled]:
-    classes, binary = results["classes"], bool(results["positive"])
+    classes = results["classes"]
+    positive_class = results["positive"]  # only a task with two classes has one
     targets = pd.Index(classes).get_indexer(predictions["label"])
     if len(set(targets)) > 1:
-        columns = ["rate"] * 2 if "rate" in predictions else [f"p_{name}" for name in classes]
-        caption = "The test set." if binary else "The test set; each class against the rest."
-        yield "ROC", caption, figures.roc_curves(targets, predictions[columns].to_numpy(), classes)
-    matrix = figures.confusion_matrix(np.array(results["confusion"]), classes)
+        # Some tasks score an item by its event rate. The ROC curve reads the second column.
+        columns = ["rate", "rate"] if "rate" in predictions else [f"p_{name}" for name in classes]
+        caption = (
+            "The test set." if positive_class else "The test set, each class against the rest."
+        )
+        yield "ROC", caption, figures.plot_roc(targets, predictions[columns].to_numpy(), classes)
+
+    matrix = figures.plot_confusion_matrix(np.array(results["confusion"]), classes)
     yield "Confusion matrix", "Counts in the test set, shaded by their share of the row.", matrix
+
     if calibration := results["calibration"]:
-        of = results["positive"] or "the likeliest class"
-        caption = f"How often {of} is right, by its probability. A larger mark has more items."
-        bins = {name: own["bins"] for name, own in calibration.items() if name != "constant"}
-        yield "Calibration", caption, figures.reliability(bins)
+        caption = (
+            f"How often {positive_class or 'the most probable class'} is the true class, against "
+            "its predicted probability. A larger dot stands for more items."
+        )
+        bins = {name: scores["bins"] for name, scores in calibration.items() if name != "constant"}
+        yield "Calibration", caption, figures.plot_calibration(bins)
