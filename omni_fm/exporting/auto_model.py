@@ -1,113 +1,160 @@
-"""A model as transformers holds it. Importing this registers it with ``AutoModel``."""
+"""Wrap an omni-fm network as a model of the library transformers.
+
+Load such a model with ``transformers.AutoModel.from_pretrained``, after ``import omni_fm``.
+``omni_fm.exporting.auto_config`` registers the class there, and sets its ``config_class``.
+"""
 
 import json
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 from einops import rearrange
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
-from transformers import AutoModel, PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel
 from transformers.utils import ModelOutput
 
-from omni_fm.exporting.auto_config import OmniFMConfig
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.networks import Classifier
-from omni_fm.models.config import CONFIG, WEIGHTS, ModelConfig, parse_config
+from omni_fm.models.config import parse_config
 from omni_fm.models.given import checked, require_time_last
 from omni_fm.models.network import build_encoder, build_network, device_of, encoder_of, logits_of
 from omni_fm.models.packages import require_plugins
-from omni_fm.models.weights import write_tensors
 from omni_fm.signals.resampling import same_rate
-from omni_fm.storage import write_text
+
+# A few windows are enough to notice input in volts, and checking all would be slow.
+_CHECKED_WINDOWS = 8
 
 
 @dataclass
 class OmniFMOutput(ModelOutput):
-    loss: Tensor | None = None  # the cross-entropy, if labels are given
-    last_hidden_state: Tensor | None = None  # the tokens of all channels and pieces, in order
-    pooler_output: Tensor | None = None  # what Model.embed returns
-    logits: Tensor | None = None  # of a fine-tuned model
+    """The output of `OmniFMModel`.
+
+    Attributes
+    ----------
+    loss : Tensor or None
+        The cross-entropy, if labels were given.
+    last_hidden_state : Tensor, shape (batch, n_tokens, dim)
+        The encoder's tokens. If the encoder takes the channels of a window, or the pieces of a
+        long window, one at a time, their tokens follow each other in order.
+    pooler_output : Tensor, shape (batch, dim)
+        The embeddings, as ``Model.embed`` returns them.
+    logits : Tensor, shape (batch, n_classes), or None
+        The logits, if the model is fine-tuned.
+    """
+
+    loss: Tensor | None = None
+    last_hidden_state: Tensor | None = None
+    pooler_output: Tensor | None = None
+    logits: Tensor | None = None
 
 
 class OmniFMModel(PreTrainedModel):
-    config_class = OmniFMConfig
+    """An encoder, with its classification head if it is fine-tuned.
+
+    Unlike ``omni_fm.Model``, this module does not resample its input.
+
+    Parameters
+    ----------
+    config : OmniFMConfig
+        The config of the exported folder.
+    """
+
     main_input_name = "input_values"
 
-    def __init__(self, config: OmniFMConfig) -> None:
+    def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
-        where = config.name_or_path or "The config"
-        self._own = own = parse_config(json.dumps(config.omni_fm), where)
-        require_plugins(own, where)
-        # transformers builds on no device, and then leaves empty whatever its file does not hold.
+        config_name = config.name_or_path or "The config"
+        model_config = parse_config(json.dumps(config.omni_fm), config_name)
+        require_plugins(model_config, config_name)
+        self._omni_fm_config = model_config
+        # transformers builds models on the meta device, and fills in only the tensors of the file.
+        # So build on the CPU, and keep the buffers that are not stored for `from_pretrained`.
+        build = build_network if model_config.classes else build_encoder
         with torch.device("cpu"), torch.random.fork_rng(devices=[]):
-            self.network = build_network(own) if own.classes else build_encoder(own)
+            self.network = build(model_config)
         stored = self.state_dict()
-        self._computed = {key: own for key, own in self.named_buffers() if key not in stored}
+        self._unstored_buffers = {
+            name: buffer for name, buffer in self.named_buffers() if name not in stored
+        }
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
-        """The plugins have initialised their own layers."""
+        """Do nothing, because the plugins have already initialised their layers."""
 
     @classmethod
-    def from_pretrained(cls, path: Any, *arguments: Any, **options: Any) -> Any:
-        """Load strictly, as a model folder is."""
-        asked = options.pop("output_loading_info", False)
-        model, info = super().from_pretrained(path, *arguments, output_loading_info=True, **options)
-        if wrong := sorted({*info["missing_keys"], *info["unexpected_keys"]}):
+    def from_pretrained(cls, path: Any, *args: Any, **kwargs: Any) -> Any:
+        """Load a model as transformers does, but refuse missing or unexpected weights."""
+        return_info = kwargs.pop("output_loading_info", False)
+        model, info = super().from_pretrained(path, *args, output_loading_info=True, **kwargs)
+        if wrong_keys := sorted({*info["missing_keys"], *info["unexpected_keys"]}):
             raise InputError(
-                f"The weights in {path} do not fit its config ({listing(wrong)}). Export it again."
+                f"The weights in {path} do not fit its config ({listing(wrong_keys)}). Export the "
+                "model again."
             )
-        for key, value in model._computed.items():
-            model.get_buffer(key).copy_(value)
-        return (model, info) if asked else model
+        for name, buffer in model._unstored_buffers.items():
+            model.get_buffer(name).copy_(buffer)
+        return (model, info) if return_info else model
 
     def forward(
         self, input_values: Tensor, sfreq: float | None = None, labels: Tensor | None = None
     ) -> OmniFMOutput:
-        """Take (batch, time) or (batch, channels, time) in µV, by default at ``config.sfreq``."""
-        encoder, rate = encoder_of(self.network), float(sfreq or self.config.sfreq)
+        """Embed a batch of windows, and classify them if the model is fine-tuned.
+
+        Parameters
+        ----------
+        input_values : Tensor, shape (batch, n_times) or (batch, n_channels, n_times)
+            Signal in µV.
+        sfreq : float, optional
+            Sampling rate in Hz. By default, ``config.sfreq``.
+        labels : Tensor, shape (batch,), optional
+            Class numbers, to compute the loss of a fine-tuned model.
+
+        Returns
+        -------
+        OmniFMOutput
+        """
+        encoder = encoder_of(self.network)
+        sfreq = float(sfreq or self.config.sfreq)
         signals = torch.as_tensor(input_values, device=device_of(self))
-        if not torch.compiler.is_compiling():  # a few windows show volts, or swapped axes
-            checked(signals[:8].detach().float().cpu().numpy(), rate, None)
-            require_time_last(tuple(signals.shape), self._own)
-        if labels is not None and not self._own.classes:
-            raise InputError("This model has no classes. Put a head on its pooler_output.")
-        signals = signals[:, None] if signals.ndim == 2 else signals
-        known = sorted({own.sfreq for own in self._own.preprocessing})
-        if not (encoder.needs.any_sfreq or any(same_rate(rate, own) for own in known)):
+        if not torch.compiler.is_compiling():
+            checked(signals[:_CHECKED_WINDOWS].detach().float().cpu().numpy(), sfreq, None)
+            require_time_last(tuple(signals.shape), self._omni_fm_config)
+        if labels is not None and not self._omni_fm_config.classes:
             raise InputError(
-                f"The model knows {listing(f'{own:g} Hz' for own in known)}, and the windows are "
-                f"at {rate:g} Hz. Resample them, or use omni_fm.load_model, which does."
+                "This model has no classes, so it cannot take labels. Put a classification head "
+                "on its pooler_output."
             )
-        encoder.needs.check(signals.shape[1], signals.shape[2], rate)
+        if signals.ndim == 2:
+            signals = signals[:, None]
+        if not encoder.needs.any_sfreq:
+            self._require_trained_sfreq(sfreq)
+        encoder.needs.check(signals.shape[1], signals.shape[2], sfreq)
+
         signals = signals.float()
-        rates = signals.new_full([len(signals)], rate)
-        tokens, embeddings = encoder.in_groups(signals, rates)
-        pooled, logits = embeddings.mean(dim=1), None
+        sfreqs = signals.new_full([len(signals)], sfreq)
+        # A group is a channel, or a piece of a long window, that the encoder takes on its own.
+        tokens, group_embeddings = encoder.in_groups(signals, sfreqs)
+        embeddings = group_embeddings.mean(dim=1)
+        logits = None
+        loss = None
         if isinstance(self.network, Classifier):
-            logits = logits_of(self.network, pooled, signals, rates)
+            logits = logits_of(self.network, embeddings, signals, sfreqs)
+            if labels is not None:
+                loss = cross_entropy(logits, labels)
         return OmniFMOutput(
-            loss=None if labels is None or logits is None else cross_entropy(logits, labels),
-            last_hidden_state=rearrange(tokens, "b g n d -> b (g n) d"),
-            pooler_output=pooled,
+            loss=loss,
+            last_hidden_state=rearrange(tokens, "batch group token dim -> batch (group token) dim"),
+            pooler_output=embeddings,
             logits=logits,
         )
 
-
-AutoModel.register(OmniFMConfig, OmniFMModel, exist_ok=True)
-
-
-def write_folder(folder: Path, config: ModelConfig, network: nn.Module, sfreq: float) -> None:
-    """A pretrained model goes without its objective, and any model without its baselines."""
-    encoder = encoder_of(network)
-    kept = network if config.classes else encoder
-    plugins = [own for own in config.plugins if own.kind in ("encoder", "adapter")]
-    config = config.model_copy(update={"objective": None, "baselines": [], "plugins": plugins})
-    labels = {"id2label": dict(enumerate(config.classes))} if config.classes else {}
-    own = OmniFMConfig(config.model_dump(mode="json"), sfreq, encoder.dim, **labels)
-    own.architectures = [OmniFMModel.__name__]
-    write_tensors(folder / WEIGHTS, kept.state_dict(prefix="network."))
-    write_text(folder / CONFIG, own.to_json_string())
+    def _require_trained_sfreq(self, sfreq: float) -> None:
+        trained_sfreqs = sorted({settings.sfreq for settings in self._omni_fm_config.preprocessing})
+        if not any(same_rate(sfreq, trained) for trained in trained_sfreqs):
+            sfreqs_text = listing(f"{trained:g} Hz" for trained in trained_sfreqs)
+            raise InputError(
+                f"The model was trained at {sfreqs_text}, but the windows are at {sfreq:g} Hz. "
+                "Resample them, or use omni_fm.load_model, which resamples for you."
+            )

@@ -1,4 +1,4 @@
-"""``omni-fm upload``: a model folder to the Hugging Face Hub."""
+"""``omni-fm upload``: send a model folder to the Hugging Face Hub."""
 
 from typing import Any
 
@@ -17,18 +17,45 @@ from omni_fm.tables.text import require_content
 def upload(
     model: StrPath, hub_id: str, *, public: bool = False, dry_run: bool = False
 ) -> dict[str, Any]:
-    """Upload a model's own files, and nothing else of its run, as ``OWNER/NAME``.
+    """Upload a model to the Hugging Face Hub, in one commit.
 
-    Returns the ``files``, the ``names`` from your data that they hold, the ``url`` and whether the
-    model is ``public``. With ``dry_run`` nothing is sent, and the ``url`` is None.
+    Only the model's config, weights, baselines and card are sent, and nothing else of its run. Log
+    in first with ``hf auth login``.
+
+    Parameters
+    ----------
+    model : path-like
+        A model folder, or the run that holds one.
+    hub_id : str
+        The model's name on the Hub, as ``"OWNER/NAME"``.
+    public : bool
+        Whether everyone may see the model. By default it is private.
+    dry_run : bool
+        Check the model and list its files, but send nothing.
+
+    Returns
+    -------
+    dict
+        - ``files``: the names of the files.
+        - ``names``: the words from your data that the files hold, such as the names of datasets,
+          classes and channels. Check that none of them identifies a person.
+        - ``url``: the model's address, or None in a dry run.
+        - ``public``: whether the model is public.
+
+    Examples
+    --------
+    ::
+
+        print(omni_fm.upload("finetuned/model", "your-name/seizures", dry_run=True)["names"])
     """
     repository, revision = hub.parse(hub_id)
     if revision:
         raise InputError(f"An upload goes to the main branch. Leave out @{revision}.")
     folder = model_folder(model)
-    config = config_of(load_model(folder, "cpu"))  # what does not load is not published
-    baselines = (baseline_path(folder, number).name for number in range(len(config.baselines)))
-    files = [CONFIG, WEIGHTS, CARD, *baselines]
+    # Load the whole model, so that a broken one is not published.
+    config = config_of(load_model(folder, "cpu"))
+    baseline_files = [baseline_path(folder, number).name for number in range(len(config.baselines))]
+    files = [CONFIG, WEIGHTS, CARD, *baseline_files]
     for name in files:
         require_content(folder / name)
     url = None

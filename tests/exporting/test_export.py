@@ -34,10 +34,10 @@ def test_both_exports_embed_real_eeg_as_the_model_does(recipe, bonn, tmp_path, c
         assert cli("export", tmp_path / "P", "--format", format, "--out", tmp_path / format)[0] == 0
     auto = AutoModel.from_pretrained(tmp_path / "transformers")
     for size in (1, 2, len(windows)):
-        found = from_onnx(tmp_path / "onnx", windows[:size])[0]
-        np.testing.assert_allclose(found, expected[:size], atol=1e-4, rtol=0)
-        found = auto(torch.from_numpy(windows[:size])).pooler_output.detach()
-        np.testing.assert_allclose(found, expected[:size], atol=1e-4, rtol=0)
+        embeddings = from_onnx(tmp_path / "onnx", windows[:size])[0]
+        np.testing.assert_allclose(embeddings, expected[:size], atol=1e-4, rtol=0)
+        embeddings = auto(torch.from_numpy(windows[:size])).pooler_output.detach()
+        np.testing.assert_allclose(embeddings, expected[:size], atol=1e-4, rtol=0)
     assert sys.prefix.encode() not in (tmp_path / "onnx").read_bytes()
     assert "AutoModel.from_pretrained" in (tmp_path / "transformers/README.md").read_text("utf-8")
 
@@ -64,19 +64,19 @@ def test_a_graph_is_exact_at_rates_that_are_no_power_of_two(data, tmp_path, reci
 
 
 def test_a_fine_tuned_model_gives_its_probabilities_at_the_chosen_shape(finetuned, tmp_path):
-    found = omni_fm.export(
+    result = omni_fm.export(
         finetuned, tmp_path / "m.onnx", format="onnx", modality="ieeg", window=1, channels=3
     )
-    assert (found["sfreq"], found["shape"]) == (1024, [3, 1024])
+    assert (result["sfreq"], result["shape"]) == (1024, [3, 1024])
     windows = np.random.default_rng(1).normal(0, 30, (5, 3, 1024)).astype(np.float32)
     expected = omni_fm.load_model(finetuned).predict_proba(windows, 1024)
     np.testing.assert_allclose(from_onnx(tmp_path / "m.onnx", windows)[1], expected, atol=1e-4)
-    about = onnxruntime.InferenceSession(tmp_path / "m.onnx").get_modelmeta().custom_metadata_map
-    assert (about["sfreq"], about["classes"]) == ("1024.0", '["wake", "sleep", "seizure"]')
-    assert "simulated" in about["notes"]
+    metadata = onnxruntime.InferenceSession(tmp_path / "m.onnx").get_modelmeta().custom_metadata_map
+    assert (metadata["sfreq"], metadata["classes"]) == ("1024.0", '["wake", "sleep", "seizure"]')
+    assert "simulated" in metadata["notes"]
 
     assert (
-        "also knows 1024 Hz"
+        "also trained at 1024 Hz"
         in omni_fm.export(finetuned, tmp_path / "T", format="transformers")["notes"][0]
     )
     auto = AutoModel.from_pretrained(tmp_path / "T")
@@ -107,6 +107,8 @@ def test_a_fine_tuned_model_gives_its_probabilities_at_the_chosen_shape(finetune
         "import omni_fm, sys; assert 'transformers' not in sys.modules; from transformers import AutoModel",  # noqa: E501
         "from transformers import AutoModel; import omni_fm",
         "import transformers, omni_fm; from transformers import T5Model, AutoModel",
+        "import omni_fm.exporting.auto_model; from transformers import AutoModel",
+        "import omni_fm.exporting.auto_config; from transformers import AutoModel",
     ],
 )
 def test_importing_omni_fm_is_enough_in_any_order(pretrained, tmp_path, imports):
@@ -130,7 +132,7 @@ def test_an_export_that_differs_is_not_kept(pretrained, tmp_path, monkeypatch):
     ("arguments", "message"),
     [
         ("--format tflite --out x", "'onnx' or 'transformers'"),
-        ("--format onnx --out mine", "is there already"),
+        ("--format onnx --out mine", "already exists"),
         ("--format onnx --out x --window 1.5", "Use windows of 1 s"),
         ("--format onnx --out x --window 1e9", "--window is in seconds"),
         ("--format transformers --out x --window 2", "Leave out --window"),
@@ -143,4 +145,4 @@ def test_wrong_input_gets_one_line(pretrained, tmp_path, monkeypatch, cli, argum
     (tmp_path / "mine").write_text("kept")
     status, _, errors = cli("export", pretrained, *arguments.split())
     assert (status, len(errors.splitlines()), message in errors) == (2, 1, True), errors
-    assert [own.read_text() for own in tmp_path.iterdir()] == ["kept"]
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["kept"]

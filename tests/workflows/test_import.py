@@ -60,13 +60,15 @@ def test_it_reads_a_checkpoint_without_a_head_as_trainers_save_it(published, tmp
     else:
         torch.save(weights, path, _use_new_zipfile_serialization=form == "plain")
     assert omni_fm.import_model("epint", path, tmp_path / "M")["classes"] == []
-    found = omni_fm.load_model(tmp_path / "M").embed(published[1]["input"], 256)
-    np.testing.assert_allclose(found, published[1]["embedding"], atol=1e-4)
+    embeddings = omni_fm.load_model(tmp_path / "M").embed(published[1]["input"], 256)
+    np.testing.assert_allclose(embeddings, published[1]["embedding"], atol=1e-4)
 
 
 def test_the_number_of_heads_can_be_given(published, imported):
-    found = omni_fm.load_model(imported(published[0], "heads=4")).embed(published[1]["input"], 256)
-    assert abs(found - published[1]["embedding"]).max() > 0.01
+    embeddings = omni_fm.load_model(imported(published[0], "heads=4")).embed(
+        published[1]["input"], 256
+    )
+    assert abs(embeddings - published[1]["embedding"]).max() > 0.01
 
 
 def test_no_code_in_a_checkpoint_is_run(imported, tmp_path):
@@ -173,7 +175,7 @@ def test_an_imported_head_is_scored_on_the_subjects_that_it_held_out(published, 
 
 @pytest.mark.parametrize(
     ("spelling", "folder"),
-    [*((own, "chb-mit-1.0.0") for own in ("chbmit", "CHB-MIT", "chb_mit")), ("HUH", "helsinki")],
+    [*((name, "chb-mit-1.0.0") for name in ("chbmit", "CHB-MIT", "chb_mit")), ("HUH", "helsinki")],
 )
 def test_a_corpus_is_known_however_it_is_spelt(published, imported, tmp_path, spelling, folder):
     model = imported(published[0], "classes=a,b", f"finetuned_on={spelling}")
@@ -191,4 +193,4 @@ def test_two_modalities_at_a_rate_that_the_model_knows_keep_it(published, import
         "bonn-5class", tmp_path / "S", tmp_path / "F", model=model, overrides=overrides
     )
     config = json.loads((tmp_path / "F" / "model" / "config.json").read_text())
-    assert [own["sfreq"] for own in config["preprocessing"]] == [256, 256]
+    assert [settings["sfreq"] for settings in config["preprocessing"]] == [256, 256]

@@ -1,0 +1,75 @@
+"""Choose the sampling rate and the shape of the windows that an exported model takes."""
+
+import numpy as np
+
+from omni_fm.extension.errors import InputError, listing
+from omni_fm.extension.recordings import Modality
+from omni_fm.models.config import ModelConfig
+from omni_fm.models.model import Model, config_of
+from omni_fm.models.network import encoder_of
+from omni_fm.signals.preprocessing import MAX_WINDOW_SAMPLES, Resolved
+from omni_fm.simulation.windows import some_windows
+
+_N_EXAMPLE_WINDOWS = 8
+
+
+def require_window_only_input(model: Model, model_name: str) -> None:
+    """Refuse a model that needs statistics of a whole channel or subject beside each window."""
+    needs = encoder_of(model.network).needs
+    if needs.context or needs.calibrated:
+        whole = "channel" if needs.context else "subject"
+        raise InputError(
+            f"{model_name} depends on the rest of a window's {whole}, which an exported network "
+            "cannot see. Use it through omni_fm.load_model."
+        )
+
+
+def choose_preprocessing(
+    config: ModelConfig, modality: Modality | None
+) -> tuple[Resolved, list[str]]:
+    """Return the model's preprocessing for a modality, and a note if there is another choice.
+
+    A model stores one preprocessing for each kind of data that it was trained on. Of those that
+    match ``modality``, the one with the lowest sampling rate is chosen.
+    """
+    by_sfreq = sorted(config.preprocessing, key=lambda settings: settings.sfreq)
+    matching = [settings for settings in by_sfreq if modality in (None, settings.modality)]
+    if not matching:
+        raise InputError(
+            f"The model was trained only on {by_sfreq[0].modality}. Leave out --modality."
+        )
+    chosen = matching[0]
+    alternatives = {
+        f"{settings.sfreq:g} Hz ({settings.modality})"
+        for settings in matching
+        if settings.sfreq > chosen.sfreq
+    }
+    notes = []
+    if alternatives:
+        notes.append(
+            f"The model was also trained at {listing(sorted(alternatives))}. Use --modality to "
+            "choose."
+        )
+    return chosen, notes
+
+
+def example_windows(
+    model: Model, preprocessing: Resolved, seconds: float | None, n_channels: int | None
+) -> np.ndarray:
+    """Simulate windows in the export's shape, which is the model's unless it is given.
+
+    The result is (batch, time) for one channel, and (batch, channels, time) for several.
+    """
+    needs = encoder_of(model.network).needs
+    n_channels = n_channels or config_of(model).shape.channels
+    if seconds:
+        n_samples = round(seconds * preprocessing.sfreq)
+    else:
+        n_samples = needs.samples or preprocessing.samples
+    if n_samples < 2 or n_samples * n_channels > MAX_WINDOW_SAMPLES:
+        raise InputError(
+            f"A window should have 2 to {MAX_WINDOW_SAMPLES:,} values. --window is in seconds."
+        )
+    needs.check(n_channels, n_samples, preprocessing.sfreq)
+    windows = some_windows(_N_EXAMPLE_WINDOWS, n_channels, n_samples)
+    return windows[:, 0] if n_channels == 1 else windows
