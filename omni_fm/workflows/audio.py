@@ -1,29 +1,30 @@
-"""``omni-fm audio``: a stretch of one channel as sound, as in Omni-iEEG's section 5.3."""
+"""``omni-fm audio``: write a stretch of one channel as a sound file."""
 
-import wave
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import Field
 
-from omni_fm.extension.errors import InputError, listing, unknown
+from omni_fm.events.audio import (
+    WAV_SFREQ,
+    audio_spec_values,
+    available_seconds,
+    prepare_one_channel,
+    write_wav,
+)
+from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import Options, validate
 from omni_fm.recipes.layers import Overrides, nested
 from omni_fm.shards.inputs import open_inputs
-from omni_fm.signals.channel_names import Matcher
-from omni_fm.signals.prepared import prepare_assuming_ieeg
-from omni_fm.signals.windows import excerpt
-from omni_fm.storage import StrPath, atomic
+from omni_fm.storage import StrPath
 
-RATE = 16_000
-MOST_SECONDS = 3600  # of sound
+MAX_SOUND_SECONDS = 3600
 
 
-class _Stretch(Options):
-    start: float = Field(ge=0)
-    duration: float = Field(gt=0)
-    speed: float = Field(ge=1, le=1000)
+class _Arguments(Options):
+    start: float = Field(ge=0, description="Where to start, in seconds on the recording's clock.")
+    duration: float = Field(gt=0, description="How many seconds of the signal to take.")
+    speed: float = Field(ge=1, le=1000, description="How many times faster the sound plays.")
 
 
 def audio(
@@ -37,53 +38,78 @@ def audio(
     spec: StrPath | None = None,
     overrides: Overrides = (),
 ) -> dict[str, Any]:
-    """Write a WAV file of 16 kHz that plays ``speed`` times as fast, with its peak at full scale.
+    """Write a stretch of one channel as a WAV file, sped up so that it can be heard.
 
-    Returns the ``channel``, ``start`` and ``duration`` that it holds, and ``notes``.
+    The file has 16-bit samples at 16 kHz. The signal is centred, and its peak is at full scale.
+
+    Parameters
+    ----------
+    recording : path-like
+        One recording.
+    out : path-like
+        The file to write, ending in ``.wav``.
+    channel : str, optional
+        The name of the channel. Required if the recording has several.
+    start : float
+        Where to start, in seconds on the recording's clock.
+    duration : float
+        How many seconds of the signal to take. The sound stops early at a gap or at the end of the
+        recording. ``duration / speed`` may be one hour at most.
+    speed : float
+        How many times faster than real time the sound plays, from 1 to 1,000. Frequencies of the
+        signal above ``8000 / speed`` Hz are lost.
+    spec : path-like, optional
+        The name or YAML file of a shard spec, which says how to read and filter the recording.
+    overrides : mapping or sequence of str
+        Keys of the shard spec, as in ``{"montage": "bipolar"}`` or ``["montage=bipolar"]``.
+
+    Returns
+    -------
+    dict
+        The ``channel``, ``start`` and ``duration`` (in seconds of signal) that the file holds, and
+        ``notes`` for the user.
+
+    Examples
+    --------
+    ::
+
+        omni_fm.audio("night.edf", "la1.wav", channel="LA1", start=600)
     """
-    asked = validate(_Stretch, {"start": start, "duration": duration, "speed": speed}, "audio")
-    target, sfreq = Path(out).expanduser(), RATE / asked.speed
-    if target.suffix.lower() != ".wav" or target.is_dir():
-        raise InputError(f"--out is {target}, but it should be a file that ends in .wav.")
-    if asked.duration / asked.speed > MOST_SECONDS:
-        raise InputError("That is more than an hour of sound. Lower --duration, or raise --speed.")
-    fixed: dict[str, Any] = {"sfreq": sfreq, "window": 2 / sfreq, "stride": None, "centre_on": []}
-    given = nested(overrides)
-    if clash := sorted(given.keys() & {*fixed, *["channels"] * bool(channel)}):
+    values = {"start": start, "duration": duration, "speed": speed}
+    arguments = validate(_Arguments, values, "audio")
+    out = Path(out).expanduser()
+    if out.suffix.lower() != ".wav" or out.is_dir():
+        raise InputError(f"--out is {out}, but it should be a file that ends in .wav.")
+    if arguments.duration / arguments.speed > MAX_SOUND_SECONDS:
         raise InputError(
-            f"audio does not take {clash[0]}. Use --channel, --start, --duration and --speed."
+            "The sound would be longer than an hour. Lower --duration, or raise --speed."
         )
-    inputs = open_inputs(recording, spec, None, given | fixed)
-    source = inputs.read(inputs.only_name())
-    prepared = prepare_assuming_ieeg(source, inputs.spec)
-    if channel:
-        names = [own.name for own in prepared.derivations]
-        if Matcher(names, prepared.settings.modality == "scalp").find(channel) is None:
-            raise InputError(f"--channel: {unknown('channel', channel, names)}")
-        prepared = prepare_assuming_ieeg(
-            source, inputs.spec.model_copy(update={"channels": [channel]})
-        )
-    names, segments = [own.name for own in prepared.derivations], source.signal.segments
-    if len(names) > 1:
-        raise InputError(f"Choose one channel with --channel, from {listing(names, 30)}.")
-    segment = next((own for own in segments if own.onset <= asked.start < own.end), None)
-    if segment is None or (seconds := min(asked.duration, segment.end - asked.start)) * sfreq < 2:
-        spans = listing(f"{own.onset:g} to {own.end:g} s" for own in segments)
-        raise InputError(f"--start and --duration hold no signal. The recording covers {spans}.")
 
-    sound = np.nan_to_num(excerpt(prepared, asked.start, 0, seconds)[1][0].astype(np.float64))
-    sound -= sound.mean()
-    with atomic(target) as temporary, wave.open(str(temporary), "wb") as file:
-        file.setparams((1, 2, RATE, 0, "NONE", ""))
-        file.writeframes(
-            np.rint(32767 * sound / max(abs(sound).max(), 1e-3)).astype("<i2").tobytes()
+    sfreq = WAV_SFREQ / arguments.speed
+    fixed_values = audio_spec_values(sfreq)
+    spec_values = nested(overrides)
+    reserved_keys = set(fixed_values)
+    if channel:
+        reserved_keys.add("channels")
+    if conflicts := sorted(spec_values.keys() & reserved_keys):
+        raise InputError(
+            f"audio does not take {conflicts[0]}. Use --channel, --start, --duration and --speed."
         )
-    notes = [f"The signal ends after {seconds:g} s."] * (seconds < asked.duration)
-    if sfreq < max(own.header.sfreq for own in prepared.needed):
-        notes.append(f"What lies above {sfreq / 2:g} Hz is left out. Lower --speed to keep it.")
+
+    inputs = open_inputs(recording, spec, None, spec_values | fixed_values)
+    opened = inputs.read(inputs.only_name())
+    prepared = prepare_one_channel(opened, inputs.spec, channel)
+    seconds = available_seconds(opened, arguments.start, arguments.duration, sfreq)
+    write_wav(out, prepared, arguments.start, seconds)
+
+    notes = []
+    if seconds < arguments.duration:
+        notes.append(f"The signal ends after {seconds:g} s.")
+    if sfreq < max(stored.header.sfreq for stored in prepared.needed):
+        notes.append(f"The signal above {sfreq / 2:g} Hz is left out. Lower --speed to keep it.")
     return {
-        "channel": names[0],
-        "start": asked.start,
+        "channel": prepared.derivations[0].name,
+        "start": arguments.start,
         "duration": seconds,
         "notes": notes + prepared.warnings,
     }

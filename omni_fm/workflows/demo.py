@@ -1,8 +1,10 @@
-"""``omni-fm demo``: the whole path, on a simulated cohort."""
+"""``omni-fm demo``: run every step, from recordings to test scores, on a simulated cohort."""
 
 import logging
 from pathlib import Path
 from typing import Any
+
+from pydantic import Field
 
 from omni_fm.extension.options import Options, validate
 from omni_fm.recipes import layers
@@ -14,42 +16,72 @@ from omni_fm.workflows.shard import shard
 
 log = logging.getLogger(__name__)
 
-_MARKER = "demo.json"
+# This file marks a folder as the demo's, so that the demo may run there again.
+_MARKER_FILE = "demo.json"
 
 
-class _Demo(Options):
-    cohort: dict[str, Any]
-    pretrain: str
-    finetune: str
-    adapters: list[str]
+class _DemoRecipe(Options):
+    cohort: dict[str, Any] = Field(description="The keyword arguments of omni_fm.simulate.")
+    pretrain: str = Field(description="The name of the pretraining recipe.")
+    finetune: str = Field(description="The name of the fine-tuning recipe.")
+    adapters: list[str] = Field(
+        description="The adapters to fine-tune with. The first also runs on an untrained encoder."
+    )
 
 
 def demo(out: StrPath = "runs/demo") -> dict[str, Any]:
-    """Simulate, shard, pretrain and fine-tune. Returns ``scores`` and the ``reports``' paths."""
+    """Simulate a cohort, shard it, pretrain a small encoder and fine-tune it in several ways.
+
+    An untrained encoder is fine-tuned too, to show what pretraining adds. All scores are on
+    simulated data.
+
+    Parameters
+    ----------
+    out : path-like
+        The folder for the cohort, the shard set and the runs. Repeating the call resumes there.
+
+    Returns
+    -------
+    dict
+        - ``scores``: the test metrics of each baseline and each fine-tuning, by name.
+        - ``reports``: the path of each run's ``report.html``, by name.
+        - ``classes``, ``split``, ``notes``: as in the results of the last fine-tuning.
+    """
     out = Path(out).expanduser()
-    plan = validate(_Demo, layers.load("recipes/demo", "demo"), "the demo")
-    with claim(out, [_MARKER], "demo's folder"):
-        write_json(out / _MARKER, plan.model_dump())
+    recipe = validate(_DemoRecipe, layers.load("recipes/demo", "demo"), "the demo")
+    with claim(out, [_MARKER_FILE], "demo's folder"):
+        write_json(out / _MARKER_FILE, recipe.model_dump())
         log.info("Simulating a cohort.")
         shards = out / "shards"
-        shard(simulate(out / "cohort", **plan.cohort), shards)
+        shard(simulate(out / "cohort", **recipe.cohort), shards)
         log.info("Pretraining.")
-        pretrain(plan.pretrain, shards, out / "pretrained")
-        pretrain(plan.pretrain, shards, out / "untrained", overrides={"train.steps": 0})
+        pretrain(recipe.pretrain, shards, out / "pretrained")
+        pretrain(recipe.pretrain, shards, out / "untrained", overrides={"train.steps": 0})
 
         scores: dict[str, Any] = {}
         reports = {"pretraining": str(out / "pretrained" / "report.html")}
-        runs = [("untrained", plan.adapters[0]), *(("pretrained", name) for name in plan.adapters)]
-        for start, adapter in runs:
-            log.info("Fine-tuning the %s encoder with %s.", start, adapter)
-            run, name = out / f"{start}-{adapter}", f"{start}, {adapter}"
-            choice = {"adapter.name": adapter}
-            results = finetune(plan.finetune, shards, run, model=out / start, overrides=choice)
-            # In macro-F1 and accuracy, the best constant answer is the test set's majority class.
-            names = {"constant": "majority class"}
-            scores |= {names.get(key, key): own for key, own in results["baselines"].items()}
-            scores[name] = results["metrics"]
-            reports[name] = str(run / "report.html")
-    return {"scores": scores, "reports": reports} | {
-        k: results[k] for k in ("classes", "split", "notes")
+        runs = [("untrained", recipe.adapters[0])]
+        runs += [("pretrained", adapter) for adapter in recipe.adapters]
+        for encoder, adapter in runs:
+            log.info("Fine-tuning the %s encoder with %s.", encoder, adapter)
+            run_folder = out / f"{encoder}-{adapter}"
+            results = finetune(
+                recipe.finetune,
+                shards,
+                run_folder,
+                model=out / encoder,
+                overrides={"adapter.name": adapter},
+            )
+            for baseline, metrics in results["baselines"].items():
+                # For macro-F1 and accuracy, the best constant prediction is the majority class.
+                scores["majority class" if baseline == "constant" else baseline] = metrics
+            run_name = f"{encoder}, {adapter}"
+            scores[run_name] = results["metrics"]
+            reports[run_name] = str(run_folder / "report.html")
+    return {
+        "scores": scores,
+        "reports": reports,
+        "classes": results["classes"],
+        "split": results["split"],
+        "notes": results["notes"],
     }

@@ -1,21 +1,17 @@
-"""``omni-fm inspect``: describes a recording, a shard set, a model folder or a run."""
+"""``omni-fm inspect``: describe a recording, a shard set, a model folder or a run."""
 
-import json
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import InputError
-from omni_fm.logs import METRICS, RECIPE, RESULTS, read_log
+from omni_fm.inspection.descriptions import describe_model, describe_recording, describe_run
+from omni_fm.logs import RECIPE
 from omni_fm.models import hub
-from omni_fm.models.config import CONFIG, read_config
+from omni_fm.models.config import CONFIG
 from omni_fm.models.places import model_folder
 from omni_fm.recipes.layers import Overrides
-from omni_fm.recipes.yaml_text import read_yaml
 from omni_fm.shards.format import MANIFEST, PARTS
-from omni_fm.shards.inputs import open_inputs
 from omni_fm.shards.locations import is_url
-from omni_fm.signals.selection import select
 from omni_fm.storage import StrPath
 from omni_fm.tables.text import require_content
 
@@ -23,70 +19,56 @@ from omni_fm.tables.text import require_content
 def inspect(
     path: StrPath, *, verify: bool = False, plot: StrPath | None = None, overrides: Overrides = ()
 ) -> dict[str, Any]:
-    """Return a description that JSON can hold. Its ``kind`` says what the path is.
+    """Describe a recording, a shard set, a model folder or a run.
 
-    Of a shard set, ``verify`` checks every checksum, and ``plot`` draws some windows into an
-    image file. ``overrides`` are keys of a shard spec, for reading a recording.
+    Parameters
+    ----------
+    path : path-like
+        What to describe. A shard set may also be a URL, and a model may be ``"hf://OWNER/NAME"``
+        on the Hugging Face Hub.
+    verify : bool
+        For a shard set: read every shard, and compare it with its checksum.
+    plot : path-like, optional
+        For a shard set: draw up to eight windows into this ``.png``, ``.svg`` or ``.pdf`` file.
+    overrides : mapping or sequence of str
+        For a recording: keys of a shard spec that say how to read it, as in
+        ``{"source.sfreq": 256}``.
+
+    Returns
+    -------
+    dict
+        A description that JSON can hold. Its ``kind`` is ``"recording"``, ``"shard set"``,
+        ``"model"`` or ``"run"``, and the other keys depend on the kind.
+
+    Examples
+    --------
+    ::
+
+        description = omni_fm.inspect("night.edf")
+        print([channel["name"] for channel in description["channels"]])
     """
-    given, path = path, Path(path).expanduser()
-    if isinstance(given, str) and given.startswith(hub.PREFIXES):
-        return _model(model_folder(given))
-    if is_url(given) or (path / MANIFEST).exists() or (path / PARTS).is_dir():
-        from omni_fm.workflows.inspect_shards import describe_shards
+    local_path = Path(path).expanduser()
+    if isinstance(path, str) and path.startswith(hub.PREFIXES):
+        return describe_model(model_folder(path))
+    # A shard set that is still being written has its folder of parts, but no manifest yet.
+    if is_url(path) or (local_path / MANIFEST).exists() or (local_path / PARTS).is_dir():
+        from omni_fm.inspection.shard_sets import describe_shard_set  # pandas is slow to import
 
-        return describe_shards(given, verify, None if plot is None else Path(plot).expanduser())
-    require_content(path)
+        plot_path = None if plot is None else Path(plot).expanduser()
+        return describe_shard_set(path, verify, plot_path)
+
+    require_content(local_path)
     if verify or plot:
-        raise InputError(f"--verify and --plot are for shard sets, and {path} is not one.")
-    if overrides and path.is_dir():
-        raise InputError(f"key=value is for reading a recording, and {path} is a folder.")
-    if (path / CONFIG).exists():
-        return _model(path)
-    if (path / RECIPE).exists():
-        return _run(path)
-    if path.is_dir():
+        raise InputError(f"--verify and --plot are for shard sets, and {local_path} is not one.")
+    if overrides and local_path.is_dir():
+        raise InputError(f"key=value is for reading a recording, and {local_path} is a folder.")
+    if (local_path / CONFIG).exists():
+        return describe_model(local_path)
+    if (local_path / RECIPE).exists():
+        return describe_run(local_path)
+    if local_path.is_dir():
         raise InputError(
-            f"{path} is not a shard set, a model folder or a run. Inspect one recording in it, "
-            "or list them all with `omni-fm shard INPUT --out DIR --dry-run`."
+            f"{local_path} is not a shard set, a model folder or a run. Inspect one recording in "
+            "it, or list them all with `omni-fm shard INPUT --out DIR --dry-run`."
         )
-    return _recording(path, overrides)
-
-
-def _model(path: Path) -> dict[str, Any]:
-    config = read_config(path)
-    return {"kind": "model", "path": str(path), **config.model_dump(mode="json", exclude={"seen"})}
-
-
-def _run(path: Path) -> dict[str, Any]:
-    logged, results = read_log(path / METRICS), path / RESULTS
-    return {
-        "kind": "run",
-        "path": str(path),
-        "finished": results.exists(),
-        "last_logged": logged[-1] if logged else None,
-        "checkpoints": sorted(file.name for file in path.glob("checkpoints/[!.]*")),
-        "recipe": read_yaml(path / RECIPE),
-        "results": json.loads(results.read_bytes()) if results.exists() else None,
-    }
-
-
-def _recording(path: Path, overrides: Overrides) -> dict[str, Any]:
-    inputs = open_inputs(path, None, None, overrides)
-    recording = inputs.read(next(iter(inputs.files)))
-    signal = recording.signal
-    warnings = [*signal.warnings, *recording.warnings]
-    channels, modality = select(recording, inputs.spec, warnings)
-    return {
-        "kind": "recording",
-        "path": str(path),
-        "subject": recording.subject,
-        "modality": modality,
-        "duration": sum(segment.duration for segment in signal.segments),
-        "segments": [{"onset": s.onset, "duration": s.duration} for s in signal.segments],
-        "channels": [
-            {"name": c.name, "sfreq": c.header.sfreq, "unit": c.unit, "left_out": c.left_out}
-            for c in channels
-        ],
-        "events": dict(Counter(event.label for event in recording.events).most_common()),
-        "warnings": warnings,
-    }
+    return describe_recording(local_path, overrides)

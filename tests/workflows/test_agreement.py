@@ -28,9 +28,9 @@ def test_in_time_it_is_scikit_learns_kappa_of_the_marked_seconds(tmp_path_factor
         table(folder / f"{number}.csv", [(onset + 0.5, length, "spike") for onset, length in marks])
         for number, marks in enumerate((first, second))
     ]
-    found = omni_fm.agreement(paths, duration=200)
-    assert found["items"] == 200
-    assert found["pairs"][0]["cohen"] == pytest.approx(cohen_kappa_score(*seconds), abs=1e-9)
+    result = omni_fm.agreement(paths, duration=200)
+    assert result["items"] == 200
+    assert result["pairs"][0]["cohen"] == pytest.approx(cohen_kappa_score(*seconds), abs=1e-9)
 
 
 def test_by_event_fleiss_matches_a_worked_case(tmp_path, cli):
@@ -44,14 +44,14 @@ def test_by_event_fleiss_matches_a_worked_case(tmp_path, cli):
     status, printed, _ = cli("agreement", *paths, "--json")
     # The events' raters agree in 3, 1, 3 and 1 of 3 pairs. The labels occur 5, 5 and 2 times.
     observed, expected = 8 / 12, (25 + 25 + 4) / 144
-    found = json.loads(printed)
-    assert (status, found["fleiss"]) == (0, pytest.approx((observed - expected) / (1 - expected)))
-    assert found["pairs"][1]["cohen"] == pytest.approx(cohen_kappa_score([*"aabc"], [*"abbc"]))
+    result = json.loads(printed)
+    assert (status, result["fleiss"]) == (0, pytest.approx((observed - expected) / (1 - expected)))
+    assert result["pairs"][1]["cohen"] == pytest.approx(cohen_kappa_score([*"aabc"], [*"abbc"]))
     status, _, errors = cli("agreement", paths[0], table(tmp_path / "x.csv", [(7, 0, "a")]))
     assert (status, "--duration SECONDS" in errors) == (2, True)
 
 
-def test_recordings_give_the_time_without_their_gaps_however_they_are_spelt(tmp_path, cli):
+def test_recordings_give_the_time_without_their_gaps_however_they_are_written(tmp_path, cli):
     write_edf(tmp_path / "in/a.edf", noise(20), stamps=[*range(10), *range(50, 60)])
     write_edf(tmp_path / "in/b.edf", noise(30))
     header = "recording,onset,duration,label"
@@ -63,9 +63,9 @@ def test_recordings_give_the_time_without_their_gaps_however_they_are_spelt(tmp_
     second = table(
         tmp_path / "2.csv", [("A.EDF", 55.9, 0, "Spike"), ("b.edf", 4, 0, "spike")], header
     )
-    found = omni_fm.agreement([first, second], recordings=tmp_path / "in", label="spike")
-    pair, marks = found["pairs"][0], np.eye(50, dtype=int)
-    assert found["items"] == 50
+    result = omni_fm.agreement([first, second], recordings=tmp_path / "in", label="spike")
+    pair, marks = result["pairs"][0], np.eye(50, dtype=int)
+    assert result["items"] == 50
     assert pair["cohen"] == pytest.approx(
         cohen_kappa_score(marks[0] + marks[1], marks[0] + marks[2])
     )
@@ -73,7 +73,7 @@ def test_recordings_give_the_time_without_their_gaps_however_they_are_spelt(tmp_
     loose = omni_fm.agreement([first, second], duration=60)
     assert (loose["items"], loose["notes"]) == (
         120,
-        ["All of eye, spike count as a mark. Choose with --label."],
+        ["Events with any of the labels eye, spike are counted. Use --label to choose among them."],
     )
     status, _, errors = cli("agreement", first, second, "--duration", 30)
     assert (status, "outside its 30 s" in errors) == (2, True)
@@ -86,5 +86,5 @@ def test_a_label_that_one_table_spells_otherwise_is_refused_and_an_empty_table_c
     with pytest.raises(omni_fm.InputError, match="labelled spike, only ied"):
         omni_fm.agreement([first, second], duration=10, label="spike")
     none = table(tmp_path / "3.csv", [], header)
-    found = omni_fm.agreement([first, second, none], duration=10, label="spike,ied")
-    assert [pair["cohen"] for pair in found["pairs"]] == pytest.approx([1, 0, 0])
+    result = omni_fm.agreement([first, second, none], duration=10, label="spike,ied")
+    assert [pair["cohen"] for pair in result["pairs"]] == pytest.approx([1, 0, 0])

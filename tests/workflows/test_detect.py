@@ -17,12 +17,13 @@ NAMES = ["LA1", "LA2", "LA3"]
 
 
 def overlapped(events, others):
-    def met(event):
-        own = others[others["channel"] == event.channel]
-        ends = own["onset"] + own["duration"]
-        return ((own["onset"] < event.onset + event.duration) & (ends > event.onset)).any()
+    def overlaps_any(event):
+        same_channel = others[others["channel"] == event.channel]
+        onsets = same_channel["onset"]
+        ends = onsets + same_channel["duration"]
+        return ((onsets < event.onset + event.duration) & (ends > event.onset)).any()
 
-    return np.array([met(event) for event in events.itertuples()])
+    return np.array([overlaps_any(event) for event in events.itertuples()])
 
 
 def plant(signals, sfreq, channel, onset, amplitude=200, hertz=150, cycles=12):
@@ -32,7 +33,7 @@ def plant(signals, sfreq, channel, onset, amplitude=200, hertz=150, cycles=12):
     return {"onset": onset, "duration": cycles / hertz, "channel": NAMES[channel]}
 
 
-def found(detector, path, **overrides):
+def detect_events(detector, path, **overrides):
     events = omni_fm.detect(detector, path, overrides=overrides)["events"]
     return pd.DataFrame(events, columns=["onset", "duration", "channel", "recording"])
 
@@ -66,13 +67,13 @@ def test_clear_hfos_planted_in_real_recordings_are_found(number, data, tmp_path)
     )
     path = write_edf(tmp_path / "a.edf", real * 4, NAMES, 1024)
     for detector in HFO:
-        assert overlapped(planted, found(detector, path)).mean() >= 0.9, detector
+        assert overlapped(planted, detect_events(detector, path)).mean() >= 0.9, detector
 
 
 @pytest.mark.parametrize("detector", HFO)
 def test_noise_gives_next_to_nothing(detector, tmp_path):
     brown = signal.lfilter([1], [1, -0.98], noise(200, 1000) / 4)
-    assert len(found(detector, write_edf(tmp_path / "a.edf", brown, NAMES, 1000))) <= 3
+    assert len(detect_events(detector, write_edf(tmp_path / "a.edf", brown, NAMES, 1000))) <= 3
 
 
 @pytest.mark.parametrize("detector", HFO)
@@ -85,10 +86,10 @@ def test_events_keep_the_recordings_clock_and_avoid_faults(detector, tmp_path):
         tmp_path / "a.edf", signals, NAMES, 1000, stamps=[*range(60), *range(100, 160)]
     )
     short = {} if detector == "mni" else {"epoch_len": 20}  # one HFO is then on a border
-    assert middles(found(detector, path, **short)) == [
+    assert middles(detect_events(detector, path, **short)) == [
         *[("LA1", 10.0), ("LA1", 159.9), ("LA2", 40.0), ("LA3", 110.0)]
     ]
-    minutes = [own["minutes"] for own in omni_fm.detect(detector, path)["channels"]]
+    minutes = [row["minutes"] for row in omni_fm.detect(detector, path)["channels"]]
     assert minutes == pytest.approx([2, 2, 2 - 16 / 60], abs=1e-3)
 
 
@@ -96,7 +97,10 @@ def test_a_montage_applies_and_workers_and_groups_change_nothing(tmp_path, cli, 
     signals = noise(60, 1000)
     plant(signals, 1000, 1, 20, 400)
     path = write_edf(tmp_path / "a.edf", signals, NAMES, 1000)
-    assert middles(found("ste", path, montage="bipolar")) == [("LA1-LA2", 20), ("LA2-LA3", 20)]
+    assert middles(detect_events("ste", path, montage="bipolar")) == [
+        ("LA1-LA2", 20),
+        ("LA2-LA3", 20),
+    ]
     command = ["detect", "ste,mni", path, "montage=average", "--out"]
     assert cli(*command, tmp_path / "two.tsv", "--workers", 2)[0] == 0
     monkeypatch.setattr("omni_fm.signals.detection._HELD_VALUES", 1)
@@ -107,10 +111,11 @@ def test_a_montage_applies_and_workers_and_groups_change_nothing(tmp_path, cli, 
 
 
 def test_each_channel_is_searched_at_its_own_rate_and_a_slow_one_is_named(tmp_path, cli):
-    rates = [2000, 1000, 500]
-    signals = [noise(60, rate, 1, seed)[0] for seed, rate in enumerate(rates)]
-    plant(signals, 2000, 0, 20), plant(signals, 1000, 1, 30)
-    path = write_edf(tmp_path / "a.edf", signals, NAMES, rates)
+    sfreqs = [2000, 1000, 500]
+    signals = [noise(60, sfreq, 1, seed)[0] for seed, sfreq in enumerate(sfreqs)]
+    plant(signals, 2000, 0, 20)
+    plant(signals, 1000, 1, 30)
+    path = write_edf(tmp_path / "a.edf", signals, NAMES, sfreqs)
     status, _, errors = cli("detect", "hilbert", path, "--out", tmp_path / "e.tsv")
     assert (status, "LA3: left out. It is sampled at 500 Hz" in errors) == (0, True)
     assert middles(pd.read_csv(tmp_path / "e.tsv", sep="\t")) == [("LA1", 20), ("LA2", 30)]
@@ -150,7 +155,7 @@ def test_a_corpus_is_detected_and_its_events_become_windows(tmp_path, cli):
         (["ied-threshold"], "needs 550 Hz"),
         (["stee"], "Did you mean ste"),
         (["ste", "rms_tres=4"], "Did you mean rms_thres"),
-        (["ste", "sfreq=2000"], "own rate"),
+        (["ste", "sfreq=2000"], "own sampling rate"),
         (["ste", "filter_freq=200,80"], "span 10 Hz"),
         (["ste", "lowpass=70"], "its own band"),
         (["ste", "filter_freq=80"], "two frequencies"),

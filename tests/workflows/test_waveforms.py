@@ -6,7 +6,7 @@ from builders import noise, write_edf
 
 
 def wave(width, amplitude):
-    """Its width at half of its amplitude is in milliseconds."""
+    """Return a Gaussian spike. ``width`` is in milliseconds, at half of the amplitude."""
     return amplitude * 0.5 ** ((2 * np.arange(-400, 400) / width) ** 2)
 
 
@@ -31,9 +31,8 @@ def recording(tmp_path):
 def test_spikes_are_centred_on_their_peaks_and_averaged_by_sign(recording, tmp_path, cli):
     status, printed, _ = cli("waveforms", *recording, "--out", tmp_path / "W", "notch=off")
     assert status == 0
-    assert all(
-        text in printed for text in ("2 too narrow or too wide", "1 too small", "1 too improbable")
-    )
+    for reason in ("2 too narrow or too wide", "1 too small", "1 with too low a probability"):
+        assert reason in printed
     table = pd.read_csv(tmp_path / "W/waveforms.csv")
     assert table.groupby("peak")["events"].max().to_dict() == {"negative": 3, "positive": 1}
     mean = table.loc[table["peak"] == "negative", "mean"]

@@ -1,0 +1,1 @@
+"""Describe recordings, shard sets, model folders and runs, for the command ``inspect``."""

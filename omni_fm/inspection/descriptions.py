@@ -1,0 +1,68 @@
+"""Describe a recording, a model folder or a run, as a dictionary that JSON can hold.
+
+A *run* is the output folder of a command such as ``pretrain`` or ``finetune``. Nothing here loads
+weights or imports torch, so that ``inspect`` is quick.
+"""
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from omni_fm.logs import METRICS, RECIPE, RESULTS, read_log
+from omni_fm.models.config import read_config
+from omni_fm.recipes.layers import Overrides
+from omni_fm.recipes.yaml_text import read_yaml
+from omni_fm.shards.inputs import open_inputs
+from omni_fm.signals.selection import select
+
+
+def describe_model(folder: Path) -> dict[str, Any]:
+    """Return a model's config, without ``seen``, the hashes of the subjects it was trained on."""
+    config = read_config(folder).model_dump(mode="json", exclude={"seen"})
+    return {"kind": "model", "path": str(folder), **config}
+
+
+def describe_run(folder: Path) -> dict[str, Any]:
+    """Return a run's recipe and progress, and its results if it has finished."""
+    log_entries = read_log(folder / METRICS)
+    results_path = folder / RESULTS
+    return {
+        "kind": "run",
+        "path": str(folder),
+        "finished": results_path.exists(),
+        "last_logged": log_entries[-1] if log_entries else None,
+        "checkpoints": sorted(file.name for file in folder.glob("checkpoints/[!.]*")),
+        "recipe": read_yaml(folder / RECIPE),
+        "results": json.loads(results_path.read_bytes()) if results_path.exists() else None,
+    }
+
+
+def describe_recording(path: Path, overrides: Overrides) -> dict[str, Any]:
+    """Return a recording's channels, events and segments (its stretches without a gap)."""
+    inputs = open_inputs(path, None, None, overrides)
+    recording = inputs.read(next(iter(inputs.files)))
+    segments = recording.signal.segments
+    warnings = [*recording.signal.warnings, *recording.warnings]
+    channels, modality = select(recording, inputs.spec, warnings)
+    return {
+        "kind": "recording",
+        "path": str(path),
+        "subject": recording.subject,
+        "modality": modality,
+        "duration": sum(segment.duration for segment in segments),
+        "segments": [
+            {"onset": segment.onset, "duration": segment.duration} for segment in segments
+        ],
+        "channels": [
+            {
+                "name": channel.name,
+                "sfreq": channel.header.sfreq,
+                "unit": channel.unit,
+                "left_out": channel.left_out,
+            }
+            for channel in channels
+        ],
+        "events": dict(Counter(event.label for event in recording.events).most_common()),
+        "warnings": warnings,
+    }
