@@ -11,8 +11,8 @@ import numpy as np
 from filelock import FileLock
 
 import omni_fm
-from omni_fm.storage import digest
 from omni_fm.pretraining.recipe import load_pretrain_recipe
+from omni_fm.storage import digest
 from real_eeg_shards import MNI, PRETRAINING, Corpora, is_mni_test_patient, say, shards_digest
 
 # Each encoder's recipe and overrides. `data.weights` follows the order of PRETRAINING.

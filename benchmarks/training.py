@@ -22,13 +22,13 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import omni_fm
 from omni_fm.extension import WindowShape, registry
+from omni_fm.ranks import Ranks
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import PretrainRecipe
 from omni_fm.shards.shard_set import blocks_of
-from omni_fm.training.batches import prefetched, streamed
+from omni_fm.training.batches import prefetch_to_device, streamed_batches
 from omni_fm.training.ddp import TorchBackend
-from omni_fm.training.ranks import Ranks
-from omni_fm.training.rendezvous import join
+from omni_fm.training.rendezvous import join_job
 from omni_fm.training.speedups import speedups
 
 PATCHES, PATCH, WIDTH = 12, 256, 512
@@ -45,7 +45,9 @@ def shipped(name: str, shards: Path, batch_size: int, precision: str, ranks: Ran
     objective = registry.build("objective", recipe.objective, encoder)
     backend = TorchBackend(objective, recipe.train, ranks)
     blocks = blocks_of(omni_fm.open_shards(shards))
-    batches = prefetched(streamed([(blocks, batch_size)], 0, ranks, 0), ranks.device)
+    batches = prefetch_to_device(
+        streamed_batches([(blocks, batch_size)], 0, ranks, 0), ranks.device
+    )
 
     def step() -> float:
         with speedups(objective, recipe.train, ranks.device):
@@ -117,7 +119,7 @@ def main() -> None:
     parser.add_argument("--batch-size", type=int, default=128)
     parser.add_argument("--rounds", type=int, default=15)
     arguments = parser.parse_args()
-    size, ranks = arguments.batch_size, join()
+    size, ranks = arguments.batch_size, join_job()
     logging.getLogger("omni_fm").setLevel(logging.WARNING)
 
     with tempfile.TemporaryDirectory() as name:

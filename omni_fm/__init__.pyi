@@ -4,8 +4,8 @@ from .authoring.scaffold import new_plugin as new_plugin
 from .extension.errors import InputError as InputError
 from .extension.registry import list_plugins as list_plugins
 from .inference.embedder import Embedder as Embedder
-from .inference.model import load_model as load_model
 from .inference.model import Model as Model
+from .inference.model import load_model as load_model
 from .shards.shard_set import ShardSet as ShardSet
 from .shards.shard_set import open_shards as open_shards
 from .simulation.cohort import simulate as simulate

@@ -41,7 +41,7 @@ def read_log(path: Path) -> list[dict[str, Any]]:
     return entries
 
 
-def cut_after(path: Path, step: int) -> None:
+def truncate_log(path: Path, step: int) -> None:
     """Remove a log's entries after ``step``, because a resumed run takes those steps again."""
     kept_entries = [entry for entry in read_log(path) if entry["step"] <= step]
     write_text(path, "".join(json.dumps(entry) + "\n" for entry in kept_entries))

@@ -24,7 +24,7 @@ _SECONDS_BETWEEN_PARENT_CHECKS = 0.1
 _IN_WORKER = threading.Event()  # set in a worker process
 
 
-def cores() -> int:
+def count_cores() -> int:
     """Count the cores that this process may use, within any affinity or container limit."""
     from joblib import cpu_count
 
@@ -33,7 +33,7 @@ def cores() -> int:
 
 def workers_for(size: int) -> int:
     """Choose the number of workers for recordings whose total size is ``size`` bytes."""
-    return cores() if size > _MIN_BYTES_FOR_WORKERS else 1
+    return count_cores() if size > _MIN_BYTES_FOR_WORKERS else 1
 
 
 def require_workers(workers: int | None) -> None:
@@ -42,7 +42,7 @@ def require_workers(workers: int | None) -> None:
         raise InputError(f"--workers is {workers}, but it should be 1 or more.")
 
 
-def positive_setting(variable: str, default: float) -> float:
+def positive_number_from_environment(variable: str, default: float) -> float:
     """Read a number above 0 from an environment variable, or return the default."""
     text = os.environ.get(variable) or str(default)
     if not re.fullmatch(r"[0-9]*\.?[0-9]+", text) or float(text) == 0:
@@ -65,7 +65,7 @@ def end_with_parent(parent: int) -> None:
 
 
 @contextmanager
-def in_workers(
+def run_in_workers(
     work: Callable[..., T], jobs: Sequence[Sequence[object]], workers: int
 ) -> Iterator[Iterator[T]]:
     """Run ``work(*job)`` for each job in worker processes.
@@ -104,7 +104,7 @@ def _become_worker(parent: int) -> None:
     end_with_parent(parent)
 
 
-def ahead(items: Iterator[T]) -> Iterator[T]:
+def prefetch(items: Iterator[T]) -> Iterator[T]:
     """Yield the items, and compute each next one in a background thread. No item may be None."""
     if _IN_WORKER.is_set():  # the workers occupy every core, so a thread would gain nothing
         yield from items

@@ -21,17 +21,17 @@ from omni_fm.digests import digest_values
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import Options
 from omni_fm.logs import RECIPE, RESULTS
-from omni_fm.recipes.schemas import FREE_TRAIN_KEYS
+from omni_fm.ranks import Ranks
+from omni_fm.recipes.schemas import RESUMABLE_TRAIN_KEYS
 from omni_fm.recipes.yaml_text import parse_yaml, read_yaml
-from omni_fm.shards.locations import Paths, as_texts
+from omni_fm.shards.locations import Paths, path_strings
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.storage import StrPath, atomic, claim, differences, write_json, write_text
+from omni_fm.storage import StrPath, atomic, differences, lock_output_folder, write_json, write_text
 from omni_fm.training.launch import Job, launch
-from omni_fm.training.ranks import Ranks
 from omni_fm.version import __version__
 
 if TYPE_CHECKING:
-    from omni_fm.report.pages import Titled
+    from omni_fm.report.pages import TitledFigure
 
 log = logging.getLogger(__name__)
 
@@ -48,23 +48,23 @@ def start_run(
     shards: Paths,
     out: StrPath,
     nproc: int,
-    in_subprocess: bool = False,
+    separate_process: bool = False,
     **more_arguments: str | None,
 ) -> dict[str, Any]:
     """Call ``job(ranks, recipe_values, shard_paths, folder, **more_arguments)`` on every rank.
 
     The arguments are plain values, because they may have to reach other processes as JSON.
-    With ``in_subprocess``, even a single rank gets a process of its own.
+    With ``separate_process``, even a single rank gets a process of its own.
     """
     arguments = {
         "recipe_values": recipe.model_dump(mode="json"),
-        "shard_paths": as_texts(shards),
+        "shard_paths": path_strings(shards),
         "folder": str(Path(out).expanduser()),
     }
     train = getattr(recipe, "train", None)
     # DeepSpeed would leave a process group behind in the caller's process.
     uses_deepspeed = bool(train and train.uses_deepspeed)
-    return launch(job, nproc, arguments | more_arguments, in_subprocess or uses_deepspeed)
+    return launch(job, nproc, arguments | more_arguments, separate_process or uses_deepspeed)
 
 
 @contextmanager
@@ -99,7 +99,7 @@ def open_run(
     with ExitStack() as stack:
         finished = None
         if ranks.is_first:
-            stack.enter_context(claim(out, [RECIPE], "run folder"))
+            stack.enter_context(lock_output_folder(out, [RECIPE], "run folder"))
             if (out / RECIPE).exists():
                 _require_same_run(out, read_yaml(out / RECIPE), parse_yaml(text, RECIPE))
             if (out / RESULTS).exists():
@@ -116,7 +116,7 @@ def finish_run(
     out: Path,
     results: dict[str, Any],
     tables: Mapping[str, pd.DataFrame] = {},
-    network_figures: Iterable["Titled"] = (),
+    network_figures: Iterable["TitledFigure"] = (),
 ) -> None:
     """Write the tables, each under its file name, then the report, and then the results."""
     from omni_fm.report.run import write_report  # only the first rank need import matplotlib
@@ -162,7 +162,9 @@ def _fixed_keys(values: Any) -> Any:
     fixed = {key: _fixed_keys(value) for key, value in values.items()}
     train = fixed.get("train")
     if isinstance(train, dict):
-        fixed["train"] = {key: value for key, value in train.items() if key not in FREE_TRAIN_KEYS}
+        fixed["train"] = {
+            key: value for key, value in train.items() if key not in RESUMABLE_TRAIN_KEYS
+        }
     return {key: value for key, value in fixed.items() if value != {}}
 
 

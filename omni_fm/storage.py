@@ -27,10 +27,10 @@ class DamagedFile(InputError):
     """A stored file cannot be read at all. A file of a newer version gets a plain InputError."""
 
 
-def unfinished(path: Path) -> Path:
+def temporary_path(path: Path) -> Path:
     """Return the hidden temporary path under which this process writes ``path``.
 
-    If the process is killed, the next ``claim`` of the folder deletes what is left there.
+    If the process is killed, the next ``lock_output_folder`` deletes what is left there.
     """
     return path.with_name(f".{path.name}.{os.getpid()}{_UNFINISHED}")
 
@@ -43,7 +43,7 @@ def atomic(path: Path) -> Iterator[Path]:
     ``with`` block succeeds, and deleted if it fails.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = unfinished(path)
+    temporary = temporary_path(path)
     try:
         yield temporary
         if temporary.is_file():
@@ -161,7 +161,7 @@ def differences(before: Mapping[str, Any], now: Mapping[str, Any], prefix: str =
 
 
 @contextmanager
-def claim(folder: Path, markers: Iterable[str], what: str) -> Iterator[None]:
+def lock_output_folder(folder: Path, markers: Iterable[str], what: str) -> Iterator[None]:
     """Lock an output folder for this process, for the length of a ``with`` block.
 
     Temporary files of an earlier process that was killed are deleted. A folder that this call

@@ -12,7 +12,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN
 from omni_fm.cli.main import main
-from omni_fm.extension.discovery import installed
+from omni_fm.extension.discovery import installed_plugins
 
 settings.register_profile(
     "seeded",
@@ -75,11 +75,11 @@ def install(tmp_path, monkeypatch):
             path.write_text(text, encoding="utf-8")
         modules.append(module)
         monkeypatch.syspath_prepend(site)
-        installed.cache_clear()
+        installed_plugins.cache_clear()
         return info
 
     yield write
-    installed.cache_clear()
+    installed_plugins.cache_clear()
     for name in [name for name in sys.modules if name.split(".")[0] in modules]:
         del sys.modules[name]
 

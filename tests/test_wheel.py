@@ -42,5 +42,7 @@ def test_the_wheel_has_the_plugins_recipes_and_templates(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert done.stdout == f"{[layers.shipped(family) for family in layers.NOUNS]}\n", done.stderr
+    assert done.stdout == f"{[layers.shipped_names(family) for family in layers.NOUNS]}\n", (
+        done.stderr
+    )
     assert (tmp_path / "P" / "report.html").stat().st_size

@@ -21,18 +21,23 @@ import torch
 
 from omni_fm.authoring import data_checks, encoder_checks, fitting_checks, objective_checks
 from omni_fm.authoring.candidate import Candidate, require
+from omni_fm.benchmarking.cells import cells_of
 from omni_fm.extension import registry
-from omni_fm.extension.discovery import Plugin, installed, one_line, plain
+from omni_fm.extension.discovery import (
+    Plugin,
+    describe_error,
+    installed_plugins,
+    normalise_package_name,
+)
 from omni_fm.extension.errors import InputError, unknown
 from omni_fm.extension.hooks import API_VERSION, Hooks
 from omni_fm.extension.options import validate
+from omni_fm.pretraining.recipe import load_pretrain_recipe
 from omni_fm.progress import progress, quiet
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import BenchmarkRecipe, FinetuneRecipe
 from omni_fm.shards.spec import ShardSpec
 from omni_fm.storage import StrPath
-from omni_fm.workflows import pretrain
-from omni_fm.workflows.benchmark_cells import cells_of
 
 _CHECKS_BY_KIND = (
     encoder_checks.CHECKS | objective_checks.CHECKS | fitting_checks.CHECKS | data_checks.CHECKS
@@ -72,14 +77,14 @@ class Check:
             raise SkipTest(str(error)) from None
         except Exception as error:
             raise AssertionError(
-                f"The plugin raises {one_line(error)}{_location_in_plugin(error)}. Fix that or, "
-                "if the plugin is not made for this input, raise InputError."
+                f"The plugin raises {describe_error(error)}{_location_in_plugin(error)}. "
+                "Fix that or, if the plugin is not made for this input, raise InputError."
             ) from error
 
 
 def _location_in_plugin(error: BaseException) -> str:
     """Return `` at FILE:LINE`` for the last line of a plugin in the traceback, if there is one."""
-    plugin_modules = {plugin.module.split(".")[0] for plugin in installed()}
+    plugin_modules = {plugin.module.split(".")[0] for plugin in installed_plugins()}
     location = ""
     for frame, line_number in traceback.walk_tb(error.__traceback__):
         top_module = frame.f_globals.get("__name__", "").split(".")[0]
@@ -195,23 +200,25 @@ def _run_check(check: Check) -> tuple[str, str]:
 
 def _find_plugins(name: str) -> tuple[list[Plugin], list[registry.Entry]]:
     """Return the packages to check, and the plugins in them that ``name`` stands for."""
-    named_packages = [package for package in installed() if plain(name) in package.names]
+    named_packages = [
+        package for package in installed_plugins() if normalise_package_name(name) in package.names
+    ]
     entries = [
         entry
         for entry in registry.entries()
         if entry.registration.name == name or entry.plugin in named_packages
     ]
     relevant_packages = named_packages + [entry.plugin for entry in entries]
-    packages = [package for package in installed() if package in relevant_packages]
+    packages = [package for package in installed_plugins() if package in relevant_packages]
     if not packages:
         known_names = [entry.registration.name for entry in registry.entries()]
-        raise InputError(f"{unknown('plugin', name, known_names)} {registry.where_else()}")
+        raise InputError(f"{unknown('plugin', name, known_names)} {registry.missing_plugin_hint()}")
     return packages, entries
 
 
 def _plugin_options(overrides: layers.Overrides) -> dict[str, Any]:
     """Parse the overrides, and remove a recipe's section from keys such as ``model.width``."""
-    options = layers.nested(overrides)
+    options = layers.nest_overrides(overrides)
     for section in ("model", *_CHECKS_BY_KIND):
         if isinstance(options.get(section), dict):
             options |= options.pop(section)
@@ -274,7 +281,7 @@ def _resolves(family: layers.Family, name: str) -> None:
     try:
         values = layers.load(family, name)
         if family == "recipes/pretrain":
-            pretrain.resolved(name, ())
+            load_pretrain_recipe(name, ())
         elif family == "recipes/finetune":
             recipe = validate(FinetuneRecipe, values, name)
             registry.resolve("task", recipe.task, name)
@@ -304,6 +311,6 @@ def _is_registered_well(candidate: Candidate) -> None:
     )
     try:
         registry.find(entry.kind, registration.name, "The plugin's name is taken")
-        registry.imported(registration.factory, entry)
+        registry.import_factory(registration.factory, entry)
     except InputError as error:
         raise AssertionError(str(error)) from None

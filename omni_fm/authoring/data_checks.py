@@ -21,7 +21,7 @@ from omni_fm.authoring.candidate import (
     simulated_corpus,
     simulated_shards,
 )
-from omni_fm.evaluation.scoring import COMMON
+from omni_fm.evaluation.scoring import COMMON_METRICS
 from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Detector, Recording
@@ -150,9 +150,9 @@ def _labels_each_row_of_the_index(candidate: Candidate) -> None:
     )
     overrides_metrics = type(task).metrics is not Task.metrics
     require(
-        task.headline in COMMON or overrides_metrics,
+        task.headline in COMMON_METRICS or overrides_metrics,
         f"The task's headline metric, {task.headline}, is unknown. Return it from metrics(), or "
-        f"choose one of {listing(COMMON, 20)}.",
+        f"choose one of {listing(COMMON_METRICS, 20)}.",
     )
 
 

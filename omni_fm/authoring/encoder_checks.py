@@ -20,8 +20,10 @@ from omni_fm.authoring.network_checks import (
     require_same_when_loaded,
 )
 from omni_fm.extension import registry
+from omni_fm.extension.encoder import Encoded, Encoder
 from omni_fm.extension.errors import InputError, listing
-from omni_fm.extension.networks import Classifier, Encoded, Encoder, InputNeeds
+from omni_fm.extension.input_needs import InputNeeds
+from omni_fm.extension.networks import Classifier
 
 _EMBEDDING_TOLERANCE = 0.02  # as a fraction of how much different windows' embeddings differ
 _BF16_TOLERANCE = 0.05  # as a fraction of the embedding's norm

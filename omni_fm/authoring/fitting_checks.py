@@ -19,15 +19,21 @@ from omni_fm.authoring.candidate import (
     require_instance,
     simulated_shards,
 )
-from omni_fm.authoring.network_checks import StandIn, require_gradients, require_same_when_loaded
+from omni_fm.authoring.network_checks import (
+    StandInEncoder,
+    require_gradients,
+    require_same_when_loaded,
+)
 from omni_fm.extension.batch import Batch
-from omni_fm.extension.fitting import Adapter, Baseline, Examples
+from omni_fm.extension.examples import Examples
+from omni_fm.extension.fitting import Adapter, Baseline
 from omni_fm.extension.networks import Classifier, Objective
+from omni_fm.finetuning.fitting import RunFitting
+from omni_fm.inference.embedding_cache import EmbeddingCache
+from omni_fm.inference.examples import untransformed_examples
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import FinetuneTrain
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.training.ranks import Ranks
-from omni_fm.workflows.examples import as_sharded
-from omni_fm.workflows.fitting import Embeddings, RunFitting
 
 _BATCH_SIZE = 16
 
@@ -69,7 +75,7 @@ def _make_fitting() -> tuple[RunFitting, Examples]:
     shards = ShardSet(simulated_shards())
     ranks = Ranks(0, 1, torch.device("cpu"))
     out = new_folder()
-    windows = as_sharded(shards, ranks)
+    windows = untransformed_examples(shards, ranks)
     amplitudes = shards.read(slice(None)).std(axis=1)
     targets = (amplitudes > np.median(amplitudes)).astype(np.int64)
     # The rows of the three subjects, for training, validation and testing.
@@ -87,7 +93,7 @@ def _make_fitting() -> tuple[RunFitting, Examples]:
         settings=FinetuneTrain(steps=4, batch_size=16, warmup_steps=1, precision="fp32"),
         ranks=ranks,
         out=out,
-        embeddings=Embeddings(out / "embeddings", ranks),
+        embeddings=EmbeddingCache(out / "embeddings", ranks),
     )
     return fitting, windows.at(third)
 
@@ -95,7 +101,7 @@ def _make_fitting() -> tuple[RunFitting, Examples]:
 def _build_classifier(adapter: Adapter) -> Classifier:
     """Build a classifier for two classes and single-channel windows, as fine-tuning would."""
     adapter.bridge([1], 1)
-    classifier = adapter.build(StandIn(), 2)
+    classifier = adapter.build(StandInEncoder(), 2)
     require_instance(classifier, Classifier)
     return classifier
 

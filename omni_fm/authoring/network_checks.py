@@ -11,17 +11,19 @@ import torch
 from torch import Tensor, nn
 
 from omni_fm.authoring.candidate import require
+from omni_fm.extension.encoder import Encoded, Encoder
 from omni_fm.extension.errors import listing
-from omni_fm.extension.networks import Encoded, Encoder, InputNeeds, Loss, WindowShape
+from omni_fm.extension.input_needs import InputNeeds, WindowShape
+from omni_fm.extension.networks import Loss
 from omni_fm.extension.parts import standardised
 from omni_fm.shards.context import channel_statistics, with_context
-from omni_fm.simulation.windows import some_windows
+from omni_fm.simulation.windows import simulate_windows
 
 # The windows that the checks build an encoder for.
 WINDOW_SHAPE = WindowShape(channels=1, samples=1024, sfreq=256.0)
 
 
-class StandIn(Encoder):
+class StandInEncoder(Encoder):
     """A tiny encoder, for checking an adapter, or an objective that no recipe gives an encoder."""
 
     def __init__(self) -> None:
@@ -67,7 +69,7 @@ def make_windows(
     sfreq = needs.sfreq or WINDOW_SHAPE.sfreq
     multiple = needs.samples_multiple
     n_times = needs.samples or max(multiple, WINDOW_SHAPE.samples // multiple * multiple)
-    windows = some_windows(n_windows, needs.channels, n_times) + np.float32(offset)
+    windows = simulate_windows(n_windows, needs.channels, n_times) + np.float32(offset)
     needs.check(windows.shape[1], n_times, sfreq)
     if flat:
         windows[1] = 0

@@ -13,24 +13,25 @@ import torch
 from omni_fm.authoring.candidate import Candidate, ChecksByKind, require
 from omni_fm.authoring.network_checks import (
     WINDOW_SHAPE,
-    StandIn,
+    StandInEncoder,
     make_windows,
     require_gradients,
     require_same_when_loaded,
 )
 from omni_fm.extension import registry
 from omni_fm.extension.batch import Batch
-from omni_fm.extension.networks import Encoder, Loss, Objective
+from omni_fm.extension.encoder import Encoder
+from omni_fm.extension.networks import Loss, Objective
 from omni_fm.extension.options import Choice
 from omni_fm.models.network import encoder_of
+from omni_fm.ranks import Ranks
 from omni_fm.recipes import layers
 from omni_fm.training.global_batch import with_global_gather
-from omni_fm.training.ranks import Ranks
 
 
 def _smallest_recipe_with(objective_name: str) -> tuple[Choice, Choice] | None:
     """Return the model and the objective of an installed recipe that uses this objective."""
-    recipes = layers.shipped("recipes/pretrain")
+    recipes = layers.shipped_names("recipes/pretrain")
     tiny_then_small = sorted(recipes, key=lambda name: ("tiny" not in name, "small" not in name))
     for recipe in tiny_then_small:
         try:
@@ -46,7 +47,7 @@ def _smallest_recipe_with(objective_name: str) -> tuple[Choice, Choice] | None:
 
 def _build_objective(candidate: Candidate) -> Objective:
     """Build the objective as its smallest recipe does, or else around a stand-in encoder."""
-    encoder: Encoder = StandIn()
+    encoder: Encoder = StandInEncoder()
     options: dict[str, Any] = {}
     if recipe_choices := _smallest_recipe_with(candidate.entry.registration.name):
         model_choice, objective_choice = recipe_choices

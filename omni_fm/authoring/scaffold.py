@@ -7,7 +7,7 @@ from typing import get_args
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from omni_fm.extension import registry
-from omni_fm.extension.discovery import installed, plain
+from omni_fm.extension.discovery import installed_plugins, normalise_package_name
 from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.extension.hooks import API_VERSION, Kind
 from omni_fm.recipes import layers
@@ -56,7 +56,7 @@ def new_plugin(name: str, out: StrPath, *, kind: str = "encoder") -> list[str]:
             f"'{name}' cannot name a package. Begin with a letter, and use up to 40 letters, "
             "digits and hyphens, as in my-net."
         )
-    package = f"omni-fm-{plain(name)}"
+    package = f"omni-fm-{normalise_package_name(name)}"
     module = package.replace("-", "_")
     kinds = [kind]
     if kind == "encoder":
@@ -113,7 +113,11 @@ def _require_empty_folder(out: Path) -> None:
 
 def _require_unused_name(name: str, package: str, kinds: list[str]) -> None:
     """Refuse a name that another package uses. An installed package may be written again."""
-    other_plugins = [plugin for plugin in installed() if plain(plugin.package) != package]
+    other_plugins = [
+        plugin
+        for plugin in installed_plugins()
+        if normalise_package_name(plugin.package) != package
+    ]
     users = [f"the module {plugin.module}" for plugin in other_plugins if package in plugin.names]
     users += [
         f"the {entry.kind} of {entry.plugin}"
@@ -121,11 +125,11 @@ def _require_unused_name(name: str, package: str, kinds: list[str]) -> None:
         if entry.kind in kinds and entry.plugin in other_plugins
     ]
     # If this package is installed, a recipe of that name is the one that it came with.
-    is_installed = len(other_plugins) < len(installed())
+    is_installed = len(other_plugins) < len(installed_plugins())
     if kinds[0] in _YAML_FILES and not is_installed:
         folder, pattern = _YAML_FILES[kinds[0]]
         yaml_name = pattern.format(name)
-        if yaml_name in layers.shipped(folder):
+        if yaml_name in layers.shipped_names(folder):
             users.append(f"the {layers.NOUNS[folder]} {yaml_name}")
     if users:
         raise InputError(f"The name {name} is taken by {users[0]}. Choose another.")

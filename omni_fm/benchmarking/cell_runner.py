@@ -1,4 +1,4 @@
-"""Run a benchmark's *cells*: each is one fine-tuning, after its model's pretraining if it has one."""
+"""Run a benchmark's *cells*: each is one fine-tuning, after any pretraining of its model."""
 
 import logging
 from collections.abc import Sequence
@@ -107,9 +107,9 @@ class CellRunner:
         # A finished run is only checked against its recipe and data, which needs no new process.
         is_finished = (out / RESULTS).exists()
         nproc = 1 if is_finished else self._nproc
-        in_subprocess = self._isolate and not is_finished
+        separate_process = self._isolate and not is_finished
         try:
-            start_run(function, recipe, shard_paths, out, nproc, in_subprocess, **more)
+            start_run(function, recipe, shard_paths, out, nproc, separate_process, **more)
         except (InputError, OSError) as error:
             if is_finished:  # its inputs have changed, and the tables that it is in should stay
                 raise

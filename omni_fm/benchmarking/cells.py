@@ -32,7 +32,7 @@ Setting = dict[str, Any]
 
 @dataclass(frozen=True)
 class Cell:
-    """One fine-tuning. It starts from a ``pretrain`` run, the model folder ``start``, or nothing."""
+    """One fine-tuning. It starts from a ``pretrain`` run, the folder ``start``, or nothing."""
 
     task: str
     model: str
@@ -187,7 +187,7 @@ def _make_cell(
 
     setting = {key: value for key, value in setting.items() if applies(key)}
     overrides: dict[str, Any] = {}
-    for layer in (recipe.set, task_entry.set, model_entry.set, layers.nested(setting)):
+    for layer in (recipe.set, task_entry.set, model_entry.set, layers.nest_overrides(setting)):
         overrides = layers.merge(overrides, layer)
     overrides["seed"] = seed
     options = overrides.pop("adapter", {})
@@ -199,6 +199,6 @@ def _make_cell(
     pretrain = model_entry.pretrain
     if pretrain:
         values = layers.merge(recipe.set.get(_PRETRAIN, {}), pretrain.set)
-        values = layers.merge(values, layers.nested(setting).get(_PRETRAIN, {}))
+        values = layers.merge(values, layers.nest_overrides(setting).get(_PRETRAIN, {}))
         pretrain = pretrain.model_copy(update={"set": values | {"seed": seed}})
     return Cell(task, model, adapter, setting, seed, finetune, pretrain, model_entry.folder)

@@ -1,4 +1,4 @@
-"""Run a benchmark: every *cell* (one fine-tuning) in turn, and then the tables that compare them."""
+"""Run a benchmark: every *cell* (one fine-tuning) in turn, then the tables that compare them."""
 
 import logging
 from pathlib import Path
@@ -13,12 +13,12 @@ from omni_fm.digests import digest_values
 from omni_fm.logs import RESULTS
 from omni_fm.models.config import WEIGHTS
 from omni_fm.models.resolve import resolve_model_folder
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import BenchmarkRecipe
 from omni_fm.report.benchmark import write_benchmark
 from omni_fm.runs import open_run
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.storage import sha256, write_json
-from omni_fm.training.ranks import Ranks
 
 log = logging.getLogger(__name__)
 

@@ -136,7 +136,9 @@ def _paired_test(row: _Row, rival: _Row, metric: str) -> dict[str, Any] | None:
     if not pairs:
         return None
     n_people = pairs[0][0].n_people
-    differences = np.stack([run.resampled[metric] - other.resampled[metric] for run, other in pairs])
+    differences = np.stack(
+        [run.resampled[metric] - other.resampled[metric] for run, other in pairs]
+    )
     mean_over_seeds, by_seed = differences.mean(axis=0), differences[:, 0]
     p_seeds = None
     if np.ptp(by_seed) > 1e-12:

@@ -80,7 +80,7 @@ def _shard_set_lines(shard_set: Results) -> Iterator[str]:
 
 
 def _model_lines(model: Results) -> Iterator[str]:
-    from omni_fm.models.config import Lesson  # imported here, so that --help stays quick
+    from omni_fm.models.config import TrainingStage  # imported here, so that --help stays quick
 
     for kind in ("encoder", "objective", "adapter", "task"):
         choice = model[kind]
@@ -96,7 +96,7 @@ def _model_lines(model: Results) -> Iterator[str]:
     for settings in model["preprocessing"]:
         yield _preprocessing_line(settings)
     for training_stage in model["history"]:
-        yield Lesson(**training_stage).describe()
+        yield TrainingStage(**training_stage).describe()
 
 
 def _run_lines(run: Results) -> Iterator[str]:

@@ -73,7 +73,7 @@ def _test_score_lines(results: Results) -> Iterator[str]:
                 row[name] = calibration[metric]
             rows.append(row)
     yield from table_lines(rows)
-    yield from sentences.explanation(results)
+    yield from sentences.score_explanation(results)
 
 
 def _metric_row(results: Results, metric: str) -> dict[str, Any]:
@@ -100,7 +100,7 @@ def _pretrain_lines(results: Results) -> Iterator[str]:
 
 
 def _predict_lines(results: Results) -> Iterator[str]:
-    yield sentences.found(results)
+    yield sentences.prediction_summary(results)
     yield from table_lines(results["channels"][:PREVIEW_ROWS])
 
 
@@ -124,4 +124,4 @@ def _explain_lines(results: Results) -> Iterator[str]:
     yield from table_lines(bands[:PREVIEW_ROWS])
     yield from table_lines(results["cka"])
     if results["corpus_test"]:
-        yield sentences.confounding(results["corpus_test"])
+        yield sentences.confounding_summary(results["corpus_test"])

@@ -46,7 +46,9 @@ def without_spans(labels: Labels, tables: Tables, spans: pd.DataFrame) -> Labels
     seizures = labels.seizures
     if seizures is not None:
         ignored_time = pd.concat([spans[windows.columns], windows[ignored]])
-        seizures = seizures._replace(events=_shortened(seizures.events, ignored_time, windows[scored]))
+        seizures = seizures._replace(
+            events=_shortened(seizures.events, ignored_time, windows[scored])
+        )
     note = (
         f"{n_removed:,} windows touch an event of task.ignore, and are neither fitted on "
         "nor scored."
@@ -83,7 +85,9 @@ def _touching(intervals: pd.DataFrame, spans: pd.DataFrame) -> np.ndarray:
     return touching
 
 
-def _shortened(seizures: pd.DataFrame, ignored_time: pd.DataFrame, scored: pd.DataFrame) -> pd.DataFrame:
+def _shortened(
+    seizures: pd.DataFrame, ignored_time: pd.DataFrame, scored: pd.DataFrame
+) -> pd.DataFrame:
     """Cut the seizures that reach into ignored time down to their scored windows.
 
     One that has no such window is dropped, because it would count as missed.

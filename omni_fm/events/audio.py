@@ -15,7 +15,7 @@ from omni_fm.extension.recordings import Recording
 from omni_fm.shards.spec import ShardSpec
 from omni_fm.signals.channel_names import Matcher
 from omni_fm.signals.prepared import Prepared, prepare_assuming_ieeg
-from omni_fm.signals.windows import excerpt
+from omni_fm.signals.windows import read_excerpt
 from omni_fm.storage import atomic
 
 WAV_SFREQ = 16_000  # Hz
@@ -59,7 +59,7 @@ def available_seconds(recording: Recording, start: float, duration: float, sfreq
 
 def write_wav(path: Path, prepared: Prepared, start: float, seconds: float) -> None:
     """Write a stretch of the channel as 16-bit mono, centred and with its peak at full scale."""
-    _, signals = excerpt(prepared, start, 0, seconds)
+    _, signals = read_excerpt(prepared, start, 0, seconds)
     signal = np.nan_to_num(signals[0].astype(np.float64))
     signal -= signal.mean()
     peak = max(abs(signal).max(), _MIN_PEAK)

@@ -51,7 +51,7 @@ def event_table(results: Sequence[JobResult], inputs: Inputs) -> Rows:
             grouped.setdefault(key, {})[detector] = detection.events
 
     recordings = {result.recording for result in results}
-    checksums = {recording: inputs.mark_of(recording) for recording in recordings}
+    checksums = {recording: inputs.short_checksum(recording) for recording in recordings}
     rows = [
         {
             "onset": round(onset, 6),

@@ -14,18 +14,18 @@ from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError, unknown
 from omni_fm.extension.options import Choice
 from omni_fm.extension.recordings import Detector
-from omni_fm.processes import in_workers
+from omni_fm.processes import run_in_workers
 from omni_fm.progress import progress
-from omni_fm.shards.inputs import Inputs, LeftOut
+from omni_fm.shards.inputs import ExcludedBySpec, Inputs
 from omni_fm.shards.spec import ShardSpec
-from omni_fm.signals.detection import SHORTEST_SECONDS, Detected, detected, rates_of
+from omni_fm.signals.detection import MIN_VALID_SECONDS, Detected, accepted_sfreqs, detect_events
 from omni_fm.signals.prepared import Prepared, prepare_assuming_ieeg
 
 # Detection cuts no windows and keeps each channel's sampling rate, so users cannot set these keys
 # of the shard spec. Here `window` only sets how long a constant stretch must be to count as flat.
 _FIXED_SPEC_VALUES: dict[str, Any] = {
     "sfreq": None,
-    "window": SHORTEST_SECONDS,
+    "window": MIN_VALID_SECONDS,
     "stride": None,
     "centre_on": [],
     "multichannel": False,
@@ -102,7 +102,7 @@ def run_detectors(inputs: Inputs, choices: list[Choice], workers: int) -> list[J
     n_recordings = len(inputs.files)
     n_groups = workers if n_recordings < _MIN_RECORDINGS_PER_WORKER * workers else 1
     jobs = [
-        (inputs.only([name]), choices, group, n_groups)
+        (inputs.subset([name]), choices, group, n_groups)
         for name in inputs.files
         for group in range(n_groups)
     ]
@@ -110,7 +110,7 @@ def run_detectors(inputs: Inputs, choices: list[Choice], workers: int) -> list[J
     with ExitStack() as stack:
         finished: Iterator[JobResult]
         if workers > 1:
-            finished = stack.enter_context(in_workers(_run_job, jobs, workers))
+            finished = stack.enter_context(run_in_workers(_run_job, jobs, workers))
         else:
             finished = (_run_job(*job) for job in jobs)
         update = stack.enter_context(progress("detecting", n_recordings, "recordings"))
@@ -124,20 +124,22 @@ def run_detectors(inputs: Inputs, choices: list[Choice], workers: int) -> list[J
 
 def _run_job(inputs: Inputs, choices: list[Choice], group: int, n_groups: int) -> JobResult:
     """Search one of ``n_groups`` groups of a recording's channels, with every detector."""
-    result = JobResult(inputs.only_name())
+    result = JobResult(inputs.single_name())
     try:
-        recording = inputs.read_if_asked_for(result.recording)
+        recording = inputs.read_unless_excluded(result.recording)
         durations = [segment.duration for segment in recording.signal.segments]
-        if max(durations) < SHORTEST_SECONDS:
+        if max(durations) < MIN_VALID_SECONDS:
             raise InputError(
-                f"The recording is too short: a detector needs {SHORTEST_SECONDS:g} s or more to "
+                f"The recording is too short: a detector needs {MIN_VALID_SECONDS:g} s or more to "
                 "set its threshold."
             )
         prepared = prepare_assuming_ieeg(recording, inputs.spec)
         detectors: list[Detector] = [registry.build("detector", choice) for choice in choices]
         result.warnings = prepared.warnings
         # Every detector checks the sampling rates before the first one starts its long search.
-        usable_sfreqs = [rates_of(prepared, detector, result.warnings) for detector in detectors]
+        usable_sfreqs = [
+            accepted_sfreqs(prepared, detector, result.warnings) for detector in detectors
+        ]
         for choice, detector, sfreqs in zip(choices, detectors, usable_sfreqs, strict=True):
             for detection in _search_group(prepared, detector, sfreqs, group, n_groups):
                 result.channels.append(ChannelResult(choice.name, detector.label, detection))
@@ -149,10 +151,10 @@ def _run_job(inputs: Inputs, choices: list[Choice], group: int, n_groups: int) -
                     f"{detection.channel}: most of this channel is flat, missing or saturated. "
                     "Only the rest was searched."
                 )
-    except LeftOut as reason:
+    except ExcludedBySpec as reason:
         result.left_out = str(reason)
     except Exception as error:
-        result.skipped = inputs.reason(error)
+        result.skipped = inputs.skip_reason(error)
     return result
 
 
@@ -165,4 +167,4 @@ def _search_group(
     channels = list(sfreqs)[first:end]
     for sfreq in {sfreqs[channel] for channel in channels}:
         same_sfreq = [channel for channel in channels if sfreqs[channel] == sfreq]
-        yield from detected(prepared, detector, same_sfreq, sfreq)
+        yield from detect_events(prepared, detector, same_sfreq, sfreq)

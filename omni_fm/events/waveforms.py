@@ -22,7 +22,7 @@ from omni_fm.report.waveforms import AverageWaveform
 from omni_fm.shards.context import context_in_recording
 from omni_fm.signals.faults import Fault
 from omni_fm.signals.prepared import Prepared
-from omni_fm.signals.windows import cut
+from omni_fm.signals.windows import cut_windows
 
 _SFREQ = 1000  # Hz, so the numbers of samples below are also milliseconds
 _HALF_LENGTH = 250  # the samples of a waveform before its peak
@@ -114,12 +114,12 @@ def average_waveforms(
     running: dict[tuple[int, bool], _RunningAverage] = {}
     rejected: Counter[str] = Counter()
     faulty_windows: Counter[tuple[int, Fault]] = Counter()
-    for windows in cut(prepared, faulty_windows):
+    for windows in cut_windows(prepared, faulty_windows):
         for signal, channel, event_number in zip(
             windows.signals, windows.channels, windows.events, strict=True
         ):
             channel_mean, channel_sd = channel_statistics[channel, :2]
-            event = prepared.events[prepared.centres[event_number]]
+            event = prepared.events[prepared.centre_events[event_number]]
             waveform = _cut_around_peak(signal[0] - channel_mean, event)
             peak = waveform[PEAK_INDEX]
             if abs(peak) < rules.min_amplitude * channel_sd or peak == 0:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor, nn
 
-from omni_fm.extension.networks import Encoder
+from omni_fm.extension.encoder import Encoder
 from omni_fm.inference.examples import ShardExamples
 from omni_fm.inference.runner import embedding_forward
 from omni_fm.recipes.schemas import ExplainRecipe

@@ -43,7 +43,9 @@ def band_attribution(model: Model, windows: ShardExamples, recipe: ExplainRecipe
             update(n_done)
 
     edges = [0, *(edge for edge in recipe.bands if edge < nyquist), nyquist]
-    band_names = dict(enumerate(f"{low:g} to {high:g} Hz" for low, high in itertools.pairwise(edges)))
+    band_names = dict(
+        enumerate(f"{low:g} to {high:g} Hz" for low, high in itertools.pairwise(edges))
+    )
     table = pd.DataFrame(entries, columns=["row", "band", "output", "value"])
     table = table[table["band"].isin(band_names)]
     if len(outputs) == 2:  # the first class's values are the second's with the other sign

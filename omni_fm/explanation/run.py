@@ -23,12 +23,12 @@ from omni_fm.inference.sources.shards import ShardSource
 from omni_fm.logs import RESULTS
 from omni_fm.models.config import WEIGHTS
 from omni_fm.models.network import device_of, encoder_of
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import ExplainRecipe
-from omni_fm.report.explanation import ALIKE, write_explanation
+from omni_fm.report.explanation import SIMILARITY_THRESHOLD, write_explanation
 from omni_fm.runs import open_run
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.storage import sha256, write_json
-from omni_fm.training.ranks import Ranks
 
 
 def run_explanation(
@@ -116,7 +116,7 @@ def _feature_summary(similarity: pd.DataFrame) -> list[dict[str, Any]]:
         {
             "feature": feature,
             "highest": float(by_dimension.max()),
-            "share_alike": float((by_dimension > ALIKE).mean()),
+            "share_alike": float((by_dimension > SIMILARITY_THRESHOLD).mean()),
         }
         for feature, by_dimension in similarity.abs().iterrows()
     ]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from omni_fm.extension.fitting import Examples
+from omni_fm.extension.examples import Examples
 from omni_fm.signals.features import classic_features
 
 # Amplitude, shape, band powers and entropies. docs/features.md defines each.

@@ -17,11 +17,11 @@ from transformers.utils import ModelOutput
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.networks import Classifier
+from omni_fm.inference.sources.array_checks import require_time_last, validated_windows
 from omni_fm.models.config import parse_config
-from omni_fm.models.given import checked, require_time_last
 from omni_fm.models.network import build_encoder, build_network, device_of, encoder_of, logits_of
 from omni_fm.models.packages import require_plugins
-from omni_fm.signals.resampling import same_rate
+from omni_fm.signals.resampling import same_sfreq
 
 # A few windows are enough to notice input in volts, and checking all would be slow.
 _CHECKED_WINDOWS = 8
@@ -119,7 +119,9 @@ class OmniFMModel(PreTrainedModel):
         sfreq = float(sfreq or self.config.sfreq)
         signals = torch.as_tensor(input_values, device=device_of(self))
         if not torch.compiler.is_compiling():
-            checked(signals[:_CHECKED_WINDOWS].detach().float().cpu().numpy(), sfreq, None)
+            validated_windows(
+                signals[:_CHECKED_WINDOWS].detach().float().cpu().numpy(), sfreq, None
+            )
             require_time_last(tuple(signals.shape), self._omni_fm_config)
         if labels is not None and not self._omni_fm_config.classes:
             raise InputError(
@@ -152,7 +154,7 @@ class OmniFMModel(PreTrainedModel):
 
     def _require_trained_sfreq(self, sfreq: float) -> None:
         trained_sfreqs = sorted({settings.sfreq for settings in self._omni_fm_config.preprocessing})
-        if not any(same_rate(sfreq, trained) for trained in trained_sfreqs):
+        if not any(same_sfreq(sfreq, trained) for trained in trained_sfreqs):
             sfreqs_text = listing(f"{trained:g} Hz" for trained in trained_sfreqs)
             raise InputError(
                 f"The model was trained at {sfreqs_text}, but the windows are at {sfreq:g} Hz. "

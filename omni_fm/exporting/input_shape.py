@@ -4,11 +4,11 @@ import numpy as np
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Modality
+from omni_fm.inference.model import Model, config_of
 from omni_fm.models.config import ModelConfig
-from omni_fm.models.model import Model, config_of
 from omni_fm.models.network import encoder_of
 from omni_fm.signals.preprocessing import MAX_WINDOW_SAMPLES, Resolved
-from omni_fm.simulation.windows import some_windows
+from omni_fm.simulation.windows import simulate_windows
 
 _N_EXAMPLE_WINDOWS = 8
 
@@ -71,5 +71,5 @@ def example_windows(
             f"A window should have 2 to {MAX_WINDOW_SAMPLES:,} values. --window is in seconds."
         )
     needs.check(n_channels, n_samples, preprocessing.sfreq)
-    windows = some_windows(_N_EXAMPLE_WINDOWS, n_channels, n_samples)
+    windows = simulate_windows(_N_EXAMPLE_WINDOWS, n_channels, n_samples)
     return windows[:, 0] if n_channels == 1 else windows

@@ -19,11 +19,11 @@ import torch
 from torch import Tensor, nn
 
 from omni_fm.exporting.verification import RunExport
-from omni_fm.extension.discovery import one_line
+from omni_fm.extension.discovery import describe_error
 from omni_fm.extension.errors import InputError, missing_extra
 from omni_fm.extension.networks import Classifier
+from omni_fm.inference.model import Model, config_of
 from omni_fm.models.config import ModelConfig
-from omni_fm.models.model import Model, config_of
 from omni_fm.models.network import encoder_of, logits_of
 from omni_fm.signals.preprocessing import Resolved
 
@@ -80,7 +80,7 @@ def write_onnx_file(
     except OSError:
         raise  # a full disk, for example, is not the network's fault
     except Exception as error:
-        cause = one_line(error.__cause__ or error)[:_MAX_CAUSE_LENGTH]
+        cause = describe_error(error.__cause__ or error)[:_MAX_CAUSE_LENGTH]
         raise InputError(
             f"This network cannot be written as ONNX with a variable batch size ({cause}). Use "
             "--format transformers."

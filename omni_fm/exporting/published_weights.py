@@ -18,11 +18,11 @@ from omni_fm.models.config import (
     CONFIG,
     WEIGHTS,
     Findings,
-    Lesson,
     ModelConfig,
-    Seen,
+    SeenSubjects,
     Shape,
-    Stage,
+    StageName,
+    TrainingStage,
     read_config,
 )
 from omni_fm.models.network import build_network
@@ -51,21 +51,21 @@ def imported_config(encoder: str, imported: Imported, checkpoint: Path) -> Model
         threshold=threshold,
         event_threshold=threshold,
         history=[
-            Lesson(stage=stage, datasets=corpora, source=checkpoint.name)
+            TrainingStage(stage=stage, datasets=corpora, source=checkpoint.name)
             for stage, corpora in seen.corpora.items()
         ],
         seen=seen,
     )
 
 
-def _seen_data(imported: Imported) -> Seen:
+def _seen_data(imported: Imported) -> SeenSubjects:
     """Mark whole corpora as seen, apart from the subjects that fine-tuning held out."""
-    corpora: dict[Stage, list[str]] = {}
+    corpora: dict[StageName, list[str]] = {}
     if imported.pretrained_on:
         corpora["pretraining"] = list(imported.pretrained_on)
     if imported.finetuned_on:
         corpora["fine-tuning"] = list(imported.finetuned_on)
-    seen = Seen(corpora=corpora)
+    seen = SeenSubjects(corpora=corpora)
     held_out_hashes = [
         seen.hash(f"{corpus}/{subject_key(subject)}")
         for corpus in imported.finetuned_on

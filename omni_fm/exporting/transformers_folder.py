@@ -11,9 +11,9 @@ from transformers.utils import logging as transformers_logging
 from omni_fm.exporting.auto_config import OmniFMConfig
 from omni_fm.exporting.auto_model import OmniFMModel
 from omni_fm.exporting.verification import RunExport
+from omni_fm.inference.model import Model, config_of
 from omni_fm.models.card import for_transformers
 from omni_fm.models.config import CARD, CONFIG, WEIGHTS, ModelConfig
-from omni_fm.models.model import Model, config_of
 from omni_fm.models.network import encoder_of
 from omni_fm.models.weights import write_tensors
 from omni_fm.storage import write_text

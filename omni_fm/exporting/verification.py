@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from omni_fm.extension.errors import InputError
-from omni_fm.models.model import Model
+from omni_fm.inference.model import Model
 
 # The allowed difference, as a share of the largest output, or of 1 if all outputs are smaller.
 # A wrong graph is far beyond it.

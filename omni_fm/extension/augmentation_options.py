@@ -7,11 +7,11 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from omni_fm.extension.options import Options, one_or_several
+from omni_fm.extension.options import Options, as_list
 
 
 def _require_two_limits(value: object) -> list[object]:
-    limits = one_or_several(value)
+    limits = as_list(value)
     if len(limits) != 2:
         raise ValueError("it should be two frequencies in Hz, such as 30,120")
     return limits

@@ -36,7 +36,7 @@ def describe_plugins(name: str) -> list[dict[str, Any]]:
     matches = registry.sorted_entries(name)
     if not matches:
         known_names = [entry.registration.name for entry in registry.entries()]
-        raise InputError(f"{unknown('plugin', name, known_names)} {registry.where_else()}")
+        raise InputError(f"{unknown('plugin', name, known_names)} {registry.missing_plugin_hint()}")
     return [_describe_entry(entry) for entry in matches]
 
 

@@ -24,7 +24,7 @@ from omni_fm.extension.options import Options
 log = logging.getLogger(__name__)
 
 DISABLE_VARIABLE = "OMNI_FM_DISABLE_PLUGINS"
-OWN_PACKAGE = "omni-fm"
+FIRST_PARTY_PACKAGE = "omni-fm"
 _THIRD_PARTY = "third-party"  # in that variable, this stands for every package but omni-fm
 _MAX_ERROR_LENGTH = 300  # characters
 
@@ -42,7 +42,7 @@ class Plugin:
     version : str
         The version of that package, or an empty string if it states none.
     names : frozenset of str
-        Every name by which a user may refer to the module, normalised by ``plain``.
+        Every name by which a user may refer to the module, after ``normalise_package_name``.
     offers : tuple of (str, Registration)
         The kind and the registration of each thing that the module offers.
     folder : Path or None
@@ -63,21 +63,21 @@ class Plugin:
     left_out: str | None = None
 
     def __str__(self) -> str:
-        if plain(self.module) == plain(self.package):
+        if normalise_package_name(self.module) == normalise_package_name(self.package):
             return self.module
         return f"{self.module} of {self.package}"
 
 
-def plain(name: str) -> str:
+def normalise_package_name(name: str) -> str:
     """Normalise a package's name as pip does: ``EEG_Tools`` becomes ``eeg-tools``."""
     return re.sub(r"[-_.]+", "-", name.strip()).lower()
 
 
 @cache
-def installed() -> list[Plugin]:
+def installed_plugins() -> list[Plugin]:
     """Import the plugin modules on the first call, and list them, the unusable ones too."""
     setting = os.environ.get(DISABLE_VARIABLE, "")
-    disabled_names = {plain(name) for name in re.findall(r"[^,\s]+", setting)}
+    disabled_names = {normalise_package_name(name) for name in re.findall(r"[^,\s]+", setting)}
     points = sorted(entry_points(group=ENTRY_POINT_GROUP), key=lambda point: point.value)
     # Each use of ``metadata`` reads a file, and one package may have many entry points.
     distributions = {point.dist for point in points}
@@ -104,15 +104,18 @@ def _identify(point: EntryPoint, metadata: Any) -> Plugin:
     """Name an entry point's module and package, without importing the module."""
     module = point.value.partition(":")[0].strip()
     package = metadata.get("Name") or module
-    names = frozenset(plain(name) for name in (point.name, module, package))
-    short_names = {name.removeprefix(f"{OWN_PACKAGE}-") for name in names}
+    names = frozenset(normalise_package_name(name) for name in (point.name, module, package))
+    short_names = {name.removeprefix(f"{FIRST_PARTY_PACKAGE}-") for name in names}
     return Plugin(module, package, metadata.get("Version") or "", names | short_names)
 
 
 def _is_disabled(plugin: Plugin, disabled_names: set[str]) -> bool:
     if plugin.names & disabled_names:
         return True
-    return _THIRD_PARTY in disabled_names and plain(plugin.package) != OWN_PACKAGE
+    return (
+        _THIRD_PARTY in disabled_names
+        and normalise_package_name(plugin.package) != FIRST_PARTY_PACKAGE
+    )
 
 
 def _warn_of_unusable(plugin: Plugin) -> None:
@@ -136,7 +139,7 @@ def _load(plugin: Plugin, point: EntryPoint) -> Plugin:
                 return replace(plugin, left_out=_describe_api_mismatch(api))
             offers = _collect_offers(module, point.name)
     except (Exception, SystemExit) as error:
-        return replace(plugin, left_out=f"it fails to load ({one_line(error)})")
+        return replace(plugin, left_out=f"it fails to load ({describe_error(error)})")
     folders = getattr(sys.modules.get(point.module), "__path__", ())
     return replace(plugin, offers=offers, api=api, folder=next(map(Path, folders), None))
 
@@ -176,6 +179,6 @@ def _check_registration(kind: Kind, registration: object) -> None:
         raise TypeError(f"the options of {registration.name} should be a subclass of Options")
 
 
-def one_line(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """Return an exception's type and text as one short line, to quote in a message."""
     return " ".join(f"{type(error).__name__}: {error}".split())[:_MAX_ERROR_LENGTH]

@@ -13,25 +13,12 @@ from typing import TYPE_CHECKING, Self
 from torch import Tensor, nn
 
 from omni_fm.extension.batch import Batch
-from omni_fm.extension.encoder import Encoded, Encoder
+from omni_fm.extension.encoder import Encoder
 from omni_fm.extension.examples import Examples
-from omni_fm.extension.input_needs import InputNeeds, WindowShape
 from omni_fm.extension.sampling import BatchNeeds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# The platform imports the encoder's contract from here too.
-__all__ = [
-    "Classifier",
-    "Encoded",
-    "Encoder",
-    "Illustrated",
-    "InputNeeds",
-    "Loss",
-    "Objective",
-    "WindowShape",
-]
 
 
 @dataclass(frozen=True)

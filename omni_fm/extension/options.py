@@ -106,7 +106,7 @@ class EncoderOptions(Options):
         return {**cls.TINY, **values}
 
 
-def one_or_several(value: object) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     """Convert an option to a list. A user may also write a single item, or the text ``a,b``."""
     if value is None:
         return []
@@ -119,7 +119,7 @@ def one_or_several(value: object) -> list[Any]:
 
 def _as_names(value: object) -> list[Any]:
     """Keep a name such as ``true`` as text, although YAML has read it as a boolean."""
-    return [str(item) if isinstance(item, bool) else item for item in one_or_several(value)]
+    return [str(item) if isinstance(item, bool) else item for item in as_list(value)]
 
 
 # The type of an option that is a list of names. A user may also write one name, or `a,b`.

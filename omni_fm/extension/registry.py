@@ -9,7 +9,7 @@ import pkgutil
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, get_args
 
-from omni_fm.extension.discovery import DISABLE_VARIABLE, Plugin, installed, one_line
+from omni_fm.extension.discovery import DISABLE_VARIABLE, Plugin, describe_error, installed_plugins
 from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.extension.hooks import Importer, Kind, Registration
 from omni_fm.extension.options import Choice, EncoderOptions, validate
@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
 def entries(kind: Kind | None = None, name: str | None = None) -> Iterator[Entry]:
     """Yield all that the plugins offer, or only the entries of one kind or with one name."""
-    for plugin in installed():
+    for plugin in installed_plugins():
         for offered_kind, registration in plugin.offers:
             if kind in (None, offered_kind) and name in (None, registration.name):
                 yield Entry(offered_kind, plugin, registration)
@@ -71,21 +71,25 @@ def find(kind: Kind, name: str, where: str) -> Entry:
     matches = list(entries(kind, name))
     if not matches:
         known_names = [entry.registration.name for entry in entries(kind)]
-        raise InputError(f"{where}: {unknown(kind, name, known_names)} {where_else()}")
+        raise InputError(f"{where}: {unknown(kind, name, known_names)} {missing_plugin_hint()}")
     if len(matches) > 1:
-        raise InputError(f"{where}: {clash(kind, name, [entry.plugin for entry in matches])}")
+        raise InputError(
+            f"{where}: {clash_message(kind, name, [entry.plugin for entry in matches])}"
+        )
     return matches[0]
 
 
-def where_else() -> str:
+def missing_plugin_hint() -> str:
     """Word the sentence that follows "unknown name": the plugin may be broken or not installed."""
-    reasons = [f"{plugin}, because {plugin.left_out}" for plugin in installed() if plugin.left_out]
+    reasons = [
+        f"{plugin}, because {plugin.left_out}" for plugin in installed_plugins() if plugin.left_out
+    ]
     if reasons:
         return f"The name may belong to a plugin that is not used: {'; '.join(reasons[:3])}."
     return "If a plugin provides it, install that plugin."
 
 
-def clash(what: str, name: str, owners: list[Plugin] | list[str]) -> str:
+def clash_message(what: str, name: str, owners: list[Plugin] | list[str]) -> str:
     """Word the message for a name that several plugins offer."""
     return (
         f"the {what} '{name}' is offered by {' and by '.join(map(str, owners))}. Uninstall one, "
@@ -93,7 +97,7 @@ def clash(what: str, name: str, owners: list[Plugin] | list[str]) -> str:
     )
 
 
-def imported(factory: str, entry: Entry) -> Callable[..., Any]:
+def import_factory(factory: str, entry: Entry) -> Callable[..., Any]:
     """Import one of an entry's factories, given as ``"module:callable"``."""
     try:
         return pkgutil.resolve_name(factory)
@@ -102,19 +106,19 @@ def imported(factory: str, entry: Entry) -> Callable[..., Any]:
     except Exception as error:
         raise InputError(
             f"The {entry.kind} '{entry.registration.name}' cannot be imported from {factory} "
-            f"({one_line(error)}). Install what it needs, or fix the package "
+            f"({describe_error(error)}). Install what it needs, or fix the package "
             f"{entry.plugin.package}."
         ) from error
 
 
-def importer(name: str) -> tuple[Importer, Callable[..., Any]]:
+def find_importer(name: str) -> tuple[Importer, Callable[..., Any]]:
     """Return an encoder's ``Importer``, and the function that converts its published weights."""
     known_names = [entry.registration.name for entry in entries() if entry.registration.importer]
     if name in known_names:
         entry = find("encoder", name, "import")
         encoder_importer = entry.registration.importer
         if encoder_importer:
-            return encoder_importer, imported(encoder_importer.factory, entry)
+            return encoder_importer, import_factory(encoder_importer.factory, entry)
     raise InputError(f"import: {unknown('kind of checkpoint', name, known_names)}")
 
 
@@ -160,5 +164,5 @@ def build(kind: Kind, choice: Choice, *arguments: object) -> Any:
     where = f"{kind} '{choice.name}'"
     entry = find(kind, choice.name, where)
     options = validate(entry.registration.options, choice.options, where)
-    factory = imported(entry.registration.factory, entry)
+    factory = import_factory(entry.registration.factory, entry)
     return factory(options, *arguments)

@@ -15,13 +15,13 @@ from omni_fm.inference.examples import ShardExamples, untransformed_examples
 from omni_fm.inference.model import config_of, load_model, transform_of
 from omni_fm.inference.sources.shards import ShardSource
 from omni_fm.models.config import WEIGHTS, ModelConfig, with_threshold
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import EvaluateRecipe
 from omni_fm.runs import open_run
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.splits.fold import require_test_labels
 from omni_fm.splits.trained_model import evaluation_fold
 from omni_fm.storage import differences, sha256
-from omni_fm.training.ranks import Ranks
 
 _LEAKAGE_REMEDY = "To score it on the other subjects alone, set data.split=unseen."
 

@@ -8,16 +8,17 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from omni_fm.extension.encoder import Encoder
 from omni_fm.extension.errors import InputError
-from omni_fm.extension.fitting import Examples
-from omni_fm.extension.networks import Encoder, Objective
+from omni_fm.extension.examples import Examples
+from omni_fm.extension.networks import Objective
 from omni_fm.extension.tasks import Tables
 from omni_fm.inference.embedding_cache import EmbeddingCache
 from omni_fm.inference.examples import ShardExamples
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import FinetuneTrain
-from omni_fm.training.batches import sampled, validation_examples
+from omni_fm.training.batches import sampled_batches, sampled_validation_batches
 from omni_fm.training.loop import Loop
-from omni_fm.training.ranks import Ranks
 
 
 @dataclass
@@ -67,10 +68,10 @@ class RunFitting:
                 "which only pretraining draws. Leave them out of its batch_needs."
             )
         sampling = (self.balanced, self.settings, self.seed, self.ranks)
-        validation = partial(validation_examples, self.validation, *sampling, needs.gathers)
+        validation = partial(sampled_validation_batches, self.validation, *sampling, needs.gathers)
         loop = Loop(
             objective,
-            partial(sampled, training, others or {}, *sampling),
+            partial(sampled_batches, training, others or {}, *sampling),
             validation if len(self.validation) else None,
             self.settings,
             self.seed,

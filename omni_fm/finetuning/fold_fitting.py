@@ -11,8 +11,9 @@ import torch
 from omni_fm.evaluation import leakage, thresholds
 from omni_fm.evaluation.methods import MODEL
 from omni_fm.extension import registry
-from omni_fm.extension.fitting import Baseline, Examples
-from omni_fm.extension.networks import Encoder
+from omni_fm.extension.encoder import Encoder
+from omni_fm.extension.examples import Examples
+from omni_fm.extension.fitting import Baseline
 from omni_fm.extension.options import Choice
 from omni_fm.finetuning.fitting import RunFitting
 from omni_fm.finetuning.plan import Plan

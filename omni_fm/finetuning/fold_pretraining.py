@@ -11,10 +11,10 @@ from omni_fm.extension.errors import InputError
 from omni_fm.inference.model import Model, config_of, load_model
 from omni_fm.pretraining.recipe import load_pretrain_recipe
 from omni_fm.pretraining.run import run_pretraining
+from omni_fm.ranks import Ranks
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import FinetuneRecipe, PretrainRecipe, Selection
 from omni_fm.splits.fold import Fold
-from omni_fm.training.ranks import Ranks
 
 _BACKEND_KEYS = {"backend", "zero_stage", "offload", "deepspeed_config"}
 

@@ -9,11 +9,11 @@ from omni_fm.evaluation.methods import MODEL, MethodOutput
 from omni_fm.evaluation.predictions import Predictions
 from omni_fm.evaluation.scoring import Scores
 from omni_fm.explanation.layout import flat_map
-from omni_fm.extension.networks import Encoder
+from omni_fm.extension.encoder import Encoder
 from omni_fm.inference.examples import ShardExamples
 from omni_fm.models.baselines import load_baseline
 from omni_fm.models.config import ModelConfig
-from omni_fm.report.transfer import MAP
+from omni_fm.report.transfer import TRANSFER_MAP_FILE
 from omni_fm.runs import PREDICTIONS, RESAMPLES, WINDOWS, finish_run, write_parquet
 from omni_fm.splits.fold import Fold
 
@@ -44,7 +44,7 @@ def write_embedding_map(
     embeddings = windows.at(table["row"].to_numpy()).embeddings(encoder)
     if windows.ranks.is_first:
         x, y = flat_map(embeddings, seed).T
-        write_parquet(out / MAP, table.assign(x=x, y=y))
+        write_parquet(out / TRANSFER_MAP_FILE, table.assign(x=x, y=y))
 
 
 def finish_scored_run(

@@ -1,5 +1,7 @@
 """Load a fine-tuning recipe, and check the options of the plugins that it names."""
 
+from typing import Any
+
 from omni_fm.evaluation.methods import CONSTANT, MODEL
 from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError
@@ -46,7 +48,7 @@ def load_finetune_recipe(
     return recipe.model_copy(update=plugins)
 
 
-def _new_encoder(model_keys: dict[str, object], where: str) -> Choice:
+def _new_encoder(model_keys: dict[str, Any], where: str) -> Choice:
     if "name" not in model_keys:
         raise InputError(
             f"{where} names no encoder. Start from a pretrained one with --from MODEL, "
@@ -55,7 +57,7 @@ def _new_encoder(model_keys: dict[str, object], where: str) -> Choice:
     return registry.resolve("encoder", validate(Choice, model_keys, where, "model"), where, "model")
 
 
-def _changed_encoder(pretrained: Choice, model_keys: dict[str, object], where: str) -> Choice:
+def _changed_encoder(pretrained: Choice, model_keys: dict[str, Any], where: str) -> Choice:
     """Apply the recipe's ``model`` keys, which may not change the shape of the weights."""
     before = registry.resolve("encoder", pretrained, "The model to start from", "model")
     merged = validate(Choice, layers.merge(before.model_dump(), model_keys), where, "model")

@@ -27,13 +27,13 @@ from omni_fm.inference.examples import ShardExamples, untransformed_examples
 from omni_fm.inference.model import config_of, load_model
 from omni_fm.models.config import WEIGHTS
 from omni_fm.models.folder import write_card
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import FinetuneRecipe
 from omni_fm.runs import open_run
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.splits.fold import Fold
 from omni_fm.splits.schemes import make_folds
 from omni_fm.storage import sha256
-from omni_fm.training.ranks import Ranks
 
 log = logging.getLogger(__name__)
 

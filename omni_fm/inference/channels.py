@@ -8,7 +8,7 @@ channels, with each name hashed, because a channel's name may hold the subject's
 from collections.abc import Sequence
 
 from omni_fm.extension.errors import InputError, listing
-from omni_fm.signals.channel_names import Matcher, key, place
+from omni_fm.signals.channel_names import Matcher, comparison_key, ten_twenty_site
 from omni_fm.storage import digest
 
 Layout = list[str]
@@ -51,7 +51,7 @@ def layout_of(names: Sequence[str]) -> Layout:
 
 def _normalised(names: Sequence[str]) -> Sequence[str | None]:
     """Use the loosest spelling that still tells all the channels apart."""
-    for normalise in (place, key):
+    for normalise in (ten_twenty_site, comparison_key):
         spellings = [normalise(name) for name in names]
         if all(spellings) and len(set(spellings)) == len(names):
             return spellings

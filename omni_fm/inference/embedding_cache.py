@@ -5,13 +5,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from omni_fm.extension.networks import Classifier, Encoder
+from omni_fm.extension.encoder import Encoder
+from omni_fm.extension.networks import Classifier
 from omni_fm.inference.examples import ShardExamples
 from omni_fm.inference.row_cache import RowCache
 from omni_fm.inference.transform import VALUES_PER_FORWARD_PASS
 from omni_fm.models.network import needs_only_embeddings
 from omni_fm.models.weights import weights_fingerprint
-from omni_fm.training.ranks import Ranks
+from omni_fm.ranks import Ranks
 
 
 class EmbeddingCache:

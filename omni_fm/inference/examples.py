@@ -16,8 +16,8 @@ from omni_fm.inference.row_cache import RowCache
 from omni_fm.inference.runner import Forward, embedding_forward, probability_forward, run_on_ranks
 from omni_fm.inference.sources.shards import ShardSource
 from omni_fm.inference.transform import Transform
+from omni_fm.ranks import Ranks
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.training.ranks import Ranks
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from omni_fm.extension.recordings import Modality
 from omni_fm.inference.transform import Transform
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.preprocessing import Resolved
-from omni_fm.signals.resampling import same_rate
+from omni_fm.signals.resampling import same_sfreq
 
 _COMPARED_SETTINGS = ("window", "montage", "notch", "highpass", "lowpass", "multichannel")
 _NEW_LAYOUT = (
@@ -106,13 +106,13 @@ def _other_sfreq(
     known = [settings.sfreq for settings in trained_on]
     modalities = {settings.modality for settings in trained_on}
     known += [value for modality, value in config.sharded_at.items() if modality in modalities]
-    if any(same_rate(sfreq, value) for value in known):
+    if any(same_sfreq(sfreq, value) for value in known):
         return
-    if transform.resamples:
-        matters = sfreq < min(known)  # resampling down gives just what the model knows
-    else:
-        matters = bool(config.classes)  # the encoder takes any rate, but its head was fitted at one
-    if matters:
+    # Resampling down is harmless: it gives just the band that the model knows.
+    is_upsampled = transform.resamples and sfreq < min(known)
+    # An encoder may take any rate as it is, but its classifier was fitted at one.
+    is_new_to_classifier = not transform.resamples and bool(config.classes)
+    if is_upsampled or is_new_to_classifier:
         yield _differs("sfreq", f"{sfreq:g}", f"{known[0]:g}")
 
 

@@ -21,7 +21,7 @@ from omni_fm.models.network import encoder_of
 from omni_fm.models.resolve import resolve_model_folder
 from omni_fm.signals.mne_objects import MneData, MneSource, is_epochs, is_raw
 from omni_fm.signals.preprocessing import Preprocessing
-from omni_fm.signals.resampling import same_rate
+from omni_fm.signals.resampling import same_sfreq
 from omni_fm.storage import StrPath
 
 log = logging.getLogger(__name__)
@@ -202,7 +202,7 @@ def _agreed_sfreq(sfreq: float | None, *inputs: Any) -> float | None:
     """Take the sampling rate from MNE's objects, and refuse one that contradicts another."""
     for data in inputs:
         if is_raw(data) or is_epochs(data):
-            if sfreq is not None and not same_rate(sfreq, data.info["sfreq"]):
+            if sfreq is not None and not same_sfreq(sfreq, data.info["sfreq"]):
                 raise InputError(
                     f"sfreq is {sfreq:g} Hz, and the {type(data).__name__} is at "
                     f"{data.info['sfreq']:g} Hz. Leave out sfreq, or resample."

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from omni_fm.ranks import Ranks
 from omni_fm.storage import atomic, digest
-from omni_fm.training.ranks import Ranks
 
 
 class RowCache:

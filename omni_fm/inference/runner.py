@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from omni_fm.inference.transform import SourceBatch, WindowSource
 from omni_fm.models.network import device_of, encoder_of
 from omni_fm.progress import progress
-from omni_fm.training.ranks import Ranks
+from omni_fm.ranks import Ranks
 
 # Maps windows (n, channels, time) and their sampling rates (n,) to one row for each window.
 Forward = Callable[[np.ndarray, np.ndarray], np.ndarray]

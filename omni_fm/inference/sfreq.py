@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from omni_fm.extension.errors import InputError
 from omni_fm.signals.preprocessing import Resolved
-from omni_fm.signals.resampling import same_rate
+from omni_fm.signals.resampling import same_sfreq
 
 
 def trained_sfreq(trained_on: Sequence[Resolved], sfreq: float, modality: str | None) -> float:
@@ -15,7 +15,7 @@ def trained_sfreq(trained_on: Sequence[Resolved], sfreq: float, modality: str | 
     """
     candidates = {settings.sfreq for settings in trained_on if settings.modality == modality}
     candidates = candidates or {settings.sfreq for settings in trained_on}
-    if any(same_rate(sfreq, candidate) for candidate in candidates):
+    if any(same_sfreq(sfreq, candidate) for candidate in candidates):
         return sfreq
     if len(candidates) > 1:
         known = sorted({f"{settings.sfreq:g} Hz ({settings.modality})" for settings in trained_on})

@@ -20,13 +20,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from omni_fm.extension.encoder import Encoder
 from omni_fm.extension.errors import InputError, listing
-from omni_fm.extension.networks import Encoder, InputNeeds
+from omni_fm.extension.input_needs import InputNeeds
 from omni_fm.inference.channels import Layout, order_by_layout, order_by_name
 from omni_fm.inference.sfreq import trained_sfreq, unchanged_sfreq
 from omni_fm.models.config import ModelConfig
 from omni_fm.shards.context import with_context
-from omni_fm.signals.resampling import resample_windows, same_rate
+from omni_fm.signals.resampling import resample_windows, same_sfreq
 
 VALUES_PER_FORWARD_PASS = 2**18
 
@@ -208,7 +209,7 @@ class Transform:
     def _output_shape(self, window_format: WindowFormat) -> tuple[int, int]:
         """Return (channels, samples) after resampling, or refuse what the encoder cannot take."""
         channels, samples, sfreq, model_sfreq = window_format
-        if not same_rate(sfreq, model_sfreq):
+        if not same_sfreq(sfreq, model_sfreq):
             exact = samples * model_sfreq / sfreq
             multiple = self.needs.samples_multiple
             accepted = self.needs.samples or round(exact / multiple) * multiple
@@ -222,7 +223,7 @@ class Transform:
         _, n_channels, n_times = batch.signals.shape
         window_format = WindowFormat(n_channels, n_times, batch.sfreq, batch.model_sfreq)
         _, samples = self._output_shape(window_format)
-        if same_rate(batch.sfreq, batch.model_sfreq):
+        if same_sfreq(batch.sfreq, batch.model_sfreq):
             return batch.signals
         return resample_windows(batch.signals, batch.sfreq, batch.model_sfreq, samples)
 

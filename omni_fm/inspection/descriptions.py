@@ -14,7 +14,7 @@ from omni_fm.models.config import read_config
 from omni_fm.recipes.layers import Overrides
 from omni_fm.recipes.yaml_text import read_yaml
 from omni_fm.shards.inputs import open_inputs
-from omni_fm.signals.selection import select
+from omni_fm.signals.selection import select_channels
 
 
 def describe_model(folder: Path) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def describe_recording(path: Path, overrides: Overrides) -> dict[str, Any]:
     recording = inputs.read(next(iter(inputs.files)))
     segments = recording.signal.segments
     warnings = [*recording.signal.warnings, *recording.warnings]
-    channels, modality = select(recording, inputs.spec, warnings)
+    channels, modality = select_channels(recording, inputs.spec, warnings)
     return {
         "kind": "recording",
         "path": str(path),

@@ -13,7 +13,7 @@ import pandas as pd
 
 from omni_fm.extension.errors import InputError
 from omni_fm.progress import progress
-from omni_fm.shards.blocks import Shard, damaged
+from omni_fm.shards.blocks import Shard, damaged_shard_error
 from omni_fm.shards.shard_set import ShardSet, blocks_of
 from omni_fm.storage import StrPath, atomic, sha256
 
@@ -76,7 +76,9 @@ def _verify_checksums(shards: list[Shard]) -> None:
             else:
                 checksum = sha256(Path(shard.location.address))
             if checksum != shard.sha256:
-                raise damaged(shard.location, "is damaged: it does not match its checksum")
+                raise damaged_shard_error(
+                    shard.location, "is damaged: it does not match its checksum"
+                )
             update(n_done)
 
 

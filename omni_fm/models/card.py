@@ -6,7 +6,7 @@ from typing import Any
 
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.packages import third_party_packages
-from omni_fm.tables.writing import interval_text, markdown, markdown_table, score_text
+from omni_fm.tables.writing import escape_markdown, interval_text, markdown_table, score_text
 
 _HUB_METADATA = ["---", "library_name: omni-fm", "tags: [eeg, epilepsy, omni-fm]", "---"]
 _LIMITS_OF_EVERY_MODEL = (
@@ -27,14 +27,14 @@ model(windows).pooler_output  # a tensor (batch, time) in µV, at model.config.s
 def model_card(config: ModelConfig, n_parameters: int, results: Mapping[str, Any]) -> str:
     """Return the card as Markdown. ``results`` are those of the run that made the model."""
     limits = [*_LIMITS_OF_EVERY_MODEL, *results.get("notes", []), *results.get("verdicts", [])]
-    training = [f"- {markdown(stage.describe())}" for stage in config.history]
+    training = [f"- {escape_markdown(stage.describe())}" for stage in config.history]
     sections = [
         _HUB_METADATA,
         _introduction(config, n_parameters),
         _input_section(config),
         ["## Training", "", *(training or ["None: the weights are random."])],
         _scores_section(results),
-        ["## Limits", "", *(f"- {markdown(note)}" for note in limits)],
+        ["## Limits", "", *(f"- {escape_markdown(note)}" for note in limits)],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
 
@@ -64,10 +64,13 @@ def users_words(config: ModelConfig) -> dict[str, list[str]]:
 
 def _introduction(config: ModelConfig, n_parameters: int) -> Iterator[str]:
     if config.classes:
-        purpose, method = f"tells apart {markdown(', '.join(config.classes))}", "predict_proba"
+        purpose, method = (
+            f"tells apart {escape_markdown(', '.join(config.classes))}",
+            "predict_proba",
+        )
     else:
         purpose, method = "embeds EEG", "embed"
-    yield f"# {markdown(config.encoder.name)}"
+    yield f"# {escape_markdown(config.encoder.name)}"
     yield ""
     yield f"An omni-fm model that {purpose}. Its encoder has {n_parameters:,} parameters."
     needed_to_load = third_party_packages(config)
@@ -123,5 +126,5 @@ def _scores_section(results: Mapping[str, Any]) -> Iterator[str]:
         ]
         for metric in results["metrics"]
     ]
-    yield from (f"## Test scores, by {markdown(results['unit'])}", "")
+    yield from (f"## Test scores, by {escape_markdown(results['unit'])}", "")
     yield from markdown_table(["Metric", *scores_by_method, "Model's 95% interval"], rows)

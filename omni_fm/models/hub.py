@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from omni_fm.extension.discovery import one_line
+from omni_fm.extension.discovery import describe_error
 from omni_fm.extension.errors import InputError
 from omni_fm.models.config import CARD, CONFIG, WEIGHTS, read_config
 
@@ -85,8 +85,8 @@ def _hub_errors_as_messages(repository: str) -> Iterator[None]:
                 "and log in with `hf auth login`."
             ) from None
         raise InputError(
-            f"The Hub cannot be reached for {repository} ({one_line(error)[:120]}). Check the "
-            "name, the connection and HF_HUB_OFFLINE."
+            f"The Hub cannot be reached for {repository} ({describe_error(error)[:120]}). Check "
+            "the name, the connection and HF_HUB_OFFLINE."
         ) from None
     finally:
         if hide_bars:

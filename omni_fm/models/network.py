@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from omni_fm.extension import registry
-from omni_fm.extension.networks import Classifier, Encoder, WindowShape
+from omni_fm.extension.encoder import Encoder
+from omni_fm.extension.input_needs import WindowShape
+from omni_fm.extension.networks import Classifier
 from omni_fm.models.config import ModelConfig, TrainingStage, without_folders
 
 

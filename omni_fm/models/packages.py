@@ -5,7 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from omni_fm.extension import registry
-from omni_fm.extension.discovery import OWN_PACKAGE, installed, plain
+from omni_fm.extension.discovery import (
+    FIRST_PARTY_PACKAGE,
+    installed_plugins,
+    normalise_package_name,
+)
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.hooks import Kind
 from omni_fm.models.config import ModelConfig, PluginOrigin, read_config
@@ -40,7 +44,9 @@ def require_plugins(config: ModelConfig, where: str, *more_kinds: Kind) -> None:
         if not providers:
             raise InputError(f"{need}{_cause_and_remedy(origin)}")
         provider = providers[0]
-        other_package = plain(provider.package) != plain(origin.package)
+        other_package = normalise_package_name(provider.package) != normalise_package_name(
+            origin.package
+        )
         # omni-fm's plugins give the same output in every release. A third party's may not.
         other_version = provider.version != origin.version and _is_third_party(provider.package)
         if other_package or other_version:
@@ -60,7 +66,7 @@ def third_party_packages(config: ModelConfig, *more_kinds: Kind) -> set[str]:
 
 
 def _is_third_party(package: str) -> bool:
-    return plain(package) != OWN_PACKAGE
+    return normalise_package_name(package) != FIRST_PARTY_PACKAGE
 
 
 def _plugins_named(config: ModelConfig) -> Iterator[tuple[Kind, str]]:
@@ -79,10 +85,14 @@ def _needed_plugins(config: ModelConfig, *more_kinds: Kind) -> list[PluginOrigin
 
 def _cause_and_remedy(origin: PluginOrigin) -> str:
     """Continue the sentence that names a missing plugin's package."""
-    plugins = [plugin for plugin in installed() if plain(plugin.package) == plain(origin.package)]
+    plugins = [
+        plugin
+        for plugin in installed_plugins()
+        if normalise_package_name(plugin.package) == normalise_package_name(origin.package)
+    ]
     for plugin in plugins:
         if plugin.left_out:
-            return f", which is left out, as {plugin.left_out}."
+            return f", which is left out because {plugin.left_out}."
     if plugins:
         return (
             f". Version {plugins[0].version} is installed, and does not offer that. Install "

@@ -15,11 +15,11 @@ from omni_fm.inference.sources.shards import ShardSource
 from omni_fm.inference.whole_recordings import run_on_recording
 from omni_fm.models.network import device_of
 from omni_fm.progress import progress
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Selection
-from omni_fm.shards.inputs import Inputs, LeftOut
+from omni_fm.shards.inputs import ExcludedBySpec, Inputs
 from omni_fm.shards.people import recording_of_rows
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.training.ranks import Ranks
 
 log = logging.getLogger(__name__)
 
@@ -49,17 +49,17 @@ def embed_recordings(
     with progress("embedding", len(inputs.files), "recordings") as update:
         for n_done, name in enumerate(inputs.files, 1):
             try:
-                recording = inputs.read_if_asked_for(name)
+                recording = inputs.read_unless_excluded(name)
                 results.append(
                     run_on_recording(forward, config, transform, name, recording, inputs.spec)
                 )
-            except LeftOut as reason:
+            except ExcludedBySpec as reason:
                 other_modality[name] = str(reason)
             except (InputError, OSError) as error:
-                skipped[name] = inputs.reason(error)
+                skipped[name] = inputs.skip_reason(error)
             update(n_done)
     if not results:
-        raise inputs.none_usable(skipped, other_modality)
+        raise inputs.none_usable_error(skipped, other_modality)
     if other_modality:
         log.warning("%d recording(s) of the other modality are left out.", len(other_modality))
     embeddings, tables = zip(*results, strict=True)

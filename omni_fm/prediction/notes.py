@@ -61,6 +61,8 @@ def fault_advice(source: RecordingSource) -> str:
 
 def _event_rate_notes(tally: Tally) -> Iterator[str]:
     is_mostly_valid = tally.valid_minutes > _NEARLY_ALL * tally.prepared.duration / 60
-    faulty = [name for name, valid in zip(tally.channels, is_mostly_valid, strict=True) if not valid]
+    faulty = [
+        name for name, valid in zip(tally.channels, is_mostly_valid, strict=True) if not valid
+    ]
     if faulty:
         yield f"{listing(faulty)}: partly flat, missing or saturated. Rates are over the rest."

@@ -18,7 +18,7 @@ from omni_fm.report.prediction import Excerpt, write_prediction_page
 from omni_fm.shards.description import Description
 from omni_fm.shards.people import identities
 from omni_fm.signals.prepared import Prepared
-from omni_fm.signals.windows import excerpt
+from omni_fm.signals.windows import read_excerpt
 from omni_fm.storage import write_json
 from omni_fm.tables.writing import write_sheet
 
@@ -89,7 +89,7 @@ def _excerpt(prepared: Prepared, event: dict[str, Any], ranking: pd.DataFrame) -
     else:
         seconds_before = min(settings.window / 2, _MAX_SECONDS_BEFORE_EVENT)
         seconds = min(2.5 * settings.window, _MAX_EXCERPT_SECONDS)
-    start, signals = excerpt(prepared, event["onset"], seconds_before, seconds)
+    start, signals = read_excerpt(prepared, event["onset"], seconds_before, seconds)
 
     if event["channel"] in names:
         drawn = [event["channel"]]

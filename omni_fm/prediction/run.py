@@ -31,7 +31,7 @@ from omni_fm.shards.description import describe
 from omni_fm.shards.inputs import Inputs
 from omni_fm.signals.prepared import Prepared
 from omni_fm.signals.windows import Windows
-from omni_fm.storage import claim, differences, digest, write_json
+from omni_fm.storage import differences, digest, lock_output_folder, write_json
 
 REQUEST = "prediction.json"
 
@@ -44,7 +44,7 @@ def run_prediction(
     ``reference_inputs`` are the recordings to calibrate the model on, if the user gave some.
     """
     config = rules.applied_to(config_of(model))
-    name = inputs.only_name()
+    name = inputs.single_name()
     prepared = _open_recording(model, inputs, name)
     description = describe(name, inputs.checksum(name), prepared)
     references = _open_references(model, reference_inputs, prepared) if reference_inputs else {}
@@ -56,7 +56,7 @@ def run_prediction(
         **rules.model_dump(),
         "the reference": digest(list(references))[:16] if references else None,
     }
-    with claim(out, [REQUEST], "prediction's folder"):
+    with lock_output_folder(out, [REQUEST], "prediction's folder"):
         if finished := _finished_results(out, request):
             return finished
         source = RecordingSource(
@@ -106,7 +106,9 @@ def _open_recording(model: Model, inputs: Inputs, name: str) -> Prepared:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     labels = prepared.settings.centre_on
-    if labels and not any(len(prepared.places(segment)) for segment in recording.signal.segments):
+    if labels and not any(
+        len(prepared.window_positions(segment)) for segment in recording.signal.segments
+    ):
         raise InputError(
             f"The model classifies windows around events labelled {' or '.join(labels)}, and "
             f"{path} has none on its channels. Give them with tables.events=FILE, or name "
@@ -120,7 +122,7 @@ def _open_references(model: Model, inputs: Inputs, prepared: Prepared) -> dict[s
     expected = channel_names(prepared)
     references = {}
     for name in inputs.files:
-        reference = _open_recording(model, inputs.only([name]), name)
+        reference = _open_recording(model, inputs.subset([name]), name)
         available = channel_names(reference)
         order = order_by_layout([layout_of(expected)], available)
         if order is None:
@@ -129,5 +131,5 @@ def _open_references(model: Model, inputs: Inputs, prepared: Prepared) -> dict[s
                 f"the recording has {listing(expected)}. Give the same subject's, with the same "
                 "channels."
             )
-        references[f"{name} {inputs.mark_of(name)}"] = reordered(reference, order)
+        references[f"{name} {inputs.short_checksum(name)}"] = reordered(reference, order)
     return references

@@ -16,7 +16,7 @@ from omni_fm.evaluation.thresholds import decide
 from omni_fm.inference.sources.recording_settings import channel_names
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.prepared import Prepared
-from omni_fm.signals.windows import Windows, cut
+from omni_fm.signals.windows import Windows, cut_windows
 
 CONFIDENT = 0.9  # a probability
 
@@ -143,9 +143,11 @@ class Tally:
         """Each channel's time without a fault, which its event rate is over. NaN if it has none."""
         grid = self.prepared.on_a_grid()
         n_valid = np.zeros(len(self.channels))
-        for windows in cut(grid, Counter()):
+        for windows in cut_windows(grid, Counter()):
             np.add.at(n_valid, windows.channels.clip(min=0), 1)
-        n_possible = sum(len(grid.places(segment)) for segment in grid.recording.signal.segments)
+        n_possible = sum(
+            len(grid.window_positions(segment)) for segment in grid.recording.signal.segments
+        )
         return np.where(n_valid, n_valid / n_possible, np.nan) * self.prepared.duration / 60
 
     def _is_positive(self, probabilities: np.ndarray) -> np.ndarray:
@@ -159,7 +161,7 @@ class Tally:
         """
         prepared = self.prepared
         if prepared.settings.centre_on:
-            centres = [prepared.events[prepared.centres[number]] for number in windows.events]
+            centres = [prepared.events[prepared.centre_events[number]] for number in windows.events]
             onsets = np.array([event.onset for event in centres])
             ends = onsets + np.array([event.duration for event in centres])
             tracks = windows.events

@@ -16,15 +16,20 @@ from omni_fm.extension.batch import Batch
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.sampling import BatchNeeds
 from omni_fm.pretraining.exclusion import tested_by
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import PretrainRecipe
 from omni_fm.shards.blocks import Blocks
 from omni_fm.shards.related_windows import RelatedWindows
 from omni_fm.shards.settings import shard_set_of_recordings
-from omni_fm.shards.shard_set import blocks_of, window_places
+from omni_fm.shards.shard_set import blocks_of, window_coordinates
 from omni_fm.shards.stream import apportion
 from omni_fm.splits.pretraining import PretrainingSplit, pretraining_split
-from omni_fm.training.batches import related, streamed, validation_blocks, validation_related
-from omni_fm.training.ranks import Ranks
+from omni_fm.training.batches import (
+    related_batches,
+    related_validation_batches,
+    streamed_batches,
+    streamed_validation_batches,
+)
 
 log = logging.getLogger(__name__)
 
@@ -54,11 +59,13 @@ class PretrainingData:
 def select_data(cohort: Cohort, recipe: PretrainRecipe) -> PretrainingData:
     person = cohort.identities["person"]
     share = recipe.data.validation
-    split = pretraining_split(_fixed_parts(cohort, recipe), person, cohort.usable, share, recipe.seed)
+    split = pretraining_split(
+        _fixed_parts(cohort, recipe), person, cohort.usable, share, recipe.seed
+    )
     if share and not split["validation"].any():
         log.warning("There is only one subject to train on, so none is kept back for validation.")
 
-    blocks = replace(blocks_of(cohort.shards), owners=pd.factorize(person)[0])
+    blocks = replace(blocks_of(cohort.shards), subject_of_recording=pd.factorize(person)[0])
     training = blocks.of_recordings(split["train"]).share(recipe.data.share, recipe.seed)
     # data.share may leave a recording no block, and then the model has not seen it.
     has_block = np.isin(np.arange(len(person)), training.table["recording"])
@@ -81,7 +88,7 @@ def batch_shares(data: PretrainingData, recipe: PretrainRecipe, group_size: int)
             "Give one for each, in the order of --shards."
         )
 
-    training = replace(data.training, cap=recipe.data.per_subject)
+    training = replace(data.training, max_windows_per_subject=recipe.data.per_subject)
     shares = {"the shard sets": (training, batch_size)}
     if weights:
         shard_set = shard_set_of_recordings(data.cohort.shards)
@@ -111,15 +118,15 @@ def batch_functions(
     train, seed = recipe.train, recipe.seed
     if not needs.relates_windows:
         return (
-            partial(streamed, shares, seed, ranks),
-            partial(validation_blocks, data.reported, train, seed, ranks, needs.gathers),
+            partial(streamed_batches, shares, seed, ranks),
+            partial(streamed_validation_batches, data.reported, train, seed, ranks, needs.gathers),
         )
-    places = window_places(data.cohort.shards)
+    places = window_coordinates(data.cohort.shards)
     samplers = [(RelatedWindows(blocks, places, needs), n_windows) for blocks, n_windows in shares]
     reported = RelatedWindows(data.reported, places, needs)
     return (
-        partial(related, samplers, seed, ranks),
-        partial(validation_related, reported, train, seed, ranks),
+        partial(related_batches, samplers, seed, ranks),
+        partial(related_validation_batches, reported, train, seed, ranks),
     )
 
 

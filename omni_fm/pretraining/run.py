@@ -11,9 +11,9 @@ from omni_fm.digests import digest_values
 from omni_fm.evaluation.cohort import Cohort
 from omni_fm.evaluation.leakage import aliases
 from omni_fm.extension import registry
+from omni_fm.extension.encoder import Encoder
 from omni_fm.extension.errors import InputError
-from omni_fm.extension.fitting import Examples
-from omni_fm.extension.networks import Encoder
+from omni_fm.extension.examples import Examples
 from omni_fm.inference.examples import untransformed_examples
 from omni_fm.inference.sources.shard_channels import BY_POSITION_NOTE, shared_channels
 from omni_fm.logs import METRICS, read_log
@@ -21,13 +21,13 @@ from omni_fm.models.config import ModelConfig, SeenSubjects, Shape, leakage_cave
 from omni_fm.models.folder import save_model
 from omni_fm.models.network import build_encoder, load_outside_weights
 from omni_fm.pretraining.data import PretrainingData, batch_functions, batch_shares, select_data
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import PretrainRecipe
 from omni_fm.runs import finish_run, open_run
 from omni_fm.shards.settings import distinct_preprocessing
 from omni_fm.shards.shard_set import ShardSet, blocks_of
 from omni_fm.training.backend import choose_precision
 from omni_fm.training.loop import Loop
-from omni_fm.training.ranks import Ranks
 from omni_fm.training.validation import mean_loss
 
 _WINDOWS_FOR_FIGURES = 1000

@@ -11,9 +11,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from omni_fm.extension.discovery import OWN_PACKAGE, installed
+from omni_fm.extension.discovery import FIRST_PARTY_PACKAGE, installed_plugins
 from omni_fm.extension.errors import InputError, unknown
-from omni_fm.extension.registry import clash, where_else
+from omni_fm.extension.registry import clash_message, missing_plugin_hint
 from omni_fm.recipes.yaml_text import MAX_DEPTH, parse_scalar, parse_yaml, read_yaml
 from omni_fm.storage import StrPath
 
@@ -58,10 +58,10 @@ def load(family: Family, name: StrPath | None, overrides: Overrides = ()) -> dic
     if name is not None:
         path = _locate(family, str(name), Path())
         values = _read_with_parents(family, path, children=[])
-    return merge(values, nested(overrides))
+    return merge(values, nest_overrides(overrides))
 
 
-def nested(overrides: Overrides) -> dict[str, Any]:
+def nest_overrides(overrides: Overrides) -> dict[str, Any]:
     """Convert overrides to nested dictionaries.
 
     >>> nested(["train.steps=10", "seed=1"])
@@ -98,7 +98,7 @@ def merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def shipped(family: Family) -> list[str]:
+def shipped_names(family: Family) -> list[str]:
     """List the names of the files that omni-fm and the installed plugins ship."""
     return list(_shipped_files(family))
 
@@ -114,10 +114,10 @@ def _shipped_files(family: Family) -> dict[str, dict[str, Path]]:
     package_folder = Path(__file__).parent.parent
     # A wheel carries the files inside the package, and a git checkout has them beside it.
     if (package_folder / "shipped").is_dir():
-        roots = {OWN_PACKAGE: package_folder / "shipped"}
+        roots = {FIRST_PARTY_PACKAGE: package_folder / "shipped"}
     else:
-        roots = {OWN_PACKAGE: package_folder.parent}
-    roots |= {str(plugin): plugin.folder for plugin in installed() if plugin.folder}
+        roots = {FIRST_PARTY_PACKAGE: package_folder.parent}
+    roots |= {str(plugin): plugin.folder for plugin in installed_plugins() if plugin.folder}
     files: dict[str, dict[str, Path]] = {}
     for package, root in roots.items():
         for name, path in files_in(root, family).items():
@@ -136,7 +136,7 @@ def _locate(family: Family, name: str, folder: Path, child: Path | None = None) 
     if name in shipped_files:
         paths_by_package = shipped_files[name]
         if len(paths_by_package) > 1:
-            raise InputError(prefix + clash(NOUNS[family], name, list(paths_by_package)))
+            raise InputError(prefix + clash_message(NOUNS[family], name, list(paths_by_package)))
         return next(iter(paths_by_package.values()))
 
     if path.resolve() == child:
@@ -146,11 +146,13 @@ def _locate(family: Family, name: str, folder: Path, child: Path | None = None) 
     if looks_like_a_path:
         raise InputError(f"{prefix}{path} is not a file. Give a YAML file, or one of: {choices}.")
     for other_family, noun in NOUNS.items():
-        if name in shipped(other_family):
+        if name in shipped_names(other_family):
             raise InputError(
                 f"{prefix}'{name}' is a {noun}, not a {NOUNS[family]}. Choose from: {choices}."
             )
-    raise InputError(f"{prefix}{unknown(NOUNS[family], name, shipped_files)} {where_else()}")
+    raise InputError(
+        f"{prefix}{unknown(NOUNS[family], name, shipped_files)} {missing_plugin_hint()}"
+    )
 
 
 def _read_with_parents(family: Family, path: Path, children: list[Path]) -> dict[str, Any]:

@@ -10,11 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.report.figures import plot_intervals
-from omni_fm.report.pages import Titled, render_figures, write_page
+from omni_fm.report.pages import TitledFigure, render_figures, write_page
 from omni_fm.report.sentences import CONSTANT_BASELINE, benchmark_scores
 from omni_fm.report.transfer import transfer_maps
 from omni_fm.storage import write_text
-from omni_fm.tables.writing import cell_text, interval_text, markdown, markdown_table, write_sheet
+from omni_fm.tables.writing import (
+    cell_text,
+    escape_markdown,
+    interval_text,
+    markdown_table,
+    write_sheet,
+)
 
 _EXPLANATION = (
     "Scores are the mean ± SD over seeds. The 95% interval is for the mean of the headline metric, "
@@ -77,7 +83,7 @@ def _task_section(out: Path, task: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _task_figures(out: Path, task: Mapping[str, Any]) -> Iterator[Titled]:
+def _task_figures(out: Path, task: Mapping[str, Any]) -> Iterator[TitledFigure]:
     headline = task["headline"]
     scores = {row["name"]: row["metrics"][headline] for row in task["rows"]}
     yield headline, "The mean over seeds, with its 95% interval.", plot_intervals(scores, headline)
@@ -95,10 +101,10 @@ def _p_value_text(p_value: float | None) -> str:
 
 
 def _markdown_lines(results: Mapping[str, Any], sections: Sequence[Mapping[str, Any]]) -> list[str]:
-    lines = [f"# {markdown(results['title'])}", "", _EXPLANATION]
+    lines = [f"# {escape_markdown(results['title'])}", "", _EXPLANATION]
     lines += _markdown_bullets(results["notes"])
     for section in sections:
-        lines += ["", f"## {markdown(section['title'])}"]
+        lines += ["", f"## {escape_markdown(section['title'])}"]
         lines += _markdown_bullets(section["notes"])
         for rows in (section["scores"], section["tests"]):
             if rows:
@@ -110,4 +116,4 @@ def _markdown_lines(results: Mapping[str, Any], sections: Sequence[Mapping[str, 
 def _markdown_bullets(notes: Sequence[str]) -> list[str]:
     if not notes:
         return []
-    return ["", *(f"- {markdown(note)}" for note in notes)]
+    return ["", *(f"- {escape_markdown(note)}" for note in notes)]

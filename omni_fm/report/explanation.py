@@ -18,12 +18,12 @@ from matplotlib.figure import Figure
 
 from omni_fm.report import sentences
 from omni_fm.report.figures import PAGE_WIDTH, shorten
-from omni_fm.report.pages import Titled, render_figures, write_page
+from omni_fm.report.pages import TitledFigure, render_figures, write_page
 from omni_fm.signals.morlet import Morlet
 from omni_fm.tables.writing import write_sheet
 
 # A dimension of the embedding counts as similar to a feature above this absolute correlation.
-ALIKE = 0.5
+SIMILARITY_THRESHOLD = 0.5
 
 _MAX_LAYERS = 8
 _MAX_LEGEND_ENTRIES = 10
@@ -64,7 +64,7 @@ def write_explanation(
     similarity: pd.DataFrame,
     shap: pd.DataFrame,
     embedding_map: pd.DataFrame,
-    network_figures: Iterable[Titled],
+    network_figures: Iterable[TitledFigure],
 ) -> None:
     """Write ``report.html``, ``map.csv``, ``similarity.csv`` and ``attribution.csv``.
 
@@ -99,7 +99,7 @@ def write_explanation(
         out,
         "explanation.html",
         results=results,
-        confounding=sentences.confounding(corpus_test) if corpus_test else None,
+        confounding=sentences.confounding_summary(corpus_test) if corpus_test else None,
         figures=render_figures(_figures(results, similarity, shap, embedding_map)),
         network_figures=render_figures(network_figures),
         examples=render_figures(_example_figures(examples)),
@@ -111,7 +111,7 @@ def _figures(
     similarity: pd.DataFrame,
     shap: pd.DataFrame,
     embedding_map: pd.DataFrame,
-) -> Iterator[Titled]:
+) -> Iterator[TitledFigure]:
     caption = (
         "t-SNE, with one dot for each window. Nearby dots have similar embeddings. The sizes of "
         "the groups and the gaps between them mean little."
@@ -135,7 +135,7 @@ def _figures(
         yield "Attribution by frequency band", caption, _plot_band_attribution(shap)
 
 
-def _example_figures(examples: Sequence[Example]) -> Iterator[Titled]:
+def _example_figures(examples: Sequence[Example]) -> Iterator[TitledFigure]:
     caption = (
         "The signal, its Morlet spectrogram in decibels, and the output of each layer, with a row "
         "for each unit and a column for each position. If the model has a class token, that is "
@@ -193,7 +193,7 @@ def _plot_similarity(similarity: pd.DataFrame, features: Sequence[Mapping[str, A
         extent=(0, 100, n_features - 0.5, -0.5),
     )
     axes.set_yticks(range(n_features), [name.replace("_", " ") for name in similarity.index])
-    shares = [f"{feature['share_alike']:.0%} above {ALIKE}" for feature in features]
+    shares = [f"{feature['share_alike']:.0%} above {SIMILARITY_THRESHOLD}" for feature in features]
     axes.secondary_yaxis("right").set_yticks(range(n_features), shares, fontsize=8)
     figure.colorbar(image, label="similarity", pad=0.01)
     return figure
@@ -245,7 +245,7 @@ def _draw_layer(axes: Axes, output: np.ndarray, label: str) -> None:
     if output.shape[1] > 1:
         # The units have different means, which would hide what changes along the window.
         output = output - output.mean(axis=1, keepdims=True)
-    limit = np.percentile(abs(output), 99) or 1.0
+    limit = float(np.percentile(abs(output), 99)) or 1.0
     axes.imshow(output, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
     axes.set(xticks=[], yticks=[], ylabel=label)
 

@@ -18,7 +18,7 @@ from omni_fm.tables.writing import cell_text, interval_text
 REPORT = "report.html"
 
 # A figure for a page, as (title, caption, figure).
-Titled = tuple[str, str, Figure]
+TitledFigure = tuple[str, str, Figure]
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__, "."),
@@ -31,7 +31,7 @@ _TEMPLATES.filters["cell"] = cell_text
 _TEMPLATES.filters["interval"] = lambda bounds: interval_text(*bounds)
 
 
-def render_figures(titled_figures: Iterable[Titled]) -> list[dict[str, str]]:
+def render_figures(titled_figures: Iterable[TitledFigure]) -> list[dict[str, str]]:
     """Turn figures into the ``title``, ``caption`` and image ``uri`` that the templates show.
 
     Pass a generator. Its figures are then created inside this function, in the pages' style.

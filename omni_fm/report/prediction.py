@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from omni_fm.report import sentences
 from omni_fm.report.figures import PAGE_WIDTH, shorten
-from omni_fm.report.pages import Titled, render_figures, write_page
+from omni_fm.report.pages import TitledFigure, render_figures, write_page
 
 _MAX_CHANNEL_LABELS = 64
 _MAX_EVENT_CLASSES = 12  # rows of bars above the heat map
@@ -79,7 +79,7 @@ def write_prediction_page(
         out,
         "prediction.html",
         results=results,
-        summary=sentences.found(results),
+        summary=sentences.prediction_summary(results),
         events=listed.to_dict("records"),
         figures=render_figures(_figures(results, events, heat_map, excerpts)),
     )
@@ -90,7 +90,7 @@ def _figures(
     events: pd.DataFrame,
     heat_map: pd.DataFrame,
     excerpts: Sequence[Excerpt],
-) -> Iterator[Titled]:
+) -> Iterator[TitledFigure]:
     caption = (
         f"The highest probability of {results['mapped']} for each channel and time. Grey means "
         "that there is no window. The bars at the top are the events."

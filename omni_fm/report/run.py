@@ -13,8 +13,8 @@ import pandas as pd
 
 from omni_fm.logs import METRICS, VALIDATION, read_log
 from omni_fm.report import figures
-from omni_fm.report.pages import Titled, render_figures, write_page
-from omni_fm.report.sentences import MAIN_METRICS, explanation
+from omni_fm.report.pages import TitledFigure, render_figures, write_page
+from omni_fm.report.sentences import MAIN_METRICS, score_explanation
 from omni_fm.report.transfer import transfer_maps
 
 # The table of subjects would be too wide with all metrics.
@@ -32,7 +32,10 @@ Row = dict[str, Any]
 
 
 def write_report(
-    out: Path, results: Results, predictions: pd.DataFrame | None, network_figures: Iterable[Titled]
+    out: Path,
+    results: Results,
+    predictions: pd.DataFrame | None,
+    network_figures: Iterable[TitledFigure],
 ) -> None:
     """Write a run's ``report.html``.
 
@@ -54,7 +57,7 @@ def write_report(
         figures=render_figures(_figures(out, results, predictions)),
         network_figures=render_figures(network_figures),
         adapter_tables=list(_adapter_tables(results)),
-        explanation=[] if predictions is None else explanation(results),
+        explanation=[] if predictions is None else score_explanation(results),
         split_rows=list(_split_rows(results)),
         fold_rows=list(_fold_rows(results)),
         subject_rows=list(_subject_rows(results)),
@@ -109,7 +112,9 @@ def _subject_rows(results: Results) -> Iterator[Row]:
         yield {"": subject["subject"], **_count_columns(subject["class_counts"]), **scores}
 
 
-def _figures(out: Path, results: Results, predictions: pd.DataFrame | None) -> Iterator[Titled]:
+def _figures(
+    out: Path, results: Results, predictions: pd.DataFrame | None
+) -> Iterator[TitledFigure]:
     if predictions is not None:
         yield from _test_figures(results, predictions[predictions["label"].notna()])
     yield from transfer_maps({"": out})  # nothing, unless the run is a transfer
@@ -126,7 +131,7 @@ def _figures(out: Path, results: Results, predictions: pd.DataFrame | None) -> I
         yield name.capitalize(), caption, figures.plot_code_use(counts)
 
 
-def _test_figures(results: Results, predictions: pd.DataFrame) -> Iterator[Titled]:
+def _test_figures(results: Results, predictions: pd.DataFrame) -> Iterator[TitledFigure]:
     classes = results["classes"]
     positive_class = results["positive"]  # only a task with two classes has one
     targets = pd.Index(classes).get_indexer(predictions["label"])

@@ -29,7 +29,7 @@ CONSTANT_BASELINE = (
 )
 
 
-def explanation(results: Mapping[str, Any]) -> list[str]:
+def score_explanation(results: Mapping[str, Any]) -> list[str]:
     """Return sentences that say how to read the test scores of a fine-tuning or an evaluation."""
     counts = ", ".join(f"{count:,} {name}" for name, count in results["class_counts"].items())
     sentences = [f"The test set has, counted by {results['unit']}: {counts}.", CONSTANT_BASELINE]
@@ -63,7 +63,7 @@ def explanation(results: Mapping[str, Any]) -> list[str]:
     return sentences
 
 
-def found(results: Mapping[str, Any]) -> str:
+def prediction_summary(results: Mapping[str, Any]) -> str:
     """Say how much signal ``predict`` looked at, and how many events it found."""
     events = ", ".join(f"{count:,} {name}" for name, count in results["events"].items())
     if results["threshold"] is None:
@@ -107,7 +107,7 @@ def _mean_and_sd_text(scores: Mapping[str, float | None] | None) -> str:
     return f"{score_text(scores['mean'])} ± {score_text(scores['sd'])}"
 
 
-def confounding(test: Mapping[str, Any]) -> str:
+def confounding_summary(test: Mapping[str, Any]) -> str:
     """Report the permutation test of whether embeddings cluster by the corpus they come from."""
     if test["p_subjects"] < _SIGNIFICANCE_LEVEL:
         verdict = (

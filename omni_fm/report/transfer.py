@@ -15,9 +15,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from omni_fm.report.figures import HALF_PAGE_SIZE, PAGE_WIDTH, shorten
-from omni_fm.report.pages import Titled
+from omni_fm.report.pages import TitledFigure
 
-MAP = "map.parquet"
+TRANSFER_MAP_FILE = "map.parquet"
 
 _MAX_MAPS = 16
 _MAPS_PER_ROW = 4
@@ -28,12 +28,16 @@ _CAPTION = (
 )
 
 
-def transfer_maps(runs: Mapping[str, Path]) -> Iterator[Titled]:
+def transfer_maps(runs: Mapping[str, Path]) -> Iterator[TitledFigure]:
     """Yield one figure with a panel for each run that has a map, or nothing if none has.
 
     ``runs`` holds the folders of the runs, by the titles of their panels.
     """
-    maps = [(title, run / MAP) for title, run in runs.items() if (run / MAP).exists()]
+    maps = [
+        (title, run / TRANSFER_MAP_FILE)
+        for title, run in runs.items()
+        if (run / TRANSFER_MAP_FILE).exists()
+    ]
     if not maps:
         return
     shown = maps[:_MAX_MAPS]

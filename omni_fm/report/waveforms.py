@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from omni_fm.report.figures import PAGE_WIDTH, shorten
-from omni_fm.report.pages import Titled, render_figures, write_page
+from omni_fm.report.pages import TitledFigure, render_figures, write_page
 from omni_fm.tables.writing import write_sheet
 
 WAVEFORMS_TABLE = "waveforms.csv"
@@ -69,7 +69,7 @@ def _table_rows(averages: Sequence[AverageWaveform], times: np.ndarray) -> Itera
             ]
 
 
-def _figures(averages: Sequence[AverageWaveform], times: np.ndarray) -> Iterator[Titled]:
+def _figures(averages: Sequence[AverageWaveform], times: np.ndarray) -> Iterator[TitledFigure]:
     caption = (
         "The mean and SD in µV, against milliseconds from the peak. Positive and negative peaks "
         "are averaged separately. The number of events is in brackets."

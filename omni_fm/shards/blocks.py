@@ -59,16 +59,16 @@ class Blocks:
     ----------
     shards : list of Shard
     table : ndarray of BLOCK, shape (n_blocks,)
-    cap : int or None
+    max_windows_per_subject : int or None
         The most windows of one subject that an epoch may take.
-    owners : ndarray of int, shape (n_recordings,)
-        A number for the subject of each recording. Needed with ``cap``.
+    subject_of_recording : ndarray of int, shape (n_recordings,)
+        A number for the subject of each recording. Needed with ``max_windows_per_subject``.
     """
 
     shards: list[Shard]
     table: np.ndarray
-    cap: int | None = None
-    owners: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    max_windows_per_subject: int | None = None
+    subject_of_recording: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     # The first rows of the local blocks that have passed their checksum. Selections share this set.
     _verified: set[int] = field(default_factory=set)
 
@@ -99,22 +99,24 @@ class Blocks:
 
     @property
     def epoch_windows(self) -> int:
-        """The number of windows in one epoch, which ``cap`` may lower."""
+        """The number of windows in one epoch, which ``max_windows_per_subject`` may lower."""
         return int(self.capped_sizes(np.arange(len(self.table))).sum())
 
     def capped_sizes(self, order: np.ndarray) -> np.ndarray:
         """Count the windows that an epoch takes of each block, if the blocks come in this order."""
         sizes = self.table["windows"][order].astype(np.int64)
-        if self.cap is None:
+        if self.max_windows_per_subject is None:
             return sizes
-        subjects = self.owners[self.table["recording"][order]]
+        subjects = self.subject_of_recording[self.table["recording"][order]]
         by_subject = np.argsort(subjects, kind="stable")
         sorted_subjects = subjects[by_subject]
         sorted_sizes = sizes[by_subject]
         windows_before = np.cumsum(sorted_sizes) - sorted_sizes
         first_block_of_subject = np.searchsorted(sorted_subjects, sorted_subjects)
         subject_windows_before = windows_before - windows_before[first_block_of_subject]
-        sizes[by_subject] = (self.cap - subject_windows_before).clip(0, sorted_sizes)
+        sizes[by_subject] = (self.max_windows_per_subject - subject_windows_before).clip(
+            0, sorted_sizes
+        )
         return sizes
 
     def shape(self, positions: np.ndarray | slice = slice(None)) -> tuple[int, int]:
@@ -138,7 +140,7 @@ class Blocks:
         windows_before = ends[positions] - self.table["windows"][positions]
         return self.table["first_row"][positions] + window_numbers - windows_before
 
-    def holding(self, rows: np.ndarray) -> np.ndarray:
+    def positions_of_rows(self, rows: np.ndarray) -> np.ndarray:
         """Return the position of the block that holds each row."""
         return np.searchsorted(self._first_rows, rows, side="right") - 1
 
@@ -149,7 +151,7 @@ class Blocks:
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         """Return the windows at these rows, in float32 µV, as (n_rows, n_channels, n_times)."""
-        positions = self.holding(rows)
+        positions = self.positions_of_rows(rows)
         # An empty result takes its shape from the first block.
         shape = self.shape(positions if len(rows) else slice(1))
         is_scattered = self._are_scattered(positions)
@@ -210,10 +212,10 @@ class Blocks:
             else:
                 samples, scaling = _read_windows(block, shard.location, 0, block["windows"])
                 if checksum(samples, scaling) != block["crc32"]:
-                    raise damaged(shard.location, _CHECKSUM_MISMATCH)
+                    raise damaged_shard_error(shard.location, _CHECKSUM_MISMATCH)
                 self._verified.add(int(block["first_row"]))
         except FileNotFoundError:
-            raise damaged(shard.location, "is missing") from None
+            raise damaged_shard_error(shard.location, "is missing") from None
         return samples[first:end], scaling[first:end]
 
     def _fetch(self, block: np.void, shard: Shard) -> tuple[np.ndarray, np.ndarray]:
@@ -237,7 +239,7 @@ class Blocks:
                 for key, block_bytes in to_cache.items():
                     cache.put(key, block_bytes)
                 return arrays
-        raise damaged(shard.location, _CHECKSUM_MISMATCH)
+        raise damaged_shard_error(shard.location, _CHECKSUM_MISMATCH)
 
 
 def _array_shapes(block: np.void, n_windows: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -267,13 +269,13 @@ def _open_shard(shard: Location) -> io.BufferedReader:
         # The buffer is tiny, so that a read fetches no more than it asks for.
         return io.BufferedReader(io.FileIO(shard.address), buffer_size=1)
     except FileNotFoundError:
-        raise damaged(shard, "is missing") from None
+        raise damaged_shard_error(shard, "is missing") from None
 
 
 def _read_into(array: np.ndarray, file: io.BufferedReader, offset: int, shard: Location) -> None:
     file.seek(offset)
     if file.readinto(array.data) != array.nbytes:
-        raise damaged(shard, "is cut short")
+        raise damaged_shard_error(shard, "is cut short")
 
 
 def _byte_range(block: np.void) -> tuple[int, int]:
@@ -299,7 +301,7 @@ def _unpack(block: np.void, content: bytes | None) -> tuple[np.ndarray, np.ndarr
     return samples, scaling
 
 
-def damaged(shard: object, cause: str) -> InputError:
+def damaged_shard_error(shard: object, cause: str) -> InputError:
     """Return the error for a shard that cannot be used. ``cause`` is like "is missing"."""
     return InputError(
         f"The shard {shard} {cause}. Copy it again, or delete it and repeat the `omni-fm shard` "

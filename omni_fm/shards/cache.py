@@ -10,7 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from omni_fm.processes import positive_setting
+from omni_fm.processes import positive_number_from_environment
 
 _DEFAULT_GIGABYTES = 20
 # Evicting lists the whole folder, so it frees more room than one block needs.
@@ -26,7 +26,9 @@ class BlockCache:
     def __init__(self) -> None:
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         self.folder = Path(os.environ.get("OMNI_FM_CACHE") or Path(home, "omni-fm")) / "blocks"
-        self.max_bytes = positive_setting("OMNI_FM_CACHE_GB", _DEFAULT_GIGABYTES) * 1e9
+        self.max_bytes = (
+            positive_number_from_environment("OMNI_FM_CACHE_GB", _DEFAULT_GIGABYTES) * 1e9
+        )
 
     def get(self, key: str) -> bytes | None:
         """Return a block's bytes, or None if it is not cached."""

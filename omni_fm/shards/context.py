@@ -14,9 +14,9 @@ import pandas as pd
 from omni_fm.shards import format
 from omni_fm.shards.shard_set import ShardSet, blocks_of
 from omni_fm.signals.prepared import Prepared
-from omni_fm.signals.windows import cut
+from omni_fm.signals.windows import cut_windows
 
-STATISTICS = 4  # how many numbers the context has
+N_STATISTICS = 4  # how many numbers the context has
 
 _MIN_VARIANCE = 1e-12  # µV², so that the kurtosis of a flat channel is finite
 
@@ -95,7 +95,7 @@ def context_in_recording(prepared: Prepared) -> np.ndarray:
     """
     pieces = (
         (windows.channels.clip(min=0), format.decode(*format.encode(windows.signals)))
-        for windows in cut(prepared, Counter())
+        for windows in cut_windows(prepared, Counter())
     )
     return channel_statistics(pieces, len(prepared.derivations))
 
@@ -113,5 +113,5 @@ def with_context(windows: np.ndarray, statistics: np.ndarray) -> np.ndarray:
     ndarray, shape (n_windows, 2, n_times)
     """
     context_channel = np.zeros(windows.shape, np.float32)
-    context_channel[:, 0, :STATISTICS] = statistics
+    context_channel[:, 0, :N_STATISTICS] = statistics
     return np.concatenate([windows, context_channel], axis=1)

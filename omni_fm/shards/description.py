@@ -95,7 +95,7 @@ def describe(name: str, checksum: str | None, prepared: Prepared) -> Description
         "notch": prepared.notch,
         "checksum": checksum,
         # A fingerprint of the signal that survives a change of format, unit or sampling rate.
-        "sketch": " ".join(fingerprint(recording.signal, prepared.needed)),
+        "sketch": " ".join(fingerprint(recording.signal, prepared.used_inputs)),
         "split": _standard_split(stated_split),
     }
     recording_row = keys | computed | _fact_columns(recording.facts)
@@ -141,7 +141,7 @@ def _fact_columns(facts: Facts, reserved: set[str] = _RESERVED_COLUMNS) -> dict[
 
 def _event_rows(prepared: Prepared, keys: Mapping[str, Any]) -> Rows:
     # The events that windows are centred on get numbers, by which the index refers to them.
-    event_numbers = {position: number for number, position in enumerate(prepared.centres)}
+    event_numbers = {position: number for number, position in enumerate(prepared.centre_events)}
     rows = []
     for position, event in enumerate(prepared.events):
         row: dict[str, Any] = {
@@ -216,14 +216,14 @@ def signal_checksum(signal: Signal) -> str:
 
 def _identity(checksum: str | None, prepared: Prepared) -> dict[str, str]:
     channel_names = [derivation.name for derivation in prepared.derivations]
-    channel_positions = [channel.position for channel in prepared.needed]
+    channel_positions = [channel.position for channel in prepared.used_inputs]
     excerpts = hashlib.sha256(prepared.survey.excerpts.tobytes()).hexdigest()
     segments = [(segment.onset, segment.duration) for segment in prepared.recording.signal.segments]
-    centre_events = [prepared.events[position] for position in prepared.centres]
+    centre_events = [prepared.events[position] for position in prepared.centre_events]
     centres = [(event.onset, event.duration, event.channel) for event in centre_events]
     return {
         "the channels in use": digest([channel_names, channel_positions]),
-        "the unit": digest([channel.to_microvolts for channel in prepared.needed]),
+        "the unit": digest([channel.to_microvolts for channel in prepared.used_inputs]),
         "the modality": prepared.settings.modality,
         "the signal": digest([checksum, excerpts, segments]),
         "the line frequency": digest(prepared.notch),

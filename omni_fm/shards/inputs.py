@@ -43,7 +43,7 @@ def log_warnings(recordings_by_warning: Mapping[str, Sequence[str]], full_list: 
         log.warning("There are %d more warnings. %s lists all.", n_unlogged, full_list)
 
 
-class LeftOut(Exception):
+class ExcludedBySpec(Exception):
     """Raised for a valid recording that the spec excludes. This is not an error of the user's."""
 
 
@@ -75,7 +75,7 @@ class Inputs:
         """For each recording's name, the path that messages and the user's tables use for it."""
         return _recording_paths(self.source_items, self.root)
 
-    def only(self, names: Iterable[str]) -> Self:
+    def subset(self, names: Iterable[str]) -> Self:
         """Return the inputs that hold only the recordings with these names."""
         items = {name: self.source_items[name] for name in names}
         return replace(self, source_items=items, tables=self.tables.for_recordings(items))
@@ -92,7 +92,7 @@ class Inputs:
             for name, files in files_by_name.items()
         }
 
-    def only_name(self) -> str:
+    def single_name(self) -> str:
         """Return the recording's name, for a command that takes exactly one recording."""
         if len(self.files) > 1:
             raise InputError(
@@ -107,7 +107,7 @@ class Inputs:
         # `omni-fm detect` writes into each event which file it was detected in.
         events = self.tables.events.get(name, [])
         detected_in = {event.facts.get("detected_in") for event in events} - {None}
-        if detected_in and detected_in != {self.mark_of(name)}:
+        if detected_in and detected_in != {self.short_checksum(name)}:
             recording.warnings.append(
                 "The recording's events were detected in a file with other contents. If that is "
                 "not a copy of this recording, run `omni-fm detect` again."
@@ -129,22 +129,22 @@ class Inputs:
             return signal_checksum(self.source.read(item).signal)
         return file_checksum(item)
 
-    def mark_of(self, name: str) -> str:
+    def short_checksum(self, name: str) -> str:
         """Return a short checksum. Its prefix keeps a spreadsheet from reading it as a number."""
         checksum = self.checksum(name) or ""
         return f"file-{checksum[:8]}"
 
-    def read_if_asked_for(self, name: str) -> Recording:
-        """Open a recording, or raise ``LeftOut`` if the spec asks for another modality."""
+    def read_unless_excluded(self, name: str) -> Recording:
+        """Open a recording, or raise ``ExcludedBySpec`` if the spec asks for another modality."""
         recording = self.read(name)
         modality = self.spec.modality
         if modality and recording.modality and recording.modality != modality:
-            raise LeftOut(
+            raise ExcludedBySpec(
                 f"The recording is {recording.modality}, and the modality asked for is {modality}."
             )
         return recording
 
-    def reason(self, error: Exception) -> str:
+    def skip_reason(self, error: Exception) -> str:
         """Say why a recording is skipped. Local paths are removed, because manifests get shared."""
         if not isinstance(error, InputError | OSError):
             return f"Reading the recording failed with {error!r}. Export the recording again."
@@ -153,7 +153,7 @@ class Inputs:
         # Only at the start of a path: the root in/ must not match within begin/.
         return re.sub(rf"(?<![\w./\\-])({any_root})", "", str(error))
 
-    def none_usable(self, *reasons: Mapping[str, str]) -> InputError:
+    def none_usable_error(self, *reasons: Mapping[str, str]) -> InputError:
         """Return the error for when every recording was skipped or excluded.
 
         Each of ``reasons`` maps names of recordings to reasons. The error gives the first reason.

@@ -31,7 +31,7 @@ def is_url(path: StrPath) -> bool:
     return isinstance(path, str) and re.match(r"[a-z][a-z0-9+.-]+://", path, re.I) is not None
 
 
-def as_texts(paths: Paths) -> list[str]:
+def path_strings(paths: Paths) -> list[str]:
     """Convert one or several folders or URLs to a list of strings, with ``~`` expanded."""
     path_list = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not path_list:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from omni_fm.extension.errors import InputError
-from omni_fm.shards.blocks import Shard, damaged
+from omni_fm.shards.blocks import Shard, damaged_shard_error
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST, PARTS
 from omni_fm.shards.locations import Location
 from omni_fm.storage import parse_versioned
@@ -71,8 +71,8 @@ def locate_shard(folder: Location, manifest_entry: dict[str, Any]) -> Shard:
     if not folder.is_remote:
         path = Path(location.address)
         if not path.is_file():
-            raise damaged(path, "is missing")
+            raise damaged_shard_error(path, "is missing")
         size = path.stat().st_size
         if size != shard.bytes:
-            raise damaged(path, f"has {size:,} bytes instead of {shard.bytes:,}")
+            raise damaged_shard_error(path, f"has {size:,} bytes instead of {shard.bytes:,}")
     return shard

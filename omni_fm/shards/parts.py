@@ -28,11 +28,11 @@ from omni_fm.extension.errors import InputError
 from omni_fm.shards import format
 from omni_fm.shards.description import Description, describe
 from omni_fm.shards.format import PARTS
-from omni_fm.shards.inputs import Inputs, LeftOut
+from omni_fm.shards.inputs import ExcludedBySpec, Inputs
 from omni_fm.shards.tar_writer import TarWriter, WriteError
 from omni_fm.signals.faults import Fault
 from omni_fm.signals.prepared import Prepared, prepare
-from omni_fm.signals.windows import cut
+from omni_fm.signals.windows import cut_windows
 from omni_fm.storage import atomic, digest, write_json
 
 # A part is full when its input files reach this size, or when it has this many recordings.
@@ -143,7 +143,7 @@ def _count_windows(prepared: Prepared) -> int:
     n_channels = 1 if prepared.settings.multichannel else len(prepared.derivations)
     n_windows = 0
     for segment in prepared.recording.signal.segments:
-        positions = prepared.places(segment)
+        positions = prepared.window_positions(segment)
         # The channel -1 means that there is a window at this position on every channel.
         n_on_every_channel = int((positions["channel"] < 0).sum())
         n_on_one_channel = len(positions) - n_on_every_channel
@@ -195,23 +195,25 @@ def _process_recordings(inputs: Inputs, make_entry: Callable[[str, Prepared], En
             description = describe(name, inputs.checksum(name), prepared)
             outcome.entries[name] = make_entry(name, prepared)
             outcome.descriptions[name] = description
-        except LeftOut as reason:
+        except ExcludedBySpec as reason:
             outcome.excluded[name] = str(reason)
         except WriteError:
             raise
         except Exception as error:
-            outcome.skipped[name] = inputs.reason(error)
+            outcome.skipped[name] = inputs.skip_reason(error)
     return outcome
 
 
 def _prepare(inputs: Inputs, name: str) -> Prepared:
-    recording = inputs.read_if_asked_for(name)
+    recording = inputs.read_unless_excluded(name)
     prepared = prepare(recording, inputs.spec)
     if prepared.settings.centre_on:
-        has_windows = any(len(prepared.places(segment)) for segment in recording.signal.segments)
+        has_windows = any(
+            len(prepared.window_positions(segment)) for segment in recording.signal.segments
+        )
         if not has_windows:
             labels = " or ".join(prepared.settings.centre_on)
-            raise LeftOut(
+            raise ExcludedBySpec(
                 f"The recording has no event labelled {labels} with room for a window around it."
             )
     return prepared
@@ -264,7 +266,7 @@ def _encoded_windows(
     prepared: Prepared, dropped: Counter[tuple[int, Fault]]
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield chunks of (samples, scaling, index rows), and count dropped windows in ``dropped``."""
-    for windows in cut(prepared, dropped):
+    for windows in cut_windows(prepared, dropped):
         samples, scaling = format.encode(windows.signals)
         if not np.isfinite(scaling).all():
             raise InputError(

@@ -42,13 +42,13 @@ class WindowCoordinates:
 class RelatedWindows:
     """A sampler of groups and partners.
 
-    Every window is equally likely, unless ``blocks.cap`` is set. Then no subject weighs more than
-    that many windows.
+    Every window is equally likely, unless ``blocks.max_windows_per_subject`` is set. Then no
+    subject weighs more than that many windows.
 
     Parameters
     ----------
     blocks : Blocks
-        The windows to draw from. ``blocks.owners`` must number each recording's subject.
+        The windows to draw from. ``blocks.subject_of_recording`` must be set.
     coordinates : WindowCoordinates
         For all rows of the index.
     needs : BatchNeeds
@@ -60,7 +60,7 @@ class RelatedWindows:
         self.needs = needs
         rows = blocks.rows(np.arange(blocks.windows))
         recordings = np.repeat(blocks.table["recording"], blocks.table["windows"])
-        subjects = blocks.owners[recordings]
+        subjects = blocks.subject_of_recording[recordings]
         order = np.lexsort((coordinates.onsets[rows], recordings, subjects))
         # These three are indexed by position.
         self._rows = rows[order]
@@ -71,7 +71,7 @@ class RelatedWindows:
         self._sorted_channel_keys = np.sort(self._channel_keys(self._channels, positions))
         self._recording_edges = _edges_of_runs(recordings[order])
         self._subject_edges = _edges_of_runs(subjects[order])
-        weights = np.diff(self._subject_edges).clip(0, blocks.cap)
+        weights = np.diff(self._subject_edges).clip(0, blocks.max_windows_per_subject)
         self._subject_probabilities = weights / max(weights.sum(), 1)
 
     def draw(

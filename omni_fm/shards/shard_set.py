@@ -16,7 +16,7 @@ import pandas as pd
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.shards.blocks import BLOCK, Blocks, Shard
-from omni_fm.shards.locations import Location, Paths, as_texts
+from omni_fm.shards.locations import Location, Paths, path_strings
 from omni_fm.shards.manifest_and_tables import (
     bad_table_error,
     locate_shard,
@@ -46,7 +46,7 @@ class ShardSet:
     """
 
     def __init__(self, paths: Paths) -> None:
-        self._folders = [Location(text) for text in as_texts(paths)]
+        self._folders = [Location(text) for text in path_strings(paths)]
         self.paths = [str(folder) for folder in self._folders]
         self.manifests = [read_manifest(folder) for folder in self._folders]
 
@@ -157,7 +157,7 @@ class ShardSet:
 
         row_numbers = self._row_numbers(rows)
         sfreq_of_block = self._blocks.table["sfreq"].astype(np.float32)
-        sfreq = sfreq_of_block[self._blocks.holding(row_numbers)]
+        sfreq = sfreq_of_block[self._blocks.positions_of_rows(row_numbers)]
         return WindowDataset(self.read, row_numbers, sfreq)
 
     def stream(
@@ -298,7 +298,7 @@ def blocks_of(shards: ShardSet) -> Blocks:
     return shards._blocks
 
 
-def window_places(shards: ShardSet) -> WindowCoordinates:
+def window_coordinates(shards: ShardSet) -> WindowCoordinates:
     """Read only the onsets and channels, since the whole index is large for every rank to hold."""
     tables = [
         read_table(folder, "index", manifest["counts"]["windows"], ["onset", "channel"])

@@ -99,7 +99,7 @@ def stream(
                 scaling = np.empty((len(slots), n_channels, 2), np.float32)
                 rows = np.empty(len(slots), np.int64)
                 _fill_batch((samples, scaling, rows), lanes, step, blocks.is_remote)
-                sfreq = blocks.table["sfreq"][blocks.holding(rows)]
+                sfreq = blocks.table["sfreq"][blocks.positions_of_rows(rows)]
                 yield StreamBatch(decode(samples, scaling), rows, sfreq, steps_before + step)
 
     return batches()
@@ -124,7 +124,7 @@ def apportion(batch_size: int, weights: Sequence[float]) -> list[int]:
     return counts.tolist()
 
 
-def mixed(
+def mixed_stream(
     sources: Sequence[tuple[Blocks, int]], seed: int, slots: range, start_step: int
 ) -> Iterator[StreamBatch]:
     """Iterate without end over batches that take a fixed number of windows from each source.

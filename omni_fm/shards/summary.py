@@ -9,7 +9,7 @@ from omni_fm.shards.description import Description, recordings_by_warning
 from omni_fm.shards.inputs import log_warnings
 from omni_fm.shards.parts import Outcome
 from omni_fm.shards.spec import ShardSpec
-from omni_fm.signals.channel_names import is_named
+from omni_fm.signals.channel_names import matches_pattern
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ def log_outcome_warnings(spec: ShardSpec, outcome: Outcome) -> None:
     unmatched_patterns = [
         pattern
         for pattern in spec.exclude
-        if not any(is_named(name, pattern) for name in unused_channels)
+        if not any(matches_pattern(name, pattern) for name in unused_channels)
     ]
     if unmatched_patterns:
         log.warning("exclude: no recording has a channel named %s.", listing(unmatched_patterns))

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from omni_fm.shards import format
-from omni_fm.storage import unfinished
+from omni_fm.storage import temporary_path
 
 
 class WriteError(OSError):
@@ -93,9 +93,9 @@ class TarWriter:
             yield
         except BaseException:
             for shard in self._shards[len(before) :]:
-                unfinished(shard.path).unlink(missing_ok=True)
+                temporary_path(shard.path).unlink(missing_ok=True)
             if before:
-                os.truncate(unfinished(before[-1].path), before[-1].n_bytes)
+                os.truncate(temporary_path(before[-1].path), before[-1].n_bytes)
             self._shards = before
             raise
 
@@ -104,7 +104,7 @@ class TarWriter:
         end_of_archive = bytes(2 * tarfile.BLOCKSIZE)
         for shard in self._shards:
             _append(shard, [end_of_archive], sync=True)
-            os.replace(unfinished(shard.path), shard.path)
+            os.replace(temporary_path(shard.path), shard.path)
         return [
             {"file": shard.path.name, "bytes": shard.n_bytes, "sha256": shard.hasher.hexdigest()}
             for shard in self._shards
@@ -120,7 +120,7 @@ def _as_npy(array: np.ndarray) -> list[bytes | memoryview]:
 
 def _append(shard: _UnfinishedShard, pieces: list[bytes | memoryview], sync: bool = False) -> None:
     try:
-        with unfinished(shard.path).open("ab") as file:
+        with temporary_path(shard.path).open("ab") as file:
             for piece in pieces:
                 shard.n_bytes += file.write(piece)
                 shard.hasher.update(piece)

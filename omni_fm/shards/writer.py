@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import InputError, listing
-from omni_fm.processes import in_workers, workers_for
+from omni_fm.processes import run_in_workers, workers_for
 from omni_fm.progress import progress
 from omni_fm.shards import parts
 from omni_fm.shards.format import FORMAT_VERSION, MANIFEST, PARTS
 from omni_fm.shards.inputs import Inputs
 from omni_fm.shards.spec import ShardSpec, fixed_settings
-from omni_fm.storage import claim, differences, parse_versioned, write_json
+from omni_fm.storage import differences, lock_output_folder, parse_versioned, write_json
 
 _SPEC_FILE = "spec.json"  # in the folder of the journals
 
@@ -36,7 +36,10 @@ def preview_shard_set(inputs: Inputs, out: Path, workers: int | None) -> parts.O
 def write_shard_set(inputs: Inputs, out: Path, workers: int | None) -> parts.Outcome:
     """Write the recordings that ``out`` does not hold yet, and then the tables and the manifest."""
     sizes = inputs.sizes()
-    with claim(out, [PARTS, "blocks.parquet"], "shard set"), _record_spec(out, inputs.spec):
+    with (
+        lock_output_folder(out, [PARTS, "blocks.parquet"], "shard set"),
+        _record_spec(out, inputs.spec),
+    ):
         journals = parts.load_journals(out)
         outcome = _recheck_stored_recordings(inputs, journals, sizes, workers, out)
 
@@ -139,18 +142,18 @@ def _process_groups(
     if out:
         activity = "sharding"
         process = parts.write
-        jobs = [(inputs.only(group), out) for group in groups]
+        jobs = [(inputs.subset(group), out) for group in groups]
     else:
         activity = "reading"
         process = parts.survey
-        jobs = [(inputs.only(group),) for group in groups]
+        jobs = [(inputs.subset(group),) for group in groups]
 
     outcome = parts.Outcome()
     with ExitStack() as stack:
         results: Iterable[parts.Outcome]
         # The workers start before the progress bar, because its thread would rule out forking.
         if workers > 1:
-            results = stack.enter_context(in_workers(process, jobs, workers))
+            results = stack.enter_context(run_in_workers(process, jobs, workers))
         show_progress = stack.enter_context(progress(activity, len(names), "recordings"))
 
         def show_share_written(name: str, share: float) -> None:
@@ -158,7 +161,7 @@ def _process_groups(
 
         if workers <= 1:
             # Only in this process can writing report its progress within a recording.
-            keywords = {"on_progress": show_share_written} if out else {}
+            keywords: dict[str, Any] = {"on_progress": show_share_written} if out else {}
             results = (process(*job, **keywords) for job in jobs)
         for result in results:
             outcome.update(result)
@@ -172,7 +175,7 @@ def _process_groups(
 def _check_outcome(inputs: Inputs, outcome: parts.Outcome) -> None:
     """Require a usable recording, and check the user's tables against the subjects."""
     if not outcome.entries:
-        raise inputs.none_usable(outcome.skipped, outcome.excluded)
+        raise inputs.none_usable_error(outcome.skipped, outcome.excluded)
     inputs.tables.check_subjects(
         description.subject["subject"] for description in outcome.descriptions.values()
     )

@@ -38,7 +38,7 @@ def bare_name(name: str) -> str:
     return _REFERENCE_SUFFIX.sub("", name).rstrip(".")
 
 
-def key(name: str) -> str:
+def comparison_key(name: str) -> str:
     """Return a form of the name that is the same for the usual spellings of one channel.
 
     >>> key("POL LA 01"), key("la1")
@@ -48,33 +48,33 @@ def key(name: str) -> str:
     return _LEADING_ZEROS.sub("", without_spaces)
 
 
-def is_named(name: str, pattern: str) -> bool:
+def matches_pattern(name: str, pattern: str) -> bool:
     """Return whether the name or its bare form matches a wildcard pattern, in any letter case."""
     pattern = pattern.upper()
     return fnmatchcase(name.upper(), pattern) or fnmatchcase(bare_name(name), pattern)
 
 
-def place(name: str) -> str | None:
+def ten_twenty_site(name: str) -> str | None:
     """Return the channel's 10-20 site or pair of sites in modern names, or None if it has none.
 
     >>> place("EEG T3-REF"), place("Fp1-F7"), place("LA1")
     ('T7', 'FP1-F7', None)
     """
-    sites = [_OLD_TO_MODERN_SITE.get(part, part) for part in key(name).split("-")]
+    sites = [_OLD_TO_MODERN_SITE.get(part, part) for part in comparison_key(name).split("-")]
     if len(sites) <= 2 and all(_TEN_TWENTY_SITE.fullmatch(site) for site in sites):
         return "-".join(sites)
     return None
 
 
 def unusual_site(name: str) -> tuple[str, str] | None:
-    """Return the 10-20 site and the reference (``-CS2``, or "") of a name that ``place`` rejects.
+    """Split a name that ``ten_twenty_site`` rejects into a site and a reference (``-CS2``, or "").
 
     The reference may be any electrode, and O1 and O2 may be typed with a zero. That is too loose
     to show that a recording is from the scalp, so only the scalp montages use this function.
     """
     electrode, dash, reference = bare_name(name).partition("-")
-    site = place({"01": "O1", "02": "O2"}.get(electrode, electrode))
-    if site and not place(name):
+    site = ten_twenty_site({"01": "O1", "02": "O2"}.get(electrode, electrode))
+    if site and not ten_twenty_site(name):
         return site, dash + reference
     return None
 
@@ -82,7 +82,7 @@ def unusual_site(name: str) -> tuple[str, str] | None:
 def look_like_scalp(names: Iterable[str]) -> bool:
     """Return whether these channel names, taken together, show a scalp recording."""
     names = list(names)
-    sites = [site for site in map(place, names) if site]
+    sites = [site for site in map(ten_twenty_site, names) if site]
     mostly_sites = 2 * len(sites) > len(names)
     # Depth contacts can be called C3 or T4 too, so require Fp1, Fp2 or a midline site.
     has_scalp_only_site = any(re.search(r"FP[12]\b|Z", site) for site in sites)
@@ -112,7 +112,7 @@ def split_contact(name: str) -> tuple[str, int] | None:
     >>> split_contact("LA03")
     ('LA', 3)
     """
-    match = re.fullmatch(r"([^-]*[^-0-9])-?([0-9]+)", key(name))
+    match = re.fullmatch(r"([^-]*[^-0-9])-?([0-9]+)", comparison_key(name))
     return (match[1], int(match[2])) if match else None
 
 
@@ -136,8 +136,8 @@ def make_unique(names: Iterable[str]) -> list[str]:
 class Matcher:
     """Finds a recording's channel from a name that a table, a model or the user gives.
 
-    It compares names in ever looser forms: as written, in upper case, by ``key``, and by 10-20
-    site. The first form in which exactly one channel matches decides.
+    It compares names in ever looser forms: as written, in upper case, by ``comparison_key``, and
+    by 10-20 site. The first form in which exactly one channel matches decides.
 
     Parameters
     ----------
@@ -149,9 +149,9 @@ class Matcher:
     """
 
     def __init__(self, names: Iterable[str], scalp: bool) -> None:
-        self._forms: list[Callable[[str], str | None]] = [str, str.upper, key]
+        self._forms: list[Callable[[str], str | None]] = [str, str.upper, comparison_key]
         if scalp:
-            self._forms.append(place)
+            self._forms.append(ten_twenty_site)
         # For each form, the positions of the channels that have each spelling.
         self._positions: list[dict[str | None, list[int]]] = [{} for _ in self._forms]
         for position, name in enumerate(names):

@@ -23,8 +23,8 @@ from omni_fm.signals.windows import read_stretch
 
 MAX_EPOCH_SAMPLES = 2**23
 FAULT_MARGIN_SECONDS = 0.5  # a filter still rings this far from a fault
-SHORTEST_SECONDS = 1.0  # an epoch with less valid signal is too short to set a threshold
-_HELD_VALUES = 2**24  # the most samples in memory at once, over all channels
+MIN_VALID_SECONDS = 1.0  # an epoch with less valid signal is too short to set a threshold
+_MAX_VALUES_IN_MEMORY = 2**24  # the most samples in memory at once, over all channels
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Detected:
     seconds: float
 
 
-def rates_of(prepared: Prepared, detector: Detector, warnings: list[str]) -> dict[str, float]:
+def accepted_sfreqs(
+    prepared: Prepared, detector: Detector, warnings: list[str]
+) -> dict[str, float]:
     """Return the sampling rate of each channel that the detector accepts, by channel name.
 
     The other channels are reported in ``warnings``. If the detector rejects even the highest
@@ -75,7 +77,7 @@ def rates_of(prepared: Prepared, detector: Detector, warnings: list[str]) -> dic
     return sfreqs
 
 
-def detected(
+def detect_events(
     prepared: Prepared, detector: Detector, names: Sequence[str], sfreq: float
 ) -> Iterator[Detected]:
     """Yield the events of each channel in ``names``. All of them are sampled at ``sfreq`` Hz."""
@@ -83,7 +85,7 @@ def detected(
     longest_segment = max(segment.duration for segment in prepared.recording.signal.segments)
     # The number of epochs is rounded, so an epoch can be up to 1.5 times as long as requested.
     seconds_in_memory = min(1.5 * epoch_seconds, longest_segment) + 2 * detector.margin
-    group_size = max(1, int(_HELD_VALUES / (seconds_in_memory * sfreq)))
+    group_size = max(1, int(_MAX_VALUES_IN_MEMORY / (seconds_in_memory * sfreq)))
     derivations = [derivation for derivation in prepared.derivations if derivation.name in names]
     for first in range(0, len(derivations), group_size):
         group = _restrict_to(prepared, derivations[first : first + group_size], sfreq)
@@ -134,7 +136,7 @@ def _epochs(
     """Yield the stretch to read for each epoch, margins included, and the epoch's slice of it."""
     n_samples = round(segment.duration * sfreq)
     n_epochs = max(1, round(segment.duration / epoch_seconds))
-    if n_samples < SHORTEST_SECONDS * sfreq:
+    if n_samples < MIN_VALID_SECONDS * sfreq:
         return
     margin = round(margin_seconds * sfreq)
     borders = (n_samples * number // n_epochs for number in range(n_epochs + 1))
@@ -160,7 +162,7 @@ def _search_epoch(
     for start, stop in excluded.astype(int):
         valid[start:stop] = False
     valid_seconds = np.count_nonzero(valid) / sfreq
-    if valid_seconds < SHORTEST_SECONDS:
+    if valid_seconds < MIN_VALID_SECONDS:
         return np.empty((0, 2)), 0.0
 
     events = np.reshape(detector.detect(signal, sfreq, valid), (-1, 2))

@@ -17,7 +17,7 @@ import numpy as np
 
 from omni_fm.signals.frequency_response import NOTCH_QUALITY, Response, gain
 from omni_fm.signals.preprocessing import Resolved
-from omni_fm.signals.resampling import resample_chunks, same_rate
+from omni_fm.signals.resampling import resample_chunks, same_sfreq
 
 # The preferred size of an FFT block's output: per channel, and over all channels.
 _BLOCK_SAMPLES = 2**15
@@ -87,7 +87,7 @@ def _simple_ratio(sfreq: float, new_sfreq: float) -> Fraction | None:
     if ratio < _MIN_RATIO or ratio.numerator > _MAX_RATIO_TERM:
         return None
     has_small_factors = _SMALL_PRIMES_PRODUCT % (ratio.numerator * ratio.denominator) == 0
-    is_exact = same_rate(sfreq * ratio, new_sfreq)
+    is_exact = same_sfreq(sfreq * ratio, new_sfreq)
     return ratio if has_small_factors and is_exact else None
 
 

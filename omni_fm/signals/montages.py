@@ -156,7 +156,7 @@ def _index_by_site(usable: list[Input]) -> tuple[dict[str, Input], list[str]]:
     """Map sites (``FP1``, ``FP1-A1``) to channels, and list the references ("", ``-A1``)."""
     by_site: dict[str, Input] = {}
     for channel in usable:
-        if site := channel_names.place(channel.name):
+        if site := channel_names.ten_twenty_site(channel.name):
             by_site.setdefault(site, channel)
     named_references = {f"-{site.partition('-')[2]}" for site in by_site if "-" in site}
     references = ["", *sorted(named_references)]

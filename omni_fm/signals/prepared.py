@@ -22,7 +22,7 @@ from omni_fm.extension.recordings import Event, Recording, Segment
 from omni_fm.signals import channel_names
 from omni_fm.signals.montages import Derivation, make_derivations
 from omni_fm.signals.preprocessing import Preprocessing, Resolved
-from omni_fm.signals.selection import Input, select
+from omni_fm.signals.selection import Input, select_channels
 from omni_fm.signals.survey import CREDIBLE_MICROVOLTS, Survey
 
 MAX_WINDOW_VALUES = 2**26  # samples in one window, over all channels
@@ -32,7 +32,7 @@ _MAX_OVERRUN_SECONDS = 60
 # Where a window lies:
 #   start    its first sample within its segment, at the windows' sampling rate
 #   channel  its position in Prepared.derivations, or ALL_CHANNELS
-#   event    its event's position in Prepared.centres, or -1 for a window on the grid
+#   event    its event's position in Prepared.centre_events, or -1 for a window on the grid
 WINDOW_POSITION = np.dtype([("start", np.int64), ("channel", np.int32), ("event", np.int32)])
 ALL_CHANNELS = -1
 
@@ -71,7 +71,7 @@ class Prepared:
     survey: Survey
 
     @property
-    def needed(self) -> list[Input]:
+    def used_inputs(self) -> list[Input]:
         """The stored channels that must be read to make the windows."""
         return [channel for channel in self.inputs if not channel.left_out]
 
@@ -81,7 +81,7 @@ class Prepared:
         return sum(segment.duration for segment in self.recording.signal.segments)
 
     @cached_property
-    def centres(self) -> list[int]:
+    def centre_events(self) -> list[int]:
         """The positions in ``events`` of the events whose label matches ``centre_on``."""
         patterns = [pattern.lower() for pattern in self.settings.centre_on]
         if not patterns:
@@ -97,7 +97,7 @@ class Prepared:
         """The sorted midpoints of the centre events, and their windows with ``start`` still 0."""
         channels = {derivation.name: index for index, derivation in enumerate(self.derivations)}
         entries = []
-        for number, position in enumerate(self.centres):
+        for number, position in enumerate(self.centre_events):
             event = self.events[position]
             if event.channel is None or self.settings.multichannel:
                 channel = ALL_CHANNELS
@@ -120,7 +120,7 @@ class Prepared:
         """Return the number of samples in a segment, at the windows' sampling rate."""
         return _count_samples(segment.duration, self.settings.sfreq)
 
-    def places(self, segment: Segment) -> np.ndarray:
+    def window_positions(self, segment: Segment) -> np.ndarray:
         """Return the ``WINDOW_POSITION`` of each window that fits in a segment, in time order."""
         settings = self.settings
         last_start = self.length(segment) - settings.samples
@@ -145,7 +145,7 @@ def prepare(recording: Recording, spec: Preprocessing) -> Prepared:
     Raises an ``InputError`` with the reason if the recording can give no window.
     """
     warnings = [*recording.signal.warnings, *recording.warnings]
-    inputs, modality = select(recording, spec, warnings)
+    inputs, modality = select_channels(recording, spec, warnings)
     if modality is None:
         names = listing((channel.name for channel in inputs), 4)
         raise InputError(
@@ -175,7 +175,7 @@ def prepare_assuming_ieeg(recording: Recording, spec: Preprocessing) -> Prepared
 
     This is for work that does not use the modality's default sampling rate or window length.
     """
-    _, modality = select(recording, spec, [])
+    _, modality = select_channels(recording, spec, [])
     if modality is None:
         spec = spec.model_copy(update={"modality": "ieeg"})
     return prepare(recording, spec)

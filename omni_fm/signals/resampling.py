@@ -10,7 +10,7 @@ import soxr
 _FILTER_SAMPLES = 256
 
 
-def same_rate(first: float, second: float) -> bool:
+def same_sfreq(first: float, second: float) -> bool:
     """Return whether two sampling rates are equal, apart from rounding errors."""
     return math.isclose(first, second, rel_tol=1e-9)
 

@@ -67,7 +67,7 @@ class Input:
         return microvolts_per_unit(self.unit or "") or 1.0
 
 
-def select(
+def select_channels(
     recording: Recording, settings: Preprocessing, warnings: list[str]
 ) -> tuple[list[Input], Modality | None]:
     """Decide which channels of a recording to use, and find its modality.
@@ -139,7 +139,7 @@ def _find_unit(channel: Input, settings: Preprocessing) -> str | None:
 
 
 def _reason_to_leave_out(channel: Input, settings: Preprocessing) -> str | None:
-    if any(channel_names.is_named(channel.name, pattern) for pattern in settings.exclude):
+    if any(channel_names.matches_pattern(channel.name, pattern) for pattern in settings.exclude):
         return "excluded by the spec"
     if channel.header.bad or str(channel.facts.get("status")).lower() == "bad":
         return "marked bad"

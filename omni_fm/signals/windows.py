@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from omni_fm.extension.recordings import Segment
-from omni_fm.processes import ahead
+from omni_fm.processes import prefetch
 from omni_fm.signals.chunk_reader import FaultQueue, read_chunks
 from omni_fm.signals.faults import FAULTS, Fault
 from omni_fm.signals.filters import resample_and_filter
@@ -46,7 +46,7 @@ class Windows:
     channels : ndarray of int, shape (n_windows,)
         Each window's position in ``Prepared.derivations``, or -1 if it is multichannel.
     events : ndarray of int, shape (n_windows,)
-        The position in ``Prepared.centres`` of the event that each window is centred on, or -1.
+        The position in ``Prepared.centre_events`` of each window's centre event, or -1.
     """
 
     signals: np.ndarray
@@ -55,7 +55,7 @@ class Windows:
     events: np.ndarray
 
 
-def cut(
+def cut_windows(
     prepared: Prepared, dropped: Counter[tuple[int, Fault]], faulty: set[int] | None = None
 ) -> Iterator[Windows]:
     """Cut a recording into windows, and drop those that overlap a fault.
@@ -85,7 +85,7 @@ def _cut_segment(
     dropped: Counter[tuple[int, Fault]],
     faulty: set[int] | None,
 ) -> Iterator[Windows]:
-    positions = prepared.places(segment)
+    positions = prepared.window_positions(segment)
     if not len(positions):
         return
     starts = np.ascontiguousarray(positions["start"])
@@ -120,7 +120,7 @@ def _cut_segment(
         faults.update({key: runs[runs[:, 1] > keep_from] for key, runs in faults.items()})
 
 
-def excerpt(
+def read_excerpt(
     prepared: Prepared, moment: float, lead: float, seconds: float
 ) -> tuple[float, np.ndarray]:
     """Read a preprocessed stretch around a moment, for example to plot it.
@@ -188,7 +188,7 @@ def _processed_chunks(
     prepared: Prepared, segment: Segment, faults: _FaultRuns
 ) -> Iterator[np.ndarray]:
     """Yield preprocessed chunks (n_derivations, n_times), after adding each one's ``faults``."""
-    inputs = prepared.needed
+    inputs = prepared.used_inputs
     settings = prepared.settings
     sfreqs = sorted({channel.header.sfreq for channel in inputs})
     # Count every stored channel, because MNE's readers load them all even to return only a few.
@@ -205,10 +205,10 @@ def _processed_chunks(
         group = [channel for channel in inputs if channel.header.sfreq == sfreq]
         stream = read_chunks(prepared, group, segment, n_chunks, fault_queue)
         if use_threads:
-            stream = ahead(stream)
+            stream = prefetch(stream)
         stream = resample_and_filter(stream, len(group), sfreq, settings, prepared.notch)
         if use_threads:
-            stream = ahead(stream)
+            stream = prefetch(stream)
         streams.append(stream)
         row_order += group
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Event, Modality
-from omni_fm.storage import atomic, claim, differences, write_json, write_text
+from omni_fm.storage import atomic, differences, lock_output_folder, write_json, write_text
 from omni_fm.version import __version__
 
 _SETTINGS_FILE = "code/simulation.json"
@@ -39,7 +39,7 @@ def create_dataset(
         Append a row for each subject: the name, and then the values of ``columns``.
     """
     settings_path = root / _SETTINGS_FILE
-    with claim(root, [_SETTINGS_FILE], "simulated cohort"):
+    with lock_output_folder(root, [_SETTINGS_FILE], "simulated cohort"):
         if settings_path.exists():
             previous_settings = json.loads(settings_path.read_bytes())
             if changes := differences(previous_settings, settings):

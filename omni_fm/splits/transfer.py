@@ -28,7 +28,7 @@ _MAPPED_WINDOWS = 100  # of each class, in the source and in the target
 
 @dataclass(frozen=True)
 class TransferFold(WithinSubjectFold):
-    """``target`` marks the target's recordings, and ``adapted_on`` its windows that fitting sees."""
+    """``target`` marks the target's recordings, and ``adapted_on`` the windows fitting sees."""
 
     scores_by_subject: bool = True
     target: np.ndarray = field(kw_only=True)

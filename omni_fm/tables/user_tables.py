@@ -129,8 +129,8 @@ class UserTables:
         check_durations(rows)
         # If the input has only one recording, the table does not have to name it.
         if len(matcher.files) == 1 and not any(row.text("recording") for row in rows):
-            (only_name,) = matcher.files
-            matched = [(only_name, row) for row in rows]
+            (single_name,) = matcher.files
+            matched = [(single_name, row) for row in rows]
         else:
             matched = matcher.match(rows)
         for name, row in matched:

@@ -33,7 +33,7 @@ def cell_text(value: object) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def markdown(value: object) -> str:
+def escape_markdown(value: object) -> str:
     """Return the value as one line of text, with Markdown's special characters escaped."""
     one_line = " ".join(str(value).split())
     return _MARKDOWN_SPECIAL.sub(r"\\\1", one_line)
@@ -48,7 +48,7 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> I
 
 
 def _markdown_row(cells: Sequence[object]) -> str:
-    return f"| {' | '.join(map(markdown, cells))} |"
+    return f"| {' | '.join(map(escape_markdown, cells))} |"
 
 
 def write_sheet(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

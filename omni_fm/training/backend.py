@@ -20,10 +20,10 @@ from torch import Tensor, nn
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.networks import Objective
 from omni_fm.extension.teacher import follow_student, student_of, teachers_of
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
 from omni_fm.training.global_batch import with_global_gather
 from omni_fm.training.guard import NonFiniteGuard
-from omni_fm.training.ranks import Ranks
 
 ADAM_MOMENTS = ("exp_avg", "exp_avg_sq")
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}

@@ -18,13 +18,13 @@ import numpy as np
 import torch
 
 from omni_fm.extension.batch import Batch
-from omni_fm.extension.fitting import Examples
-from omni_fm.processes import ahead
+from omni_fm.extension.examples import Examples
+from omni_fm.processes import prefetch
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
 from omni_fm.shards.blocks import Blocks
 from omni_fm.shards.related_windows import RelatedWindows
-from omni_fm.shards.stream import mixed, slots_of
-from omni_fm.training.ranks import Ranks
+from omni_fm.shards.stream import mixed_stream, slots_of
 
 # A generator is seeded with a *key*: a list of integers that begins with the run's seed and one of
 # these numbers. So no two uses of the seed draw the same values.
@@ -55,7 +55,7 @@ def _make_batch(
     )
 
 
-def streamed(
+def streamed_batches(
     sources: Sequence[tuple[Blocks, int]], seed: int, ranks: Ranks, start: int
 ) -> Iterator[Batch]:
     """Yield pretraining batches without end, going through the windows epoch by epoch.
@@ -64,18 +64,19 @@ def streamed(
     """
     batch_size = sum(n_slots for _, n_slots in sources)
     slots = slots_of(batch_size, ranks.rank, ranks.size)
-    for windows in mixed(sources, seed, slots, start):
+    for windows in mixed_stream(sources, seed, slots, start):
         key = [seed, _WINDOWS, windows.step]
         yield _make_batch(windows.signals, windows.sfreq, key, windows.rows)
 
 
-def related(
+def related_batches(
     sources: Sequence[tuple[RelatedWindows, int]], seed: int, ranks: Ranks, start: int
 ) -> Iterator[Batch]:
     """Yield pretraining batches of randomly drawn groups of windows, with their partners.
 
     A *partner* is a second window that the objective wants for each window, such as one that is
-    near it in time. Partners arrive in ``Batch.others``. The arguments are as for ``streamed``.
+    near it in time. Partners arrive in ``Batch.others``. The arguments are as for
+    ``streamed_batches``.
     """
     for step in itertools.count(start):
         yield _draw_related_batch(sources, [seed, _WINDOWS, step], ranks)
@@ -99,7 +100,7 @@ def _draw_related_batch(
             blocks = source.blocks
             signals = blocks.read(np.concatenate([rows, *partner_rows.values()]))
             signals_by_source.append(np.split(signals, 1 + len(partner_rows)))
-            sfreq_by_source.append(blocks.table["sfreq"][blocks.holding(rows)])
+            sfreq_by_source.append(blocks.table["sfreq"][blocks.positions_of_rows(rows)])
         first_slot += n_slots
 
     sfreq = _concatenate(sfreq_by_source)
@@ -117,7 +118,7 @@ def _concatenate(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def sampled(
+def sampled_batches(
     examples: Examples,
     others: Mapping[str, Examples],
     balanced: bool,
@@ -182,10 +183,10 @@ def _count_full_batches(n_windows: int, train: Train) -> int:
     return max(1, min(n_windows, train.validation_windows) // train.batch_size)
 
 
-def validation_related(
+def related_validation_batches(
     source: RelatedWindows, train: Train, seed: int, ranks: Ranks
 ) -> Iterator[Batch]:
-    """Yield this rank's validation batches for training with ``related``.
+    """Yield this rank's validation batches for training with ``related_batches``.
 
     Every call gives the same groups and partners, so that losses can be compared.
     """
@@ -193,27 +194,27 @@ def validation_related(
         yield _draw_related_batch([(source, train.batch_size)], [seed, _VALIDATION, number], ranks)
 
 
-def validation_blocks(
+def streamed_validation_batches(
     blocks: Blocks, train: Train, seed: int, ranks: Ranks, gathers: bool = False
 ) -> Iterator[Batch]:
-    """Yield this rank's validation batches for training with ``streamed``.
+    """Yield this rank's validation batches for training with ``streamed_batches``.
 
     Every call gives the same windows with the same masks, so that losses can be compared.
     ``gathers`` says whether the loss compares windows across the global batch.
     """
     for positions in _validation_positions(blocks.windows, train, seed, ranks, gathers):
         rows = blocks.rows(positions)
-        sfreq = blocks.table["sfreq"][blocks.holding(rows)]
+        sfreq = blocks.table["sfreq"][blocks.positions_of_rows(rows)]
         yield _make_batch(blocks.read(rows), sfreq, [seed, _VALIDATION], rows)
 
 
-def validation_examples(
+def sampled_validation_batches(
     examples: Examples, balanced: bool, train: Train, seed: int, ranks: Ranks, gathers: bool = False
 ) -> Iterator[Batch]:
-    """Yield this rank's validation batches for training with ``sampled``.
+    """Yield this rank's validation batches for training with ``sampled_batches``.
 
     With ``balanced``, the windows of the rarer classes are repeated, so that the classes weigh the
-    same, as they do in training. ``gathers`` is as for ``validation_blocks``.
+    same, as they do in training. ``gathers`` is as for ``streamed_validation_batches``.
     """
     targets = examples.targets
     pool = np.arange(len(examples))
@@ -229,7 +230,7 @@ def validation_examples(
         yield _make_batch(signals, sfreq, [seed, _VALIDATION], pool_positions, batch_targets)
 
 
-def prefetched(batches: Iterator[Batch], device: torch.device) -> Iterator[Batch]:
+def prefetch_to_device(batches: Iterator[Batch], device: torch.device) -> Iterator[Batch]:
     """Move batches to the device. For a GPU, a thread reads and pins the next batch meanwhile."""
     if device.type == "cpu":
         return batches  # training leaves no core free for a reading thread
@@ -242,4 +243,4 @@ def prefetched(batches: Iterator[Batch], device: torch.device) -> Iterator[Batch
     def to_device(tensor: torch.Tensor) -> torch.Tensor:
         return tensor.to(device, non_blocking=True)
 
-    return (batch.map(to_device) for batch in ahead(pinned_batches()))
+    return (batch.map(to_device) for batch in prefetch(pinned_batches()))

@@ -12,9 +12,9 @@ from torch.nn.parallel import DistributedDataParallel
 
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.networks import Objective
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
 from omni_fm.training.backend import Backend, LossTerms, build_optimizer
-from omni_fm.training.ranks import Ranks
 
 
 class TorchBackend(Backend):

@@ -19,8 +19,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from omni_fm.extension.batch import Batch
+from omni_fm.ranks import Ranks
 from omni_fm.shards.stream import slots_of
-from omni_fm.training.ranks import Ranks
 
 # Takes a micro-batch's values, (micro_batch, ...), and returns all values, (global_batch, ...).
 Gather = Callable[[Tensor], Tensor]

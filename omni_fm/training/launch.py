@@ -28,11 +28,11 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import InputError, ProcessFailed
-from omni_fm.processes import cores, end_with_parent
+from omni_fm.processes import count_cores, end_with_parent
 from omni_fm.progress import log_to_stderr
 from omni_fm.storage import write_json
 from omni_fm.training import stopping
-from omni_fm.training.rendezvous import join, placement
+from omni_fm.training.rendezvous import join_job, launcher_variables
 
 Job = Callable[..., dict[str, Any]]
 
@@ -41,7 +41,9 @@ _LOST_CONTACT = re.compile(r"gloo|nccl|connection (reset|closed)|timed out|timeo
 _SECONDS_TO_REPORT = 2  # how long the other ranks get to write a report, after one has failed
 
 
-def launch(job: Job, nproc: int, arguments: dict[str, Any], apart: bool = False) -> dict[str, Any]:
+def launch(
+    job: Job, nproc: int, arguments: dict[str, Any], separate_process: bool = False
+) -> dict[str, Any]:
     """Call ``job(ranks, **arguments)`` on every rank.
 
     Parameters
@@ -52,7 +54,7 @@ def launch(job: Job, nproc: int, arguments: dict[str, Any], apart: bool = False)
         The number of ranks to start. It must be 1 if a launcher such as torchrun started them.
     arguments : dict
         The job's keyword arguments, which must be JSON-serialisable.
-    apart : bool
+    separate_process : bool
         Use a child process even for one rank, so that the job cannot crash the caller's process
         or leave a process group in it.
 
@@ -61,13 +63,13 @@ def launch(job: Job, nproc: int, arguments: dict[str, Any], apart: bool = False)
     dict
         The first rank's result, or under a launcher the result of this rank.
     """
-    has_launcher = bool(placement(os.environ))
+    has_launcher = bool(launcher_variables(os.environ))
     if nproc < 1 or (nproc > 1 and has_launcher):
         raise InputError(
             f"--nproc is {nproc}. Give 1 or more, and leave it out when torchrun, deepspeed or "
             "srun starts the ranks."
         )
-    if has_launcher or (nproc == 1 and not apart):
+    if has_launcher or (nproc == 1 and not separate_process):
         return _run_in_this_process(job, arguments)
     with tempfile.TemporaryDirectory(prefix="omni-fm-") as folder_name:
         folder = Path(folder_name)
@@ -84,11 +86,11 @@ def launch(job: Job, nproc: int, arguments: dict[str, Any], apart: bool = False)
 
 def _run_in_this_process(job: Job, arguments: dict[str, Any]) -> dict[str, Any]:
     try:
-        ranks = join()
+        ranks = join_job()
         result = job(ranks, **arguments)
         ranks.barrier()
     except RuntimeError as error:
-        if not (placement(os.environ) and _LOST_CONTACT.search(str(error))):
+        if not (launcher_variables(os.environ) and _LOST_CONTACT.search(str(error))):
             raise
         # Torch's message opens with "[file:line]", and only its first sentence is the cause.
         message = re.sub(r"^\[.*?\] *", "", str(error))
@@ -126,7 +128,7 @@ def _supervise(folder: Path, nproc: int) -> None:
 
 def _start_rank(folder: Path, rank: int, nproc: int) -> subprocess.Popen[bytes]:
     environment = dict(os.environ)
-    environment.setdefault("OMP_NUM_THREADS", str(max(1, cores() // nproc)))
+    environment.setdefault("OMP_NUM_THREADS", str(max(1, count_cores() // nproc)))
     environment |= {
         "WORLD_SIZE": str(nproc),
         "LOCAL_WORLD_SIZE": str(nproc),

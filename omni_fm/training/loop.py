@@ -22,13 +22,13 @@ from omni_fm.extension.networks import Objective
 from omni_fm.extension.teacher import follow_student, teachers_of
 from omni_fm.logs import METRICS, VALIDATION
 from omni_fm.progress import progress
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
 from omni_fm.training import stopping
 from omni_fm.training.backend import Backend, checkpoint_layout, learning_rate
-from omni_fm.training.batches import prefetched, step_seed
+from omni_fm.training.batches import prefetch_to_device, step_seed
 from omni_fm.training.checkpoints import Checkpoint, Checkpoints
 from omni_fm.training.ddp import TorchBackend
-from omni_fm.training.ranks import Ranks
 from omni_fm.training.recorder import Recorder
 from omni_fm.training.speedups import speedups
 from omni_fm.training.validation import mean_loss
@@ -92,7 +92,7 @@ class Loop:
             received_signal = stack.enter_context(stopping.catch_signals())
             start = self._set_up(stack)
             show_progress = stack.enter_context(progress("training", train.steps, "steps", start))
-            batches = prefetched(self.batches(start), ranks.device)
+            batches = prefetch_to_device(self.batches(start), ranks.device)
             for step, batch in zip(range(start + 1, self.last_step + 1), batches, strict=False):
                 torch.manual_seed(step_seed(self.seed, self.step_offset + step, ranks.rank))
                 loss_terms = self.backend.step(batch, learning_rate(train, step))

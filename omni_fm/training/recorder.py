@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import missing_extra
-from omni_fm.logs import METRICS, VALIDATION, append_line, cut_after
+from omni_fm.logs import METRICS, VALIDATION, append_line, truncate_log
 
 # The name of each log file, and the prefix of its values in TensorBoard.
 _TENSORBOARD_SECTIONS = {METRICS: "train", VALIDATION: "validation"}
@@ -27,7 +27,7 @@ class Recorder:
                 raise missing_extra("train.tensorboard", "tensorboard", error) from None
             self._summary_writer = SummaryWriter(str(out / "tensorboard"), purge_step=step + 1)
         for log_name in _TENSORBOARD_SECTIONS:
-            cut_after(out / log_name, step)
+            truncate_log(out / log_name, step)
 
     def write(self, log_name: str, step: int, values: Mapping[str, float]) -> None:
         """Add one step's values to a log, which is ``METRICS`` or ``VALIDATION``."""

@@ -21,14 +21,14 @@ import torch
 import torch.distributed as dist
 
 from omni_fm.extension.errors import InputError
-from omni_fm.processes import positive_setting
-from omni_fm.training.ranks import Ranks
+from omni_fm.processes import positive_number_from_environment
+from omni_fm.ranks import Ranks
 
 LOOPBACK = "127.0.0.1"
 _DEFAULT_TIMEOUT_SECONDS = 600
 
 
-def placement(environment: Mapping[str, str]) -> dict[str, str]:
+def launcher_variables(environment: Mapping[str, str]) -> dict[str, str]:
     """Translate a launcher's environment variables into those of torch.
 
     Returns
@@ -95,16 +95,16 @@ def _select_device(local_rank: int | None) -> torch.device:
     return torch.device("cuda", index)
 
 
-def join() -> Ranks:
+def join_job() -> Ranks:
     """Join the launcher's job. Without a launcher, this process is the only rank."""
-    if placement(os.environ):
-        return _join_job()
+    if launcher_variables(os.environ):
+        return _connect()
     return Ranks(0, 1, _select_device(None))
 
 
 @cache  # a process joins once, however many commands it runs
-def _join_job() -> Ranks:
-    variables = placement(os.environ)
+def _connect() -> Ranks:
+    variables = launcher_variables(os.environ)
     rank = int(variables["RANK"])
     world_size = int(variables["WORLD_SIZE"])
     if rank != 0:  # the user should see each message once
@@ -114,7 +114,9 @@ def _join_job() -> Ranks:
     os.environ.update(variables)
     if on_gpu:
         os.environ["LOCAL_RANK"] = str(device.index)  # DeepSpeed takes its GPU from this
-    timeout = timedelta(seconds=positive_setting("OMNI_FM_TIMEOUT", _DEFAULT_TIMEOUT_SECONDS))
+    timeout = timedelta(
+        seconds=positive_number_from_environment("OMNI_FM_TIMEOUT", _DEFAULT_TIMEOUT_SECONDS)
+    )
 
     if not dist.is_initialized():
         on_loopback = os.environ.get("MASTER_ADDR") in (LOOPBACK, "localhost")

@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.checkpoint import checkpoint
 
-from omni_fm.extension.networks import Encoder
+from omni_fm.extension.encoder import Encoder
 from omni_fm.recipes.schemas import Train
 
 # Parameters of glibc's mallopt, from malloc.h.

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.networks import Objective
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
 from omni_fm.training.backend import autocast, choose_precision
-from omni_fm.training.batches import prefetched
+from omni_fm.training.batches import prefetch_to_device
 from omni_fm.training.global_batch import with_global_gather
-from omni_fm.training.ranks import Ranks
 
 
 def mean_loss(
@@ -32,7 +32,9 @@ def mean_loss(
     scalar_sums: dict[str, Tensor] = {}
     histogram_sums: dict[str, Tensor] = {}
     with torch.no_grad(), autocast(choose_precision(train.precision, ranks.device), ranks.device):
-        for batch in _micro_batches(objective, prefetched(batches, ranks.device), train, ranks):
+        for batch in _micro_batches(
+            objective, prefetch_to_device(batches, ranks.device), train, ranks
+        ):
             loss = objective(batch)
             n_windows += len(batch)
             for name, value in ({"loss": loss.value} | loss.scalars).items():

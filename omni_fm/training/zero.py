@@ -25,9 +25,9 @@ from torch.nn import functional
 from omni_fm.extension.batch import Batch
 from omni_fm.extension.errors import InputError, missing_extra
 from omni_fm.extension.networks import Objective
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
 from omni_fm.training.backend import ADAM_MOMENTS, Backend, LossTerms, build_optimizer
-from omni_fm.training.ranks import Ranks
 from omni_fm.training.zero_config import deepspeed_config
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from omni_fm.events.audio import (
 )
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import Options, validate
-from omni_fm.recipes.layers import Overrides, nested
+from omni_fm.recipes.layers import Overrides, nest_overrides
 from omni_fm.shards.inputs import open_inputs
 from omni_fm.storage import StrPath
 
@@ -87,7 +87,7 @@ def audio(
 
     sfreq = WAV_SFREQ / arguments.speed
     fixed_values = audio_spec_values(sfreq)
-    spec_values = nested(overrides)
+    spec_values = nest_overrides(overrides)
     reserved_keys = set(fixed_values)
     if channel:
         reserved_keys.add("channels")
@@ -97,7 +97,7 @@ def audio(
         )
 
     inputs = open_inputs(recording, spec, None, spec_values | fixed_values)
-    opened = inputs.read(inputs.only_name())
+    opened = inputs.read(inputs.single_name())
     prepared = prepare_one_channel(opened, inputs.spec, channel)
     seconds = available_seconds(opened, arguments.start, arguments.duration, sfreq)
     write_wav(out, prepared, arguments.start, seconds)
@@ -105,7 +105,7 @@ def audio(
     notes = []
     if seconds < arguments.duration:
         notes.append(f"The signal ends after {seconds:g} s.")
-    if sfreq < max(stored.header.sfreq for stored in prepared.needed):
+    if sfreq < max(stored.header.sfreq for stored in prepared.used_inputs):
         notes.append(f"The signal above {sfreq / 2:g} Hz is left out. Lower --speed to keep it.")
     return {
         "channel": prepared.derivations[0].name,

@@ -11,9 +11,9 @@ from omni_fm.extension.errors import InputError, unknown
 from omni_fm.extension.options import validate
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import BenchmarkRecipe
-from omni_fm.shards.locations import Paths, as_texts
+from omni_fm.shards.locations import Paths, path_strings
 from omni_fm.storage import StrPath
-from omni_fm.training.rendezvous import placement
+from omni_fm.training.rendezvous import launcher_variables
 
 
 def benchmark(
@@ -50,7 +50,7 @@ def benchmark(
         The contents of ``results.json``. ``tasks`` has each task's rows and paired tests, and
         ``failed`` maps the failed cells to the reasons.
     """
-    if nproc < 1 or placement(os.environ):
+    if nproc < 1 or launcher_variables(os.environ):
         raise InputError("A benchmark starts its own ranks. Run it once, with --nproc 1 or more.")
     where = str(recipe)
     settings = validate(BenchmarkRecipe, layers.load("recipes/benchmark", recipe, overrides), where)
@@ -59,4 +59,6 @@ def benchmark(
     is_near_common = metric and get_close_matches(metric.lower(), COMMON_METRICS, cutoff=0.8)
     if metric and is_near_common and metric not in COMMON_METRICS:
         raise InputError(f"{where}: {unknown('metric', metric, COMMON_METRICS)}")
-    return run_benchmark(settings, where, as_texts(shards), Path(out).expanduser(), nproc, isolate)
+    return run_benchmark(
+        settings, where, path_strings(shards), Path(out).expanduser(), nproc, isolate
+    )

@@ -9,7 +9,7 @@ from pydantic import Field
 from omni_fm.extension.options import Options, validate
 from omni_fm.recipes import layers
 from omni_fm.simulation.cohort import simulate
-from omni_fm.storage import StrPath, claim, write_json
+from omni_fm.storage import StrPath, lock_output_folder, write_json
 from omni_fm.workflows.finetune import finetune
 from omni_fm.workflows.pretrain import pretrain
 from omni_fm.workflows.shard import shard
@@ -49,7 +49,7 @@ def demo(out: StrPath = "runs/demo") -> dict[str, Any]:
     """
     out = Path(out).expanduser()
     recipe = validate(_DemoRecipe, layers.load("recipes/demo", "demo"), "the demo")
-    with claim(out, [_MARKER_FILE], "demo's folder"):
+    with lock_output_folder(out, [_MARKER_FILE], "demo's folder"):
         write_json(out / _MARKER_FILE, recipe.model_dump())
         log.info("Simulating a cohort.")
         shards = out / "shards"

@@ -13,7 +13,7 @@ from omni_fm.events.detection_tables import (
 from omni_fm.events.detectors import choose_detectors, run_detectors
 from omni_fm.extension.recordings import Modality
 from omni_fm.processes import require_workers, workers_for
-from omni_fm.recipes.layers import Overrides, nested
+from omni_fm.recipes.layers import Overrides, nest_overrides
 from omni_fm.shards.inputs import log_warnings, open_inputs
 from omni_fm.storage import StrPath
 
@@ -77,7 +77,7 @@ def detect(
     if table_path:
         require_replaceable(table_path)
     names = detector.split(",") if isinstance(detector, str) else detector
-    choices, spec_values = choose_detectors(names, nested(overrides))
+    choices, spec_values = choose_detectors(names, nest_overrides(overrides))
     inputs = open_inputs(input, spec, modality, spec_values)
     workers = workers or workers_for(sum(inputs.sizes().values()))
     results = run_detectors(inputs, choices, workers)
@@ -88,7 +88,7 @@ def detect(
     unused = skipped | left_out
     results = [result for result in results if result.recording not in unused]
     if not results:
-        raise inputs.none_usable(skipped, left_out)
+        raise inputs.none_usable_error(skipped, left_out)
 
     events = event_table(results, inputs)
     summary = summarise_detection(results, choices, inputs)

@@ -55,7 +55,7 @@ def evaluate(
             f"{folder} has no task to be scored on. Fine-tune it with `omni-fm finetune`."
         )
     defaults = {"task": config.task.model_dump()} if config.task else {}
-    values = layers.merge(defaults, layers.nested(overrides))
+    values = layers.merge(defaults, layers.nest_overrides(overrides))
     if "task" not in values:
         raise InputError(f"{folder} does not know its task. Name it with task.name=NAME.")
     recipe = validate(EvaluateRecipe, values, "the overrides")

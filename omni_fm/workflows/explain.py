@@ -40,7 +40,7 @@ def explain(
     folder = resolve_model_folder(model)
     config = usable_config(folder, "task")
     defaults = {"task": config.task.model_dump()} if config.task else {}
-    values = layers.merge(defaults, layers.nested(overrides))
+    values = layers.merge(defaults, layers.nest_overrides(overrides))
     recipe = validate(ExplainRecipe, values, "the overrides")
     if recipe.task:
         task = registry.resolve("task", recipe.task, "the overrides")

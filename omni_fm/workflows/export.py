@@ -15,11 +15,10 @@ from omni_fm.exporting.verification import verify_export
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
+from omni_fm.inference.model import config_of, load_model
 from omni_fm.models.card import users_words
 from omni_fm.models.config import CARD
-from omni_fm.models.folder import load_model
-from omni_fm.models.model import config_of
-from omni_fm.models.places import model_folder
+from omni_fm.models.resolve import resolve_model_folder
 from omni_fm.storage import StrPath, atomic
 
 # The kinds of user-chosen names that each format holds. They are listed for the user, who alone
@@ -96,7 +95,7 @@ def export(
     if out.exists() and not can_use_folder:
         raise InputError(f"{out} already exists. Remove it, or choose another --out.")
 
-    folder = model_folder(model)
+    folder = resolve_model_folder(model)
     loaded = load_model(folder, "cpu")
     require_window_only_input(loaded, str(model))
     config = config_of(loaded)

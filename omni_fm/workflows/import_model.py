@@ -15,7 +15,7 @@ from omni_fm.models.config import WEIGHTS
 from omni_fm.models.folder import save_model
 from omni_fm.models.network import encoder_of
 from omni_fm.recipes import layers
-from omni_fm.storage import StrPath, claim
+from omni_fm.storage import StrPath, lock_output_folder
 from omni_fm.tables.text import require_content
 
 
@@ -55,15 +55,15 @@ def import_model(
     """
     checkpoint = Path(checkpoint).expanduser()
     out = Path(out).expanduser()
-    importer, convert = registry.importer(encoder)
-    options = validate(importer.options, layers.nested(overrides), "the overrides")
+    importer, convert = registry.find_importer(encoder)
+    options = validate(importer.options, layers.nest_overrides(overrides), "the overrides")
     require_content(checkpoint)
 
     imported: Imported = convert(options, read_weights(checkpoint), str(checkpoint))
     config = imported_config(encoder, imported, checkpoint)
     network = imported_network(config, imported, checkpoint)
     notes = [*imported.notes, *config.cautions()]
-    with claim(out, [WEIGHTS], "model folder"):
+    with lock_output_folder(out, [WEIGHTS], "model folder"):
         require_no_other_model(out, network)
         save_model(out, config, network, {"notes": notes})
     return {

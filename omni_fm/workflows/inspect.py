@@ -8,7 +8,7 @@ from omni_fm.inspection.descriptions import describe_model, describe_recording, 
 from omni_fm.logs import RECIPE
 from omni_fm.models import hub
 from omni_fm.models.config import CONFIG
-from omni_fm.models.places import model_folder
+from omni_fm.models.resolve import resolve_model_folder
 from omni_fm.recipes.layers import Overrides
 from omni_fm.shards.format import MANIFEST, PARTS
 from omni_fm.shards.locations import is_url
@@ -49,7 +49,7 @@ def inspect(
     """
     local_path = Path(path).expanduser()
     if isinstance(path, str) and path.startswith(hub.PREFIXES):
-        return describe_model(model_folder(path))
+        return describe_model(resolve_model_folder(path))
     # A shard set that is still being written has its folder of parts, but no manifest yet.
     if is_url(path) or (local_path / MANIFEST).exists() or (local_path / PARTS).is_dir():
         from omni_fm.inspection.shard_sets import describe_shard_set  # pandas is slow to import

@@ -9,7 +9,7 @@ from omni_fm.extension.recordings import Modality
 from omni_fm.inference.model import Model, as_model
 from omni_fm.prediction.rules import EventRules
 from omni_fm.prediction.run import run_prediction
-from omni_fm.recipes.layers import Overrides, nested
+from omni_fm.recipes.layers import Overrides, nest_overrides
 from omni_fm.shards.inputs import open_path_or_mne
 from omni_fm.signals.mne_objects import MneData
 from omni_fm.storage import StrPath
@@ -76,7 +76,7 @@ def predict(
         "min_duration": min_duration,
         "events_on": events_on,
     }
-    spec_overrides = nested(overrides)
+    spec_overrides = nest_overrides(overrides)
     for key in rule_values.keys() & spec_overrides.keys():  # as in merge=10 for --merge 10
         rule_values[key] = spec_overrides.pop(key)
     rules = validate(EventRules, rule_values, "predict")

@@ -3,13 +3,12 @@
 from typing import Any
 
 from omni_fm.extension.errors import InputError
+from omni_fm.inference.model import config_of, load_model
 from omni_fm.models import hub
 from omni_fm.models.baselines import baseline_path
 from omni_fm.models.card import users_words
 from omni_fm.models.config import CARD, CONFIG, WEIGHTS
-from omni_fm.models.folder import load_model
-from omni_fm.models.model import config_of
-from omni_fm.models.places import model_folder
+from omni_fm.models.resolve import resolve_model_folder
 from omni_fm.storage import StrPath
 from omni_fm.tables.text import require_content
 
@@ -51,7 +50,7 @@ def upload(
     repository, revision = hub.parse(hub_id)
     if revision:
         raise InputError(f"An upload goes to the main branch. Leave out @{revision}.")
-    folder = model_folder(model)
+    folder = resolve_model_folder(model)
     # Load the whole model, so that a broken one is not published.
     config = config_of(load_model(folder, "cpu"))
     baseline_files = [baseline_path(folder, number).name for number in range(len(config.baselines))]

@@ -12,11 +12,11 @@ from omni_fm.events.waveforms import (
 )
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.logs import RESULTS
-from omni_fm.recipes.layers import Overrides, merge, nested
+from omni_fm.recipes.layers import Overrides, merge, nest_overrides
 from omni_fm.report.waveforms import WAVEFORMS_TABLE, write_waveforms
 from omni_fm.shards.inputs import open_inputs
 from omni_fm.signals.prepared import prepare_assuming_ieeg
-from omni_fm.storage import StrPath, claim, write_json
+from omni_fm.storage import StrPath, lock_output_folder, write_json
 
 
 def waveforms(
@@ -61,15 +61,15 @@ def waveforms(
         omni_fm.waveforms("night.edf", "events.tsv", "averages", overrides={"min_amplitude": 4})
     """
     out = Path(out).expanduser()
-    rules, spec_values = split_overrides(nested(overrides))
+    rules, spec_values = split_overrides(nest_overrides(overrides))
     spec_values = merge(spec_values, {"tables": {"events": str(events)}})
     inputs = open_inputs(recording, spec, None, spec_values)
-    name = inputs.only_name()
+    name = inputs.single_name()
     opened = inputs.read(name)
     all_events = inputs.tables.events[name]
     opened.events = [event for event in all_events if is_probable(event, rules)]
 
-    with claim(out, [WAVEFORMS_TABLE], "folder of waveforms"):
+    with lock_output_folder(out, [WAVEFORMS_TABLE], "folder of waveforms"):
         prepared = prepare_assuming_ieeg(opened, inputs.spec)
         averages, rejected = average_waveforms(prepared, rules)
         rejected["with too low a probability"] = len(all_events) - len(opened.events)

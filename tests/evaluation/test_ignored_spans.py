@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 import omni_fm
 from builders import noise, write_edf
 from omni_fm import InputError
-from omni_fm.evaluation.methods import MODEL, MethodOutput
-from omni_fm.evaluation.predictions import make_predictions
 from omni_fm.evaluation.cohort import Cohort
 from omni_fm.evaluation.ignored_spans import without_spans
 from omni_fm.evaluation.labelling import label
+from omni_fm.evaluation.methods import MODEL, MethodOutput
+from omni_fm.evaluation.predictions import make_predictions
 from omni_fm.extension import Labels, registry
 from omni_fm.extension.options import Choice
 from omni_fm.models.config import Thresholds
@@ -51,10 +51,10 @@ def test_ignored_time_gives_no_label_no_alarm_no_missed_seizure_and_no_hours(sha
         labelled = label(choice, Cohort(shards, Selection(subjects="a")))
         rows = np.flatnonzero(labelled.scored)
         alarms = shards.index["onset"][rows].isin([110, 750, 1010]).to_numpy()
-        given = {MODEL: (np.eye(2)[alarms.astype(int)], Thresholds(threshold=0.5))}
-        found = answer(labelled, rows, given, in_time=False).events[MODEL].iloc[0]
+        outputs = {MODEL: MethodOutput(np.eye(2)[alarms.astype(int)], Thresholds(threshold=0.5))}
+        found = make_predictions(labelled, rows, outputs, False).events[MODEL].iloc[0]
         events = found[["seizures", "detected", "false_alarms"]].tolist()
-        return labelled.counts[0].tolist(), events, round(found["hours"] * 3600)
+        return labelled.class_counts[0].tolist(), events, round(found["hours"] * 3600)
 
     # The seizure of 400 s is divided in two, by SzCORE's rule.
     assert counts() == ([132, 48], [4, 2, 1], 1800)

@@ -45,7 +45,7 @@ def test_scores_equal_scikit_learns_on_each_resample(classes):
 
 
 def test_with_one_class_the_scores_that_need_two_are_undefined():
-    scores = metrics.plain(np.zeros(4, int), np.full((4, 2), 0.5), np.array([0, 0, 0, 1]))
+    scores = metrics.unweighted(np.zeros(4, int), np.full((4, 2), 0.5), np.array([0, 0, 0, 1]))
     defined = {name: value for name, value in scores.items() if value is not None}
     assert defined == {"accuracy": 0.75, "specificity": 0.75}
 

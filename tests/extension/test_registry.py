@@ -10,7 +10,7 @@ import pytest
 import omni_fm
 from builders import SMALL_TRAIN
 from omni_fm import InputError
-from omni_fm.extension.discovery import installed
+from omni_fm.extension.discovery import installed_plugins
 
 PLUGIN = """
 import numpy as np
@@ -161,20 +161,20 @@ def test_a_model_names_the_package_that_it_lacks(install, shards, tmp_path, monk
 
     assert "To score it, also install" in (tmp_path / "B/model/README.md").read_text("utf-8")
     (info / "METADATA").write_text("Name: eeg-stranger\nVersion: 2.0\n")
-    installed.cache_clear()
+    installed_plugins.cache_clear()
     errors = cli(
         "embed", tmp_path / "E", shards, "--modality", "scalp", "--out", tmp_path / "x.npz"
     )[2]
     assert "eeg-stranger 1.2, and gets that of eeg-stranger 2.0" in errors
 
     monkeypatch.setenv("OMNI_FM_DISABLE_PLUGINS", "stranger")
-    installed.cache_clear()
-    with pytest.raises(InputError, match="eeg-stranger, which is left out, as OMNI_FM_DISABLE"):
+    installed_plugins.cache_clear()
+    with pytest.raises(InputError, match="eeg-stranger, which is left out because OMNI_FM_DISABLE"):
         omni_fm.load_model(tmp_path / "E")
 
     monkeypatch.delenv("OMNI_FM_DISABLE_PLUGINS")
     shutil.rmtree(info)
-    installed.cache_clear()
+    installed_plugins.cache_clear()
     flags = ["--shards", shards, "--out", tmp_path / "X"]
     for command in (
         ["embed", tmp_path / "E", shards, "--out", tmp_path / "x.npz"],

@@ -16,7 +16,7 @@ from sklearn.svm import LinearSVC
 
 import omni_fm
 from builders import SMALL_TRAIN
-from omni_fm.authoring.network_checks import StandIn
+from omni_fm.authoring.network_checks import StandInEncoder
 from omni_fm.extension import Batch, WindowShape
 from omni_fm_adapters import GradientOptions
 from omni_fm_adapters.gradient import CrossEntropy, LastLayer
@@ -153,7 +153,7 @@ def test_the_focal_loss_with_class_weights_follows_its_formula():
     def classifier(signals, sfreq):
         return signals
 
-    classifier.encoder = StandIn()
+    classifier.encoder = StandInEncoder()
     loss = CrossEntropy(classifier, GradientOptions(focal_gamma=0.5), torch.tensor([1, 3]))(batch)
     expected = -(0.2**0.5 * np.log(0.8) + 3 * 0.4**0.5 * np.log(0.6)) / 3
     assert loss.value.item() == pytest.approx(expected)

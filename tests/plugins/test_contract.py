@@ -26,7 +26,7 @@ def names(kind):
 
 
 TINY_RECIPES = [
-    name for name in layers.shipped("recipes/pretrain") if name.endswith(("-tiny", "-small"))
+    name for name in layers.shipped_names("recipes/pretrain") if name.endswith(("-tiny", "-small"))
 ]
 SAMPLES, SFREQ = 1024, 256.0
 # `ied-features` has no weights to train, and test_ied.py checks it.

@@ -167,7 +167,7 @@ def test_outside_weights_come_from_the_hubs_cache_and_are_not_needed_again(
         "model": {"name": "clap", "preset": "tiny", "mel": "slaney", "weights": "lab/ears"}
     }
     overrides |= {"baselines": [], "data.modality": "scalp", "adapter": "linear-probe"}
-    with pytest.raises(InputError, match="cannot be had from the Hugging Face Hub"):
+    with pytest.raises(InputError, match="cannot be downloaded from the Hugging Face Hub"):
         omni_fm.finetune("simulated-state", shards, tmp_path / "F", overrides=overrides)
 
     repository = tmp_path / "hub" / "models--lab--ears"
@@ -189,7 +189,7 @@ def test_outside_weights_come_from_the_hubs_cache_and_are_not_needed_again(
 
 def test_an_encoder_built_for_one_sfreq_refuses_a_second(shards, tmp_path):
     overrides = {"model": {"name": "pyhfo-resnet", "preset": "tiny"}}
-    with pytest.raises(InputError, match="works at one rate, 256 Hz"):
+    with pytest.raises(InputError, match="works at one sampling rate, 256 Hz"):
         omni_fm.finetune("simulated-state", shards, tmp_path, overrides=overrides)
 
 

@@ -17,12 +17,12 @@ def load(name, *overrides):
 
 
 def test_every_shipped_file_is_valid():
-    for name in layers.shipped("recipes/pretrain"):
+    for name in layers.shipped_names("recipes/pretrain"):
         assert registry.resolve("objective", load(name).objective, name)
-    for name in layers.shipped("recipes/finetune"):
+    for name in layers.shipped_names("recipes/finetune"):
         values = {"task": {"name": "column", "column": "x"}} | layers.load("recipes/finetune", name)
         assert registry.resolve("task", validate(FinetuneRecipe, values, name).task, name)
-    for name in layers.shipped("shards"):
+    for name in layers.shipped_names("shards"):
         spec = validate(ShardSpec, {"source": "files"} | layers.load("shards", name), name)
         assert registry.resolve("source", spec.source, name)
 

@@ -119,7 +119,7 @@ def promises():
         yield name
         yield from (f"{name} takes {key}" for key in dotted_keys(registration.options))
     for family, noun in layers.NOUNS.items():
-        yield from (f"{noun} {name}" for name in layers.shipped(family))
+        yield from (f"{noun} {name}" for name in layers.shipped_names(family))
     recipes = [
         getattr(schemas, f"{command}Recipe")
         for command in ("Pretrain", "Finetune", "Evaluate", "Explain", "Benchmark")

@@ -15,7 +15,7 @@ import omni_fm
 from omni_fm.extension import BatchNeeds, InputError, Partner
 from omni_fm.shards.blocks import BLOCK, Blocks
 from omni_fm.shards.related_windows import RelatedWindows, WindowCoordinates
-from omni_fm.shards.shard_set import blocks_of, window_places
+from omni_fm.shards.shard_set import blocks_of, window_coordinates
 
 RELEASED = Path(__file__).parents[1] / "released/format-1/shards"
 SEEDS = st.integers(0, 2**32)
@@ -98,9 +98,11 @@ def test_a_subject_weighs_its_windows_up_to_the_cap(needs, cap, weights):
 
 def test_a_shard_set_of_format_1_serves_as_it_is():
     shards = omni_fm.open_shards(RELEASED)
-    blocks = replace(blocks_of(shards), owners=pd.factorize(shards.recordings["subject"])[0])
+    blocks = replace(
+        blocks_of(shards), subject_of_recording=pd.factorize(shards.recordings["subject"])[0]
+    )
     needs = BatchNeeds(4, partners={"beside": Partner(), "next": Partner("same", 2, 2)})
-    rows, partners = draw(RelatedWindows(blocks, window_places(shards), needs), 200)
+    rows, partners = draw(RelatedWindows(blocks, window_coordinates(shards), needs), 200)
     windows, beside, following = (
         shards.index.iloc[chosen].reset_index(drop=True) for chosen in (rows, *partners.values())
     )

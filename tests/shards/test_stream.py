@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import omni_fm
 from omni_fm import InputError
 from omni_fm.shards.blocks import BLOCK, Blocks
-from omni_fm.shards.stream import apportion, mixed, slots_of, stream
+from omni_fm.shards.stream import apportion, mixed_stream, slots_of, stream
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,10 @@ def test_a_mix_is_the_same_on_any_ranks_and_from_any_step(sizes, first, second, 
     assume(ranks <= first + second and second <= sum(sizes))
     blocks = numbered([9, *sizes])
     sources = [(Numbered([], blocks.table[:1]), first), (Numbered([], blocks.table[1:]), second)]
-    whole = next(islice(mixed(sources, 0, range(first + second), 0), start, None)).rows
+    whole = next(islice(mixed_stream(sources, 0, range(first + second), 0), start, None)).rows
     parts = [
-        next(mixed(sources, 0, slots_of(len(whole), rank, ranks), start)) for rank in range(ranks)
+        next(mixed_stream(sources, 0, slots_of(len(whole), rank, ranks), start))
+        for rank in range(ranks)
     ]
     assert np.concatenate([part.rows for part in parts]).tolist() == whole.tolist()
     assert (whole < 9).sum() == first
@@ -123,7 +124,7 @@ def test_a_cap_limits_each_subjects_windows_in_an_epoch_on_any_ranks(sizes, cap,
     blocks = numbered(sizes)
     blocks.table["recording"] = np.arange(len(sizes))
     owners = np.random.default_rng(seed).integers(3, size=len(sizes))
-    capped = replace(blocks, cap=cap, owners=owners)
+    capped = replace(blocks, max_windows_per_subject=cap, subject_of_recording=owners)
     subjects = owners.repeat(sizes)
     taken = np.ravel(rows(capped, 1, seed))
     assert len(set(taken)) == len(taken)
@@ -134,5 +135,7 @@ def test_a_cap_limits_each_subjects_windows_in_an_epoch_on_any_ranks(sizes, cap,
 
 
 def test_over_the_epochs_a_cap_reaches_every_window():
-    capped = replace(numbered([20, 20]), cap=8, owners=np.zeros(1, int))
+    capped = replace(
+        numbered([20, 20]), max_windows_per_subject=8, subject_of_recording=np.zeros(1, int)
+    )
     assert set(np.ravel(rows(capped, 8, epochs=200))) == set(range(40))

@@ -16,7 +16,7 @@ def cut(signal, **settings):
     """Return the windows before they are rounded to int16, their onsets, and what was dropped."""
     dropped = windows.Counter()
     prepared = prepare(Recording(signal), Preprocessing(**{"notch": "off"} | settings))
-    found = list(windows.cut(prepared, dropped))
+    found = list(windows.cut_windows(prepared, dropped))
     return (
         np.concatenate([w.signals for w in found]),
         np.concatenate([w.onsets for w in found]),

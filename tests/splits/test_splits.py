@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 from omni_fm import InputError
 from omni_fm.evaluation.cohort import Cohort
-from omni_fm.splits.schemes import make_folds
 from omni_fm.evaluation.labelling import LabelledWindows
-from omni_fm.splits.population import PARTS
-from omni_fm.splits.pretraining import pretraining_split
 from omni_fm.extension import Labels
 from omni_fm.recipes.schemas import FinetuneData
+from omni_fm.splits.population import PARTS
+from omni_fm.splits.pretraining import pretraining_split
+from omni_fm.splits.schemes import make_folds
 
 RECORDINGS = st.lists(st.tuples(st.integers(0, 12), st.integers(0, 2)), min_size=2, max_size=40)
 
@@ -70,7 +70,9 @@ def test_folds_test_each_recording_once_on_people_that_they_are_not_fitted_to(
     assert len(found) == (5 if split == "k-fold" else len(set(people)))
     assert (sum(fold.recording_mask("test") for fold in found) == 1).all()
     for fold in found:
-        assert sum(len(set(people[fold.recording_mask(part)])) for part in PARTS) == len(set(people))
+        assert sum(len(set(people[fold.recording_mask(part)])) for part in PARTS) == len(
+            set(people)
+        )
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -149,7 +151,10 @@ def test_few_labels_are_nested_and_come_recording_by_recording():
     assert [np.bincount(targets[rows]).tolist() for rows in (few, more)] == [[5, 2], [25, 10]]
     assert set(few) < set(more)
     assert [len(set(recording[rows])) for rows in (few, more)] == [1, 3]
-    assert np.bincount(targets[fold.labelled_rows("train", FinetuneData(shots=2), 0)]).tolist() == [20, 8]
+    assert np.bincount(targets[fold.labelled_rows("train", FinetuneData(shots=2), 0)]).tolist() == [
+        20,
+        8,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ from torch import nn
 from torch.nn import functional
 
 from omni_fm.extension import Batch, BatchNeeds, Loss, Objective
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
 from omni_fm.training.ddp import TorchBackend
-from omni_fm.training.ranks import Ranks
 
 
 class Contrastive(Objective):

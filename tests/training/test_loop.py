@@ -15,11 +15,11 @@ import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN, files, logged, pairs
 from omni_fm import InputError
 from omni_fm.extension import Batch, WindowShape
+from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
 from omni_fm.training import backend
 from omni_fm.training.checkpoints import Checkpoints
 from omni_fm.training.ddp import TorchBackend
-from omni_fm.training.ranks import Ranks
 from omni_fm_epint import EpiNTOptions, MaskedVQOptions, encoder
 from omni_fm_epint.encoder import EpiNT
 from omni_fm_epint.objective import MaskedVQ

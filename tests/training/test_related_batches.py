@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import omni_fm
 from omni_fm.extension import BatchNeeds
+from omni_fm.ranks import Ranks
 from omni_fm.shards.related_windows import RelatedWindows
-from omni_fm.shards.shard_set import blocks_of, window_places
-from omni_fm.training.batches import related
-from omni_fm.training.ranks import Ranks
+from omni_fm.shards.shard_set import blocks_of, window_coordinates
+from omni_fm.training.batches import related_batches
 from related_objective import PARTNERS
 
 CPU = torch.device("cpu")
@@ -24,8 +24,13 @@ CPU = torch.device("cpu")
 def samplers(shards):
     """One sampler for each modality, whose sampling rates differ."""
     shards = omni_fm.open_shards(shards)
-    blocks = replace(blocks_of(shards), owners=pd.factorize(shards.recordings["subject"])[0])
-    scalp, places = (shards.recordings["modality"] == "scalp").to_numpy(), window_places(shards)
+    blocks = replace(
+        blocks_of(shards), subject_of_recording=pd.factorize(shards.recordings["subject"])[0]
+    )
+    scalp, places = (
+        (shards.recordings["modality"] == "scalp").to_numpy(),
+        window_coordinates(shards),
+    )
     needs = BatchNeeds(3, partners=PARTNERS)
     return [RelatedWindows(blocks.of_recordings(mask), places, needs) for mask in (scalp, ~scalp)]
 
@@ -40,14 +45,16 @@ def test_the_global_batch_is_the_same_on_any_ranks_and_after_a_resume(
     samplers, ranks, scalp_groups, ieeg_groups, step, seed
 ):
     sources = list(zip(samplers, (3 * scalp_groups, 3 * ieeg_groups), strict=True))
-    whole = next(islice(related(sources, seed, Ranks(0, 1, CPU), 0), step, None))
-    parts = [next(related(sources, seed, Ranks(rank, ranks, CPU), step)) for rank in range(ranks)]
+    whole = next(islice(related_batches(sources, seed, Ranks(0, 1, CPU), 0), step, None))
+    parts = [
+        next(related_batches(sources, seed, Ranks(rank, ranks, CPU), step)) for rank in range(ranks)
+    ]
     joined = [torch.cat(pieces) for pieces in zip(*map(tensors, parts), strict=True)]
     torch.testing.assert_close(joined, tensors(whole), atol=0, rtol=0)
     assert list(whole.others) == list(PARTNERS)
 
 
 def test_no_two_windows_partners_or_steps_share_their_random_draws(samplers):
-    batches = islice(related([(samplers[0], 12)], 0, Ranks(0, 1, CPU), 0), 4)
+    batches = islice(related_batches([(samplers[0], 12)], 0, Ranks(0, 1, CPU), 0), 4)
     seeds = [stream.seeds for batch in batches for stream in (batch, *batch.others.values())]
     assert len(torch.cat(seeds).unique()) == 4 * 3 * 12

@@ -14,7 +14,7 @@ import omni_fm
 from builders import SMALL_TRAIN, logged
 from jobs import finish, run_one
 from omni_fm.extension import BatchNeeds, Partner
-from omni_fm.extension.discovery import installed
+from omni_fm.extension.discovery import installed_plugins
 from omni_fm_adapters.gradient import CrossEntropy
 from related_objective import RECIPE, REGISTRATION, Pairs
 
@@ -43,9 +43,9 @@ def plugin(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(site)
         patch.setenv("PYTHONPATH", str(site), prepend=os.pathsep)
-        installed.cache_clear()
+        installed_plugins.cache_clear()
         yield
-    installed.cache_clear()
+    installed_plugins.cache_clear()
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import pytest
 from omni_fm import InputError
 from omni_fm.extension.options import validate
 from omni_fm.recipes.schemas import Train
-from omni_fm.training.rendezvous import placement
+from omni_fm.training.rendezvous import launcher_variables
 from omni_fm.training.zero_config import deepspeed_config
 
 
@@ -55,9 +55,9 @@ def test_settings_that_disagree_are_refused(tmp_path, user_config, train, messag
 
 def test_a_slurm_batch_script_is_no_launcher_but_srun_is():
     script = {"SLURM_PROCID": "0", "SLURM_NTASKS": "16", "SLURM_JOB_ID": "42"}
-    assert placement(script) == {}
+    assert launcher_variables(script) == {}
     step = {"SLURM_STEP_NUM_TASKS": "16", "SLURM_STEP_NUM_NODES": "2", "SLURM_LOCALID": "1"}
-    variables = placement(
+    variables = launcher_variables(
         script | step | {"SLURM_PROCID": "9", "SLURM_STEP_NODELIST": "gpu[03-04,07],b1"}
     )
     assert [variables[name] for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "MASTER_ADDR")] == [
@@ -66,4 +66,4 @@ def test_a_slurm_batch_script_is_no_launcher_but_srun_is():
         "1",
         "gpu03",
     ]
-    assert placement(script | step | {"RANK": "3", "WORLD_SIZE": "4"})["RANK"] == "3"
+    assert launcher_variables(script | step | {"RANK": "3", "WORLD_SIZE": "4"})["RANK"] == "3"

@@ -10,10 +10,10 @@ from scipy import stats
 import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN
 from omni_fm import InputError
-from omni_fm.recipes import layers
-from omni_fm.recipes.schemas import BenchmarkRecipe
 from omni_fm.benchmarking.cell_runner import load_cell_recipes
 from omni_fm.benchmarking.cells import cells_of
+from omni_fm.recipes import layers
+from omni_fm.recipes.schemas import BenchmarkRecipe
 from omni_fm_adapters.svm import Svm
 
 
@@ -149,15 +149,16 @@ def test_a_wrong_recipe_is_refused_before_any_cell(tmp_path, shards, pretrained,
     assert not (tmp_path / "B").exists()
 
 
-@pytest.mark.parametrize("name", sorted(set(layers.shipped("recipes/benchmark")) - {"custom"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(layers.shipped_names("recipes/benchmark")) - {"custom"})
+)
 def test_every_cell_of_a_shipped_benchmark_has_valid_recipes(name):
     recipe = BenchmarkRecipe(**layers.load("recipes/benchmark", name, {"seeds": [0]}))
     cells = cells_of(recipe, name)
     assert {cell.model for cell in cells} == set(recipe.models)
     assert {cell.task for cell in cells} == set(recipe.tasks)
     for cell in cells:
-        first, second = load_cell_recipes(cell)
-        assert second.adapter.name == cell.adapter
+        assert load_cell_recipes(cell).finetuning.adapter.name == cell.adapter
 
 
 def test_a_model_that_names_its_tasks_is_fitted_to_those_alone():

@@ -103,7 +103,7 @@ def test_a_montage_applies_and_workers_and_groups_change_nothing(tmp_path, cli, 
     ]
     command = ["detect", "ste,mni", path, "montage=average", "--out"]
     assert cli(*command, tmp_path / "two.tsv", "--workers", 2)[0] == 0
-    monkeypatch.setattr("omni_fm.signals.detection._HELD_VALUES", 1)
+    monkeypatch.setattr("omni_fm.signals.detection._MAX_VALUES_IN_MEMORY", 1)
     assert cli(*command, tmp_path / "one.tsv", "--workers", 1)[0] == 0
     for ending in ("tsv", "json"):
         assert (tmp_path / f"one.{ending}").read_text() == (tmp_path / f"two.{ending}").read_text()
@@ -117,7 +117,7 @@ def test_each_channel_is_searched_at_its_own_rate_and_a_slow_one_is_named(tmp_pa
     plant(signals, 1000, 1, 30)
     path = write_edf(tmp_path / "a.edf", signals, NAMES, sfreqs)
     status, _, errors = cli("detect", "hilbert", path, "--out", tmp_path / "e.tsv")
-    assert (status, "LA3: left out. It is sampled at 500 Hz" in errors) == (0, True)
+    assert (status, "LA3: left out. The signal is sampled at 500 Hz" in errors) == (0, True)
     assert middles(pd.read_csv(tmp_path / "e.tsv", sep="\t")) == [("LA1", 20), ("LA2", 30)]
 
 
@@ -129,7 +129,7 @@ def test_a_corpus_is_detected_and_its_events_become_windows(tmp_path, cli):
     write_edf(tmp_path / "in/slow.edf", noise(40), NAMES)
     table = tmp_path / "hfo.tsv"
     status, _, errors = cli("detect", "ste", tmp_path / "in", "--out", table)
-    assert (status, "slow: It is sampled at 256 Hz" in errors) == (3, True)
+    assert (status, "slow: The signal is sampled at 256 Hz" in errors) == (3, True)
     assert "\t'=1+1\t" in table.read_text()
     assert list(json.loads(table.with_suffix(".json").read_text())["skipped"]) == ["slow"]
 

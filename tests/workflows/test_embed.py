@@ -24,7 +24,11 @@ def test_a_bad_recording_is_listed_and_the_rest_are_embedded(tmp_path, pretraine
     status, out, errors = cli(
         "embed", pretrained, tmp_path / "in", "--out", tmp_path / "e.npz", "stride=6"
     )
-    assert (status, "Wrote 9 embeddings of 16" in out, "short: The recording lasts 2 s" in errors) == (
+    assert (
+        status,
+        "Wrote 9 embeddings of 16" in out,
+        "short: The recording lasts 2 s" in errors,
+    ) == (
         3,
         True,
         True,

@@ -33,7 +33,7 @@ def drawn(tmp_path, sets, monkeypatch):
         run.results = omni_fm.pretrain("epint-tiny", sets, tmp_path / "P", overrides=overrides)
         return [omni_fm.open_shards(sets).index.iloc[batch] for batch in rows]
 
-    monkeypatch.setattr(batches, "mixed", noting)
+    monkeypatch.setattr(batches, "mixed_stream", noting)
     return run
 
 

@@ -19,7 +19,7 @@ from omni_fm.models.config import ModelConfig
 from omni_fm.shards.context import channel_statistics
 from omni_fm.signals.mne_objects import EpochsSignal, MneSource, is_epochs
 from omni_fm.signals.preprocessing import Preprocessing
-from omni_fm.signals.selection import select
+from omni_fm.signals.selection import select_channels
 
 
 class _Windows(NamedTuple):
@@ -97,7 +97,9 @@ def _read_epochs(epochs: Any, transform: Transform, modality: Modality | None) -
     source = MneSource(epochs)
     assert isinstance(source.signal, EpochsSignal)
     recording = source.read(*source.find())
-    channels, modality = select(recording, Preprocessing.model_construct(modality=modality), [])
+    channels, modality = select_channels(
+        recording, Preprocessing.model_construct(modality=modality), []
+    )
     usable = [channel for channel in channels if not channel.left_out]
     if not usable:
         reasons = listing(sorted({str(channel.left_out) for channel in channels}))

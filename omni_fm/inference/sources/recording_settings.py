@@ -5,6 +5,7 @@ The result is a ``Prepared``: the recording with all that decides its windows, b
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Recording
@@ -12,11 +13,11 @@ from omni_fm.inference.mismatches import InputSummary, find_mismatches
 from omni_fm.inference.sources.array_checks import SMALLEST_MICROVOLTS
 from omni_fm.inference.transform import Transform
 from omni_fm.models.config import ModelConfig
-from omni_fm.signals.channel_names import place
+from omni_fm.signals.channel_names import ten_twenty_site
 from omni_fm.signals.mne_objects import LOWPASS, EpochsSignal
 from omni_fm.signals.prepared import Prepared, prepare
 from omni_fm.signals.preprocessing import Preprocessing, Resolved
-from omni_fm.signals.selection import select
+from omni_fm.signals.selection import select_channels
 
 # The model's other settings, such as a unit, were about its training corpus alone.
 _INHERITED_SETTINGS = frozenset(
@@ -38,7 +39,7 @@ def prepare_recording(
     With ``centre_on_events``, a model that was trained on windows around events gets such windows.
     The result's ``warnings`` include the mismatches with the model's training data.
     """
-    _, modality = select(recording, user_settings, [])
+    _, modality = select_channels(recording, user_settings, [])
     trained = next(
         (settings for settings in config.preprocessing if settings.modality == modality),
         config.preprocessing[0],  # after a transfer, these are the target's
@@ -86,7 +87,7 @@ def reordered(prepared: Prepared, order: list[int]) -> Prepared:
 
 def _inherited_values(
     config: ModelConfig, trained: Resolved, centre_on_events: bool
-) -> dict[str, object]:
+) -> dict[str, Any]:
     keys = set(_INHERITED_SETTINGS)
     if centre_on_events:
         keys.add("centre_on")
@@ -113,7 +114,7 @@ def _summary(prepared: Prepared, transform: Transform) -> InputSummary:
     return InputSummary(
         modality=prepared.settings.modality,
         sfreq=prepared.settings.sfreq,
-        recorded_sfreq=min(channel.header.sfreq for channel in prepared.needed),
+        recorded_sfreq=min(channel.header.sfreq for channel in prepared.used_inputs),
         recorded_lowpass=lowpass if isinstance(lowpass, float) else None,
         settings=prepared.settings,
         has_new_layout=transform.is_new_layout(channel_names(prepared)),
@@ -131,12 +132,14 @@ def _coverage_notes(prepared: Prepared) -> Iterator[str]:
         )
     if isinstance(signal, EpochsSignal):
         epoch = signal.segments[0]
-        last_start = prepared.places(epoch)["start"].max(initial=0)
+        last_start = prepared.window_positions(epoch)["start"].max(initial=0)
         covered_seconds = (last_start + settings.samples) / settings.sfreq
         if covered_seconds < 0.95 * epoch.duration:
             yield f"The last {epoch.duration - covered_seconds:g} s of each epoch are in no window."
-    unusual = [channel.name for channel in prepared.needed if not place(channel.name)]
-    if settings.modality == "scalp" and 0 < len(unusual) < len(prepared.needed):
+    unusual = [
+        channel.name for channel in prepared.used_inputs if not ten_twenty_site(channel.name)
+    ]
+    if settings.modality == "scalp" and 0 < len(unusual) < len(prepared.used_inputs):
         yield (
             f"{listing(unusual)}: not a usual scalp electrode, but taken as EEG. Leave other "
             "signals out with exclude=NAME,NAME."

@@ -19,7 +19,7 @@ from omni_fm.shards import format
 from omni_fm.shards.context import context_in_recording
 from omni_fm.signals.faults import Fault
 from omni_fm.signals.prepared import Prepared
-from omni_fm.signals.windows import Windows, cut
+from omni_fm.signals.windows import Windows, cut_windows
 
 
 class RecordingSource(WindowSource):
@@ -68,7 +68,7 @@ class RecordingSource(WindowSource):
         settings = self.prepared.settings
         # The unit was checked on a few seconds of the recording, unless those were flat.
         unit_is_checked = bool(self.prepared.survey.amplitude())
-        for windows in cut(self.prepared, self.dropped, self.faulty_channels):
+        for windows in cut_windows(self.prepared, self.dropped, self.faulty_channels):
             if not unit_is_checked:
                 validated_windows(windows.signals, settings.sfreq, settings.modality)
             yield windows, self._as_batch(windows, settings.sfreq)
@@ -94,7 +94,7 @@ class RecordingSource(WindowSource):
 
     def reference_batches(self, subject: int) -> Iterator[SourceBatch]:
         for reference in self._references or [self.prepared]:
-            for windows in cut(reference, Counter()):
+            for windows in cut_windows(reference, Counter()):
                 yield self._as_batch(windows, reference.settings.sfreq)
 
     @cached_property

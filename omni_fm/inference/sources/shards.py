@@ -19,7 +19,7 @@ from omni_fm.inference.sources.shard_channels import (
 from omni_fm.inference.sources.shard_references import ShardReferences
 from omni_fm.inference.transform import SourceBatch, Transform, WindowFormat, WindowSource
 from omni_fm.models.config import ModelConfig
-from omni_fm.shards.context import STATISTICS, context_in_shards
+from omni_fm.shards.context import N_STATISTICS, context_in_shards
 from omni_fm.shards.settings import distinct_preprocessing
 from omni_fm.shards.shard_set import ShardSet, blocks_of
 
@@ -129,7 +129,7 @@ class ShardSource(WindowSource):
 
     def channel_statistics(self, keys: np.ndarray) -> np.ndarray:
         recordings = self._recordings_of(keys)
-        statistics = np.empty((len(keys), STATISTICS))
+        statistics = np.empty((len(keys), N_STATISTICS))
         for recording in np.unique(recordings).tolist():
             if recording not in self._statistics:
                 self._statistics[recording] = context_in_shards(self.shards, recording)
@@ -151,7 +151,7 @@ class ShardSource(WindowSource):
 
     def _recordings_of(self, rows: np.ndarray) -> np.ndarray:
         blocks = blocks_of(self.shards)
-        return blocks.table["recording"][blocks.holding(rows)]
+        return blocks.table["recording"][blocks.positions_of_rows(rows)]
 
     def _recorded_sfreq(self, modality: str) -> float:
         """Return the lowest sampling rate in the files of the selected recordings."""
@@ -163,7 +163,7 @@ class ShardSource(WindowSource):
     def _formats(self, rows: np.ndarray) -> tuple[list[WindowFormat], np.ndarray]:
         """Return the distinct formats of these rows, and the number of each row's format."""
         blocks = blocks_of(self.shards)
-        block_numbers, block_of_row = np.unique(blocks.holding(rows), return_inverse=True)
+        block_numbers, block_of_row = np.unique(blocks.positions_of_rows(rows), return_inverse=True)
         table = blocks.table[block_numbers]
         model_sfreqs = self._model_sfreqs[table["recording"]]
         columns = np.stack([table["channels"], table["samples"], table["sfreq"], model_sfreqs], 1)

@@ -11,10 +11,10 @@ from omni_fm.recipes.schemas.evaluate import EvaluateData, EvaluateRecipe
 from omni_fm.recipes.schemas.explain import ExplainData, ExplainRecipe
 from omni_fm.recipes.schemas.finetune import FinetuneData, FinetuneRecipe, FinetuneTrain, Scheme
 from omni_fm.recipes.schemas.pretrain import PretrainData, PretrainRecipe
-from omni_fm.recipes.schemas.train import FREE_TRAIN_KEYS, Train
+from omni_fm.recipes.schemas.train import RESUMABLE_TRAIN_KEYS, Train
 
 __all__ = [
-    "FREE_TRAIN_KEYS",
+    "RESUMABLE_TRAIN_KEYS",
     "BenchmarkModel",
     "BenchmarkRecipe",
     "EvaluateData",

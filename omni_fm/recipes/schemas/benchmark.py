@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from omni_fm.extension.options import Names, Options, one_or_several
+from omni_fm.extension.options import Names, Options, as_list
 from omni_fm.recipes.schemas.common import NamedRecipe, Seed, Several
 
 
@@ -96,7 +96,7 @@ class BenchmarkRecipe(Options):
         if isinstance(value, dict):
             # An override sets an entry to null to remove it.
             return {name: entry for name, entry in value.items() if entry is not None}
-        names = one_or_several(value)
+        names = as_list(value)
         if not all(isinstance(name, str) for name in names):
             raise ValueError("it should list names, or give each entry a name as its key")
         return {name: name for name in names}

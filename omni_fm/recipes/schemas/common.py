@@ -4,14 +4,14 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from omni_fm.extension.options import Names, Options, one_or_several
+from omni_fm.extension.options import Names, Options, as_list
 from omni_fm.extension.recordings import Modality
 
 Share = Annotated[float, Field(ge=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
 # Annotates a list that a user may also write as its only item, or as `a,b`.
-Several = BeforeValidator(one_or_several)
+Several = BeforeValidator(as_list)
 
 
 class Selection(Options):

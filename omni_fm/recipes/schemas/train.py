@@ -117,7 +117,7 @@ class Train(Options):
 
 
 # A run may be resumed with other values of these. They change how it runs, not what it computes.
-FREE_TRAIN_KEYS = (
+RESUMABLE_TRAIN_KEYS = (
     "accumulation",
     "backend",
     "zero_stage",
