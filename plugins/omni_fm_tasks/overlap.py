@@ -229,6 +229,8 @@ def _holds_whole_event(
     # Take the events that start in or after a window. If any lies within it, then so does the one
     # that ends first. The appended infinity is for a window that no event follows.
     first_event = np.searchsorted(event_starts, window_starts - TIME_TOLERANCE)
+    # An instant at a window's end belongs to the next window.
+    event_ends = np.maximum(event_ends, event_starts + 2 * TIME_TOLERANCE)
     earliest_end_from = np.minimum.accumulate(event_ends[::-1])[::-1]
     first_start = np.append(event_starts, np.inf)[first_event]
     first_end = np.append(earliest_end_from, np.inf)[first_event]

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from omni_fm import InputError
@@ -39,6 +39,7 @@ def test_later_labels_win_and_grazed_windows_are_left_out():
 
 
 @given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 9)), min_size=1, max_size=6))
+@example([(11, 2), (12, 0)])
 def test_event_labels_equal_a_count_of_covered_seconds(spans):
     covered = {second for onset, length in spans for second in range(onset, onset + length)}
     expected = []
