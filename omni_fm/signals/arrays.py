@@ -283,6 +283,8 @@ def _read_text_array(path: Path) -> tuple[np.ndarray, list[str] | None]:
         text = text.replace(",", ".")
     if has_header:
         text = text.partition("\n")[2]
+    if not text.strip():
+        raise InputError(f"{path} has no samples. Save one row per sample, under the names.")
     try:
         # NumPy only warns about a file without rows, so turn its warnings into errors.
         with warnings.catch_warnings(action="error"):
@@ -293,4 +295,19 @@ def _read_text_array(path: Path) -> tuple[np.ndarray, list[str] | None]:
             f"{path} is not a table of numbers ({cause}). "
             "Save one row per sample and one column per channel."
         ) from None
+    if values.shape[1] == 1:
+        _require_no_empty_cell(path, text, len(values))
     return values.T, first_cells if has_header else None
+
+
+def _require_no_empty_cell(path: Path, text: str, n_samples: int) -> None:
+    """In one column, an empty row may be a missing sample. Skipping it would shift later ones."""
+    text = text.strip()
+    n_empty_rows = text.count("\n") + 1 - n_samples
+    # Python's csv module on Windows puts an empty row after every row.
+    is_double_spaced = n_empty_rows == n_samples - 1 == text.count("\n\n")
+    if n_empty_rows and not is_double_spaced:
+        raise InputError(
+            f"{path} has {n_empty_rows:,} empty row(s) among its samples. Write nan where a sample "
+            "is missing, and delete the other empty rows."
+        )

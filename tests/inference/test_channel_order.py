@@ -52,7 +52,7 @@ def test_the_order_of_a_files_channels_changes_no_result(tmp_path):
     other = cohort(
         tmp_path / "c", lambda _: [0, 1, 2], lambda _: np.array(["Fp1", "Fp2", "Pz"]), 20
     )
-    with pytest.raises(InputError, match="has no channel Cz"):
+    with pytest.raises(InputError, match="no usable channel Cz"):
         omni_fm.evaluate(tmp_path / "a" / "F", other, tmp_path / "E")
     with pytest.raises(InputError, match="no usable channel Cz"):
         omni_fm.predict(tmp_path / "a" / "F", other.parent / "raw/20/night.edf", tmp_path / "P")

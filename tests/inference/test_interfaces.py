@@ -106,7 +106,7 @@ def test_an_encoder_of_all_channels_gets_them_by_name(cohort, tmp_path):
     names = omni_fm.inspect(tmp_path / "F/model")["channels"]
     found = model.embed(epochs_of(values[:, ::-1], names[::-1]))
     np.testing.assert_allclose(found, model.embed(values, 256), atol=1e-5)
-    with pytest.raises(InputError, match=f"no good channel {names[-1]}"):
+    with pytest.raises(InputError, match=f"no usable channel {names[-1]}"):
         model.embed(epochs_of(values[:, :-1], names[:-1]))
 
 
@@ -116,7 +116,7 @@ def test_what_would_be_misread_is_refused(pretrained):
         ((epochs_of(values * 1e6),), "multiply them by 1e-6"),
         ((epochs_of(values), 200), "is at 256 Hz"),
         ((epochs_of(values, types="misc"),), r"no good EEG or iEEG channel \(type MISC\)"),
-        ((values,), "does not tell its rate"),
+        ((values,), "does not tell its sampling rate"),
         ((values.swapaxes(1, 2), 256), "Time should be the last axis"),
         ((values[0].T, 256), "Time should be the last axis"),
         ((epochs_of(values, types=["eeg", "seeg", "seeg"]),), "scalp and intracranial"),
@@ -155,7 +155,7 @@ def test_input_that_is_unlike_the_models_own_is_told(edf, cohort, tmp_path, capl
             (epochs_of(noise(12)[None]),),
             "montage=average, highpass=1.0, and takes Epochs as they are",
         ),
-        ((mixed,), "Cz: left out, as it is taken as scalp"),
+        ((mixed,), "Cz: left out, as the recording is taken as scalp"),
         ((raw,), ""),
     ]:
         caplog.clear()
