@@ -204,6 +204,42 @@ def test_no_identifier_is_own():
     assert uses == []
 
 
+def source_nodes():
+    for folder in ("benchmarks", "omni_fm", "plugins"):
+        for path in sorted((ROOT / folder).rglob("*.py")):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                yield path.relative_to(ROOT), node
+
+
+def multiplies_by_a_condition(node):
+    """Find code such as ``[note] * bool(x)`` or ``"s" * (n > 1)``."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)):
+        return False
+    is_text = isinstance(getattr(node.left, "value", None), str)
+    is_sequence = is_text or isinstance(node.left, ast.List | ast.Tuple | ast.JoinedStr)
+    is_condition = isinstance(node.right, ast.Compare | ast.BoolOp)
+    return is_sequence and (is_condition or ast.unparse(node.right).startswith(("bool(", "not ")))
+
+
+def opens_a_message_with_it(node):
+    """Find an error whose message begins with a pronoun, in place of what it is about."""
+    if not (isinstance(node, ast.Raise) and isinstance(node.exc, ast.Call) and node.exc.args):
+        return False
+    return bool(re.match(r"""f?['"]Its? """, ast.unparse(node.exc.args[0])))
+
+
+@pytest.mark.parametrize(
+    ("is_fault", "example"),
+    [
+        (multiplies_by_a_condition, "'s' * (n > 1)"),
+        (opens_a_message_with_it, "raise InputError(f'It lacks {name}.')"),
+    ],
+)
+def test_the_source_avoids_terse_habits(is_fault, example):
+    assert any(map(is_fault, ast.walk(ast.parse(example))))
+    assert [f"{path}:{node.lineno}" for path, node in source_nodes() if is_fault(node)] == []
+
+
 def test_no_module_is_in_an_import_circle():
     # grimp also counts the imports inside functions, and those under TYPE_CHECKING.
     graph = grimp.build_graph("omni_fm", *PLUGIN_PACKAGES, cache_dir=None)

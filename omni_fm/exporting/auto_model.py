@@ -18,6 +18,7 @@ from transformers.utils import ModelOutput
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.networks import Classifier
 from omni_fm.inference.sources.array_checks import require_time_last, validated_windows
+from omni_fm.inference.transform import Transform
 from omni_fm.models.config import parse_config
 from omni_fm.models.network import build_encoder, build_network, device_of, encoder_of, logits_of
 from omni_fm.models.packages import require_plugins
@@ -130,7 +131,7 @@ class OmniFMModel(PreTrainedModel):
             )
         if signals.ndim == 2:
             signals = signals[:, None]
-        if not encoder.needs.any_sfreq:
+        if Transform(encoder.needs).resamples:  # which an export cannot do
             self._require_trained_sfreq(sfreq)
         encoder.needs.check(signals.shape[1], signals.shape[2], sfreq)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Modality
-from omni_fm.inference.model import Model, config_of
+from omni_fm.inference.model import Model, config_of, transform_of
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.network import encoder_of
 from omni_fm.signals.preprocessing import MAX_WINDOW_SAMPLES, Resolved
@@ -15,9 +15,9 @@ _N_EXAMPLE_WINDOWS = 8
 
 def require_window_only_input(model: Model, model_name: str) -> None:
     """Refuse a model that needs statistics of a whole channel or subject beside each window."""
-    needs = encoder_of(model.network).needs
-    if needs.context or needs.calibrated:
-        whole = "channel" if needs.context else "subject"
+    transform = transform_of(model)
+    if transform.adds_context or transform.calibrates:
+        whole = "channel" if transform.adds_context else "subject"
         raise InputError(
             f"{model_name} depends on the rest of a window's {whole}, which an exported network "
             "cannot see. Use it through omni_fm.load_model."

@@ -115,7 +115,7 @@ def _scores_section(results: Mapping[str, Any]) -> Iterator[str]:
     if "metrics" not in results:
         yield from ("## Scores", "", "omni-fm has not scored this model on a task.")
         if validation := results.get("validation"):
-            yield f"Its pretraining loss on the validation data is {validation['loss']:.3f}."
+            yield f"The pretraining loss on the validation data is {validation['loss']:.3f}."
         return
     scores_by_method = {"Model": results["metrics"], **results["baselines"]}
     rows = [

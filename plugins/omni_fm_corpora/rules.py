@@ -187,7 +187,7 @@ def _match_pairs(
     if start_mark:
         recording.warnings.append(
             f"No mark ends the {rule.label} at {start_mark.onset:g} s. "
-            "It is taken to last until the recording ends."
+            "The event is taken to last until the recording ends."
         )
         duration = max(0.0, end_time(recording.signal) - start_mark.onset)
         facts = start_mark.facts | {"doubtful": True}

@@ -40,7 +40,7 @@ def test_scores_equal_scikit_learns_on_each_resample(classes):
             expected["f1"] = sklearn.f1_score(true, said)
             expected["precision"] = sklearn.precision_score(true, said)
             expected["average_precision"] = sklearn.average_precision_score(true, ranked)
-        assert {name: own[number] for name, own in draws.items()} == pytest.approx(expected)
+        assert {name: values[number] for name, values in draws.items()} == pytest.approx(expected)
     assert metrics.confusion(true, said, classes) == sklearn.confusion_matrix(true, said).tolist()
 
 

@@ -134,7 +134,9 @@ def test_a_dropped_epoch_keeps_the_others_in_their_places(edf, finetuned, caplog
     raw.set_annotations(mne.Annotations(13, 1, "BAD_artifact"))
     epochs = mne.make_fixed_length_epochs(raw, duration=12)
     assert len(model.embed(epochs)) == len(epochs.events) == 4
-    found, whole = (omni_fm.embed(model, own, overrides={"notch": "off"}) for own in (epochs, raw))
+    found, whole = (
+        omni_fm.embed(model, data, overrides={"notch": "off"}) for data in (epochs, raw)
+    )
     assert sorted(set(found["onset"])) == [0, 24, 36, 48]
     np.testing.assert_allclose(
         found["embeddings"], whole["embeddings"][whole["onset"] != 12], atol=1e-4
@@ -189,8 +191,11 @@ def test_the_embedder_works_in_a_cross_validated_pipeline(pretrained):
     np.testing.assert_array_equal(clone(embedder).fit_transform(values), expected)
     again = pickle.loads(pickle.dumps(embedder.fit(values))).set_output(transform="pandas")
     assert again.transform(values).columns.tolist() == [f"embedder{k}" for k in range(16)]
-    for own, x in ((embedder, values), (omni_fm.Embedder(embedder.model_), epochs_of(values))):
-        pipeline = make_pipeline(own, StandardScaler(), LogisticRegression())
+    for transformer, x in (
+        (embedder, values),
+        (omni_fm.Embedder(embedder.model_), epochs_of(values)),
+    ):
+        pipeline = make_pipeline(transformer, StandardScaler(), LogisticRegression())
         assert cross_val_score(pipeline, x, labels, cv=3, error_score="raise").mean() > 0.9
 
 

@@ -48,7 +48,7 @@ def main(out):
         results = omni_fm.finetune("custom", "shards", "tuned", model="omni", overrides=TASK)
         arrays["tuned"] = omni_fm.load_model("tuned").predict_proba(arrays["windows"], 64)
         facts["auc"] = {"model": results["metrics"]["auc"]} | {
-            name: own["auc"] for name, own in results["baselines"].items()
+            name: scores["auc"] for name, scores in results["baselines"].items()
         }
         facts["tables"] = {
             name: json.loads(

@@ -24,7 +24,7 @@ def stored(request, tmp_path, monkeypatch):
 
 
 def test_the_current_version_of_each_format_has_its_fixture():
-    current = {f"format-{own.FORMAT_VERSION}" for own in (config, format, checkpoints)}
+    current = {f"format-{module.FORMAT_VERSION}" for module in (config, format, checkpoints)}
     assert current <= {folder.name for folder in VERSIONS}
 
 
@@ -50,7 +50,7 @@ def test_a_fine_tuned_model_keeps_its_answers_its_baselines_and_whom_it_saw(stor
     np.testing.assert_allclose(found, stored["tuned"], atol=1e-3)
     results = omni_fm.evaluate("tuned-model", "shards", "E")
     scores = {"model": results["metrics"]} | results["baselines"]
-    assert {name: own["auc"] for name, own in scores.items()} == pytest.approx(
+    assert {name: metrics["auc"] for name, metrics in scores.items()} == pytest.approx(
         stored["auc"], abs=0.01
     )
     with pytest.raises(omni_fm.InputError, match="seen in"):

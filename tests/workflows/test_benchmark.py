@@ -50,8 +50,12 @@ def test_cells_resume_one_by_one_and_the_tables_follow_from_them(
     assert times == {path: path.stat().st_mtime_ns for path in times}
 
     cells = pd.read_csv(tmp_path / "B" / "cells.csv")
-    own = [json.loads((tmp_path / "B" / f / "results.json").read_text()) for f in cells["folder"]]
-    by_adapter = cells.assign(f1=[r["metrics"]["macro_f1"] for r in own]).groupby("adapter")["f1"]
+    cell_results = [
+        json.loads((tmp_path / "B" / f / "results.json").read_text()) for f in cells["folder"]
+    ]
+    by_adapter = cells.assign(f1=[r["metrics"]["macro_f1"] for r in cell_results]).groupby(
+        "adapter"
+    )["f1"]
     scores = pd.read_csv(tmp_path / "B" / "results.csv").query("metric == 'macro_f1'")
     assert scores["model"].tolist() == ["'=1+1|<script>"] * 2 + ["constant", "features-lgbm"]
     assert scores["setting"].fillna("").tolist()[:2] == ["", "adapter.landmarks=32"]

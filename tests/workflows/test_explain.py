@@ -43,12 +43,12 @@ def test_it_finds_the_planted_band_and_the_site(planted, pretrained, tmp_path, c
     assert status == 0, errors
     results = json.loads((tmp_path / "results.json").read_text())
     assert results["notes"][0].startswith("LEAKAGE")
-    strongest = max(results["bands"], key=lambda own: own["mean_absolute"])
+    strongest = max(results["bands"], key=lambda entry: entry["mean_absolute"])
     assert (strongest["output"], strongest["band"]) == ("rhythm", "13 to 30 Hz")
     assert results["bands"][-1]["band"] == "80 to 128 Hz"
-    highest = {own["feature"]: own["highest"] for own in results["features"]}
+    highest = {entry["feature"]: entry["highest"] for entry in results["features"]}
     assert highest["beta"] > 0.9 > 0.5 > highest["alpha"]
-    same, other, _ = (own["cka"] for own in results["cka"])
+    same, other, _ = (entry["cka"] for entry in results["cka"])
     assert same == pytest.approx(1)
     assert other < 0.9
     assert (results["corpus_test"]["corpora"], results["corpus_test"]["subjects"]) == (2, 12)
@@ -69,7 +69,7 @@ def test_by_default_it_shows_only_subjects_that_fine_tuning_did_not_see(planted,
     )
     tested = json.loads((planted / "F" / "results.json").read_text())["split"]["parts"]["test"]
     assert set(pd.read_csv(tmp_path / "map.csv")["person"]) == set(tested["subjects"])
-    assert [own["band"] for own in results["bands"]] == [
+    assert [entry["band"] for entry in results["bands"]] == [
         "0 to 10 Hz",
         "10 to 30 Hz",
         "30 to 128 Hz",
@@ -79,7 +79,7 @@ def test_by_default_it_shows_only_subjects_that_fine_tuning_did_not_see(planted,
 
 def test_a_model_without_classes_is_explained_on_both_modalities(pretrained, shards, tmp_path):
     results = omni_fm.explain(pretrained, shards, tmp_path, overrides=FEW | {"attributed": 8})
-    assert {own["output"] for own in results["bands"]} == {"embedding"}
+    assert {entry["output"] for entry in results["bands"]} == {"embedding"}
     assert results["bands"][-1]["band"] == "250 to 512 Hz"
     assert any("simulated" in note for note in results["notes"])
     # The values of a window add up to 1 less its reference's cosine.

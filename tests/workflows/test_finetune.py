@@ -271,8 +271,8 @@ def test_the_threshold_is_the_validation_subjects_and_the_constant_the_best(
     assert (constant["f1"], constant["accuracy"], constant["auc"]) == (0.4, 0.75, 0.5)
 
     table = pd.read_parquet(tmp_path / "F" / "predictions.parquet")
-    areas = [roc_auc_score(own["label"], own["p_1"]) for _, own in table.groupby("subject")]
-    assert [own["metrics"]["auc"] for own in results["by_subject"]] == pytest.approx(areas)
+    areas = [roc_auc_score(rows["label"], rows["p_1"]) for _, rows in table.groupby("subject")]
+    assert [entry["metrics"]["auc"] for entry in results["by_subject"]] == pytest.approx(areas)
     students = stats.t.interval(0.95, 2, results["metrics"]["auc"], stats.sem(areas))
     assert results["intervals"]["model"]["auc"] == pytest.approx(students, abs=0.05)
 
@@ -324,8 +324,8 @@ def test_a_split_in_time_is_no_leak_but_is_named_and_hides_the_later_events(
     assert latest[0] < onsets.min()
     assert (results["leakage"], results["intervals"]["model"]["auc"]) == (False, None)
     assert any("nothing about new subjects" in note for note in results["notes"])
-    own = results["by_subject"][0]["metrics"]
-    assert (own["seizures"], own["hours"]) == (1, pytest.approx((240 - onsets.min()) / 3600))
+    counts = results["by_subject"][0]["metrics"]
+    assert (counts["seizures"], counts["hours"]) == (1, pytest.approx((240 - onsets.min()) / 3600))
 
 
 def test_training_stops_when_validation_no_longer_improves(tmp_path, shards, pretrained):

@@ -104,13 +104,13 @@ def test_evaluate_has_predicts_probabilities_and_timescorings_scores(tmp_path, m
             (e.onset, e.onset + e.duration)
             for e in read(tmp_path / name / "seizures.tsv").itertuples()
         ]
-        true = [(onset, onset + 50) for own, onset in marks if own == name]
+        true = [(onset, onset + 50) for recording, onset in marks if recording == name]
         scoring = EventScoring(Annotation(true, 1, 1200), Annotation(found, 1, 1200))
         totals += scoring.refTrue, scoring.tp, scoring.fp
     assert totals.tolist() == [3, 2, 2]
     names = ("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day")
     assert [results["metrics"][n] for n in names] == pytest.approx([2 / 3, 1 / 2, 4 / 7, 2 * 36])
-    assert [own["metrics"]["detected"] for own in results["by_subject"]] == [1, 1]
+    assert [entry["metrics"]["detected"] for entry in results["by_subject"]] == [1, 1]
 
 
 def test_windows_are_cut_at_the_shards_rate_also_where_the_models_differs(

@@ -19,7 +19,7 @@ QUICK = SMALL_TRAIN | {
     "baselines": "line-length",
     "data.target": "*patient*",
 }
-ADAPTERS = [own["name"] for own in omni_fm.list_plugins() if own["plugin"] == "omni_fm_align"]
+ADAPTERS = [offer["name"] for offer in omni_fm.list_plugins() if offer["plugin"] == "omni_fm_align"]
 PATIENT = "sub-patient01/ieeg/sub-patient01_task-monitoring"
 
 
@@ -62,7 +62,7 @@ def test_the_species_differ_as_stated(species):
     for name, channels, sfreq, rank in [("dog", 16, 400, 15), ("patient", 23, 256, 23)]:
         signals = edfio.read_edf(next(species.glob(f"sub-{name}01/*/*.edf"))).signals
         assert (len(signals), signals[0].sampling_frequency) == (channels, sfreq)
-        assert np.linalg.matrix_rank(np.cov([own.data for own in signals]), rtol=1e-6) == rank
+        assert np.linalg.matrix_rank(np.cov([signal.data for signal in signals]), rtol=1e-6) == rank
 
 
 def test_every_adapter_trains_a_model_of_its_own(tmp_path, trials):
@@ -77,7 +77,7 @@ def test_every_adapter_trains_a_model_of_its_own(tmp_path, trials):
 def test_the_headline_is_the_mean_of_the_target_subjects_aucs(aligned):
     results = json.loads((aligned / "results.json").read_text())
     table = pd.read_parquet(aligned / "predictions.parquet").groupby("subject")
-    areas = {name: roc_auc_score(own.label == "seizure", own.p_seizure) for name, own in table}
+    areas = {name: roc_auc_score(rows.label == "seizure", rows.p_seizure) for name, rows in table}
     assert list(areas) == ["sub-patient01", "sub-patient02"]
     assert results["metrics"]["subject_auc"] == pytest.approx(np.mean(list(areas.values())))
     assert any(note.startswith("Transductive") for note in results["notes"])
@@ -90,7 +90,9 @@ def test_each_subject_is_aligned_on_the_part_that_was_asked_for(
     tmp_path, trials, monkeypatch, transductive
 ):
     given = []
-    monkeypatch.setattr(Msa, "train", lambda self, _, own: given.extend([own.train, own.target]))
+    monkeypatch.setattr(
+        Msa, "train", lambda self, _, fitting: given.extend([fitting.train, fitting.target])
+    )
     fit(trials, tmp_path, **{"data.transductive": transductive})
     assert (len(given[1]), given[1].targets) == (200 if transductive else 40, None)
     for examples, expected in zip(given, [np.eye(16) - 1 / 16, np.eye(23)], strict=True):
@@ -124,9 +126,9 @@ def test_the_targets_test_signal_changes_weights_only_if_transductive(
     tmp_path, species, trials, transductive
 ):
     def quieter(signals):
-        for own in signals:
-            data = own.data * np.where(np.arange(len(own.data)) < 80 * 256, 1, 0.3)
-            own.update_data(data, keep_physical_range=True)
+        for signal in signals:
+            data = signal.data * np.where(np.arange(len(signal.data)) < 80 * 256, 1, 0.3)
+            signal.update_data(data, keep_physical_range=True)
         return signals
 
     copy = shutil.copytree(species, tmp_path / "species")
@@ -151,8 +153,8 @@ def test_every_way_to_run_the_model_agrees_with_its_test(tmp_path, species, tria
     omni_fm.evaluate(model, trials, tmp_path / "E", overrides=overrides)
     found = [pd.read_parquet(tmp_path / name / "windows.parquet").p_seizure for name in "PRE"]
     loaded, x = omni_fm.load_model(model), omni_fm.open_shards(trials).read(expected.row)
-    for own in [*found, loaded.predict_proba(x, 128)[:, 1]]:
-        np.testing.assert_allclose(own, expected.p_seizure, atol=2e-5)
+    for probabilities in [*found, loaded.predict_proba(x, 128)[:, 1]]:
+        np.testing.assert_allclose(probabilities, expected.p_seizure, atol=2e-5)
     embeddings = omni_fm.embed(model, trials)["embeddings"][expected.row]
     np.testing.assert_allclose(loaded.embed(x[:3], 128, calibrate_on=x), embeddings[:3], atol=1e-4)
     np.testing.assert_allclose(omni_fm.embed(model, path)["embeddings"], embeddings, atol=1e-3)
@@ -169,7 +171,7 @@ def test_a_short_recording_needs_a_reference(tmp_path, species, aligned):
         omni_fm.predict(model, clip, tmp_path / "C")
     omni_fm.predict(model, clip, tmp_path / "C", calibrate_on=path, overrides={"notch": 50})
     found, expected = (
-        pd.read_parquet(own / "windows.parquet") for own in (tmp_path / "C", aligned)
+        pd.read_parquet(run / "windows.parquet") for run in (tmp_path / "C", aligned)
     )
     np.testing.assert_allclose(found.p_seizure[:10], expected.p_seizure[:10], atol=1e-4)
     with pytest.raises(omni_fm.InputError, match="another prediction: the reference"):
@@ -186,8 +188,8 @@ def test_a_short_recording_needs_a_reference(tmp_path, species, aligned):
 
 def test_a_reference_at_another_gain_is_noted_and_a_flat_one_refused(tmp_path, species, aligned):
     def scaled(signals):
-        for own in signals:
-            own.update_data(own.data / 10)
+        for signal in signals:
+            signal.update_data(signal.data / 10)
         return signals
 
     shutil.copy(path := species / f"{PATIENT}_ieeg.edf", small := tmp_path / "small.edf")
