@@ -13,8 +13,8 @@ from omni_fm.storage import write_text
 
 RECIPE = "recipe.yaml"
 RESULTS = "results.json"
-METRICS = "metrics.jsonl"
-VALIDATION = "validation.jsonl"
+TRAINING_LOG = "metrics.jsonl"
+VALIDATION_LOG = "validation.jsonl"
 
 
 def append_line(path: Path, values: Mapping[str, float]) -> None:

@@ -149,16 +149,16 @@ def _paired_test(row: _Row, rival: _Row, metric: str) -> dict[str, Any] | None:
         "seeds": len(pairs),
         "leakage": row.leakage or rival.leakage,
         "difference": _finite_or_none(mean_over_seeds[0]),
-        **_interval(mean_over_seeds, n_people, metric, lead=True),
+        **_interval(mean_over_seeds, n_people, metric, is_difference=True),
         "p_subjects": resampling.p_value(mean_over_seeds, n_people),
         "p_seeds": p_seeds,
     }
 
 
 def _interval(
-    values: np.ndarray, n_people: int, metric: str, lead: bool = False
+    values: np.ndarray, n_people: int, metric: str, is_difference: bool = False
 ) -> dict[str, float | None]:
-    low, high = resampling.interval(values, n_people, metric, lead) or (None, None)
+    low, high = resampling.interval(values, n_people, metric, is_difference) or (None, None)
     return {"low": low, "high": high}
 
 

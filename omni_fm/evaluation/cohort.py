@@ -71,7 +71,7 @@ class Cohort:
         names = self.recordings["subject"], self.identities["name"], self.recordings["dataset"]
         return self.usable & _matching("subject or dataset", patterns, *names)
 
-    def fact(self, column: str, recipe_key: str) -> pd.Series:
+    def recording_column(self, column: str, recipe_key: str) -> pd.Series:
         """Return, for each recording, a column of the table of recordings or of subjects."""
         table = self.recordings.merge(
             self.shards.subjects,

@@ -11,7 +11,7 @@ import pandas as pd
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
-from omni_fm.evaluation.metrics import Resampled, ratio
+from omni_fm.evaluation.metrics import MetricsByResample, ratio
 from omni_fm.evaluation.thresholds import decide
 
 COUNTS = ["seizures", "detected", "false_alarms", "hours"]
@@ -67,7 +67,7 @@ def count(seizures: np.ndarray, alarms: np.ndarray, seconds: float) -> tuple[int
     return scoring.refTrue, scoring.tp, scoring.fp
 
 
-def score(counts: np.ndarray, weights: np.ndarray) -> Resampled:
+def score(counts: np.ndarray, weights: np.ndarray) -> MetricsByResample:
     """Compute the metrics by event from rows of COUNTS, for each row of ``weights``.
 
     The counts are summed before any ratio is taken.

@@ -101,8 +101,8 @@ def guard(
 
 def _all_names(identities: pd.DataFrame) -> pd.Series:
     """List every name and key of each recording. The index is the recording's position."""
-    names = [identities[column] for column in ("plain", "stated", "recording")]
-    return pd.concat([*names, identities["keys"].explode()]).dropna()
+    names = [identities[column] for column in ("normalised_name", "stated_person", "recording")]
+    return pd.concat([*names, identities["signal_keys"].explode()]).dropna()
 
 
 def _in_corpora(corpora: list[str], identities: pd.DataFrame) -> np.ndarray:
@@ -110,5 +110,5 @@ def _in_corpora(corpora: list[str], identities: pd.DataFrame) -> np.ndarray:
     letters = (re.sub("[-_ ]", "", corpus) for corpus in corpora)
     any_corpus = "|".join("[-_ ]?".join(map(re.escape, word)) for word in letters)
     matches = re.compile(rf"[^/]*(?<![a-z0-9])({any_corpus})(?![a-z0-9])[^/]*/", re.I).match
-    names = identities[["name", "stated"]].to_numpy()
+    names = identities[["name", "stated_person"]].to_numpy()
     return np.array([bool(matches(name) or matches(stated)) for name, stated in names])

@@ -14,7 +14,7 @@ CALIBRATION_BINS = 10
 _VALUES_AT_ONCE = 2**22
 
 # By metric, its value on the test set itself and then on each resample.
-Resampled = dict[str, np.ndarray]
+MetricsByResample = dict[str, np.ndarray]
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def score(
     predicted: np.ndarray,
     subjects: np.ndarray,
     weights: np.ndarray,
-) -> Resampled:
+) -> MetricsByResample:
     """Compute every common metric for each row of ``weights``.
 
     Of two classes the second is positive. With more, AUC is the mean of each against the rest.
@@ -83,7 +83,7 @@ def score(
     return values
 
 
-def on_test_set(resampled: Resampled) -> dict[str, float | None]:
+def on_test_set(resampled: MetricsByResample) -> dict[str, float | None]:
     """Return each metric's value without resampling, or None where it is undefined."""
     return {
         name: float(values[0]) if np.isfinite(values[0]) else None

@@ -26,9 +26,9 @@ def subject_weights(n_subjects: int) -> np.ndarray:
 
 
 def interval(
-    values: np.ndarray, n_subjects: int, metric: str, lead: bool = False
+    values: np.ndarray, n_subjects: int, metric: str, is_difference: bool = False
 ) -> list[float] | None:
-    """Return the 95% interval of a metric or, with ``lead``, of two methods' difference in it.
+    """Return the 95% interval of a metric or, with ``is_difference``, of two methods' difference in it.
 
     Percentiles follow a skewed metric, but are far too narrow for few subjects. So each end is
     the further of the percentile and of Student's t with the resampled standard error.
@@ -36,7 +36,7 @@ def interval(
     defined = _defined_resamples(values, n_subjects)
     if defined is None:
         return None
-    if not lead and np.ptp(defined) <= _NO_SPREAD:
+    if not is_difference and np.ptp(defined) <= _NO_SPREAD:
         return None  # resamples that all agree show only that the subjects are few or alike
     tails = np.array([1 - LEVEL, 1 + LEVEL]) / 2
     error = _standard_error(defined, n_subjects)
@@ -45,7 +45,7 @@ def interval(
 
     is_unbounded = metric.startswith(LOWER_IS_BETTER) or np.abs(defined).max() > 1
     highest = np.inf if is_unbounded else 1
-    lowest = -highest if lead or defined.min() < 0 else 0
+    lowest = -highest if is_difference or defined.min() < 0 else 0
     return np.clip([ends.min(), ends.max()], lowest, highest).tolist()
 
 

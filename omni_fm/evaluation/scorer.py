@@ -13,7 +13,7 @@ from omni_fm.evaluation import events, metrics, resampling, thresholds
 from omni_fm.evaluation.aggregation import SUBJECT_COLUMNS
 from omni_fm.evaluation.labelling import LabelledWindows
 from omni_fm.evaluation.methods import CONSTANT, MODEL
-from omni_fm.evaluation.metrics import Resampled
+from omni_fm.evaluation.metrics import MetricsByResample
 from omni_fm.evaluation.predictions import Predictions
 from omni_fm.extension.errors import listing
 
@@ -78,7 +78,9 @@ class Scorer:
         """Return the task's own row for each subject, if it makes one."""
         return self._labelled.task.summarise(table, self._labelled.cohort.tables)
 
-    def resampled(self, table: pd.DataFrame, seizure_counts: pd.DataFrame | None) -> Resampled:
+    def resampled(
+        self, table: pd.DataFrame, seizure_counts: pd.DataFrame | None
+    ) -> MetricsByResample:
         """Compute all of one method's metrics, on the test set and on each resample."""
         arrays = self.arrays(table)
         values = metrics.score(*arrays, self._subject_of_item, self._weights)
@@ -89,7 +91,7 @@ class Scorer:
             values |= events.score(seizure_counts[events.COUNTS].to_numpy(float), weights)
         return values | self._task_metrics(table)
 
-    def best_constant(self) -> Resampled:
+    def best_constant(self) -> MetricsByResample:
         """For each metric, return the best that always predicting one class reaches here."""
         classes, seizures = self._labelled.classes, self._labelled.labels.seizures
         columns = self._labelled.aggregation.score_columns(classes)
@@ -112,9 +114,11 @@ class Scorer:
 
         return {metric: best(metric) for metric in candidates[0]}
 
-    def intervals(self, resampled: Resampled, lead: bool = False) -> dict[str, list[float] | None]:
+    def intervals(
+        self, resampled: MetricsByResample, is_difference: bool = False
+    ) -> dict[str, list[float] | None]:
         return {
-            metric: resampling.interval(values, self.n_people, metric, lead)
+            metric: resampling.interval(values, self.n_people, metric, is_difference)
             for metric, values in resampled.items()
         }
 
@@ -172,7 +176,7 @@ class Scorer:
             aucs[subject] = metrics.unweighted(*arrays.take(items))["auc"]
         return metrics.ratio(self._weights @ np.nan_to_num(aucs), self._weights @ np.isfinite(aucs))
 
-    def _task_metrics(self, table: pd.DataFrame) -> Resampled:
+    def _task_metrics(self, table: pd.DataFrame) -> MetricsByResample:
         """Call ``Task.metrics`` on each resample. It gives a text for an undefined metric."""
         summary = self.task_summary(table)
         if summary is None:

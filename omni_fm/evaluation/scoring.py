@@ -12,7 +12,7 @@ import pandas as pd
 from omni_fm.evaluation import events, metrics
 from omni_fm.evaluation.labelling import LabelledWindows
 from omni_fm.evaluation.methods import CONSTANT, MODEL
-from omni_fm.evaluation.metrics import Resampled
+from omni_fm.evaluation.metrics import MetricsByResample
 from omni_fm.evaluation.predictions import Predictions
 from omni_fm.evaluation.scorer import SUBJECT_AUC, Scorer
 from omni_fm.evaluation.verdicts import score_caveats, verdicts
@@ -73,7 +73,7 @@ def _results(
     labelled: LabelledWindows,
     predictions: Predictions,
     scorer: Scorer,
-    resampled: dict[str, Resampled],
+    resampled: dict[str, MetricsByResample],
 ) -> dict[str, Any]:
     classes, task = labelled.classes, labelled.task
     model_metrics = metrics.on_test_set(resampled[MODEL])
@@ -101,7 +101,9 @@ def _results(
         "metrics": model_metrics,
         "baselines": {method: metrics.on_test_set(values) for method, values in baselines.items()},
         "intervals": {method: scorer.intervals(values) for method, values in resampled.items()},
-        "leads": {method: scorer.intervals(values, lead=True) for method, values in leads.items()},
+        "leads": {
+            method: scorer.intervals(values, is_difference=True) for method, values in leads.items()
+        },
         "test_threshold": scorer.at_test_threshold() if task.shows_test_threshold else None,
         "confusion": metrics.confusion(targets, predicted, len(classes)),
         "calibration": calibration,

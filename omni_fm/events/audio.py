@@ -14,7 +14,7 @@ from omni_fm.extension.errors import InputError, listing, unknown
 from omni_fm.extension.recordings import Recording
 from omni_fm.shards.spec import ShardSpec
 from omni_fm.signals.channel_names import Matcher
-from omni_fm.signals.prepared import Prepared, prepare_assuming_ieeg
+from omni_fm.signals.prepared import PreparedRecording, prepare_assuming_ieeg
 from omni_fm.signals.windows import read_excerpt
 from omni_fm.storage import atomic
 
@@ -31,7 +31,9 @@ def audio_spec_values(sfreq: float) -> dict[str, Any]:
     return {"sfreq": sfreq, "window": _MIN_SAMPLES / sfreq, "stride": None, "centre_on": []}
 
 
-def prepare_one_channel(recording: Recording, spec: ShardSpec, channel: str | None) -> Prepared:
+def prepare_one_channel(
+    recording: Recording, spec: ShardSpec, channel: str | None
+) -> PreparedRecording:
     """Plan the preprocessing of the named channel, or of the recording's only channel."""
     prepared = prepare_assuming_ieeg(recording, spec)
     if channel:
@@ -57,7 +59,7 @@ def available_seconds(recording: Recording, start: float, duration: float, sfreq
     return seconds
 
 
-def write_wav(path: Path, prepared: Prepared, start: float, seconds: float) -> None:
+def write_wav(path: Path, prepared: PreparedRecording, start: float, seconds: float) -> None:
     """Write a stretch of the channel as 16-bit mono, centred and with its peak at full scale."""
     _, signals = read_excerpt(prepared, start, 0, seconds)
     signal = np.nan_to_num(signals[0].astype(np.float64))

@@ -19,7 +19,7 @@ from omni_fm.progress import progress
 from omni_fm.shards.inputs import ExcludedBySpec, Inputs
 from omni_fm.shards.spec import ShardSpec
 from omni_fm.signals.detection import MIN_VALID_SECONDS, Detected, accepted_sfreqs, detect_events
-from omni_fm.signals.prepared import Prepared, prepare_assuming_ieeg
+from omni_fm.signals.prepared import PreparedRecording, prepare_assuming_ieeg
 
 # Detection cuts no windows and keeps each channel's sampling rate, so users cannot set these keys
 # of the shard spec. Here `window` only sets how long a constant stretch must be to count as flat.
@@ -159,7 +159,11 @@ def _run_job(inputs: Inputs, choices: list[Choice], group: int, n_groups: int) -
 
 
 def _search_group(
-    prepared: Prepared, detector: Detector, sfreqs: Mapping[str, float], group: int, n_groups: int
+    prepared: PreparedRecording,
+    detector: Detector,
+    sfreqs: Mapping[str, float],
+    group: int,
+    n_groups: int,
 ) -> Iterator[Detected]:
     """Search one group of the channels in ``sfreqs``, one sampling rate at a time."""
     first = len(sfreqs) * group // n_groups

@@ -21,7 +21,7 @@ from omni_fm.recipes.layers import merge
 from omni_fm.report.waveforms import AverageWaveform
 from omni_fm.shards.context import context_in_recording
 from omni_fm.signals.faults import Fault
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import cut_windows
 
 _SFREQ = 1000  # Hz, so the numbers of samples below are also milliseconds
@@ -105,7 +105,7 @@ def is_probable(event: Event, rules: WaveformRules) -> bool:
 
 
 def average_waveforms(
-    prepared: Prepared, rules: WaveformRules
+    prepared: PreparedRecording, rules: WaveformRules
 ) -> tuple[list[AverageWaveform], Counter[str]]:
     """Return the averages, those with most events first, and the rejected events by reason."""
     # Each row starts with the mean and SD of a whole channel.

@@ -63,12 +63,14 @@ def draw_sample(cohort: Cohort, recipe: ExplainRecipe, config: ModelConfig) -> S
 
     random = np.random.default_rng(recipe.seed)
     rows = random.choice(np.flatnonzero(eligible), min(n_eligible, _MAX_CANDIDATES), replace=False)
-    corpora = cohort.fact(recipe.data.corpus, "data.corpus").fillna("unknown").astype(str)
+    corpora = (
+        cohort.recording_column(recipe.data.corpus, "data.corpus").fillna("unknown").astype(str)
+    )
     table = pd.DataFrame(
         {
             "row": rows,
             "corpus": corpora.to_numpy()[recording_of_window[rows]],
-            "person": cohort.identities["called"].to_numpy()[recording_of_window[rows]],
+            "person": cohort.identities["person_name"].to_numpy()[recording_of_window[rows]],
         }
     )
     if labelled:

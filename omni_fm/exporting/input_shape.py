@@ -7,7 +7,7 @@ from omni_fm.extension.recordings import Modality
 from omni_fm.inference.model import Model, config_of, transform_of
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.network import encoder_of
-from omni_fm.signals.preprocessing import MAX_WINDOW_SAMPLES, Resolved
+from omni_fm.signals.preprocessing import MAX_WINDOW_SAMPLES, ResolvedPreprocessing
 from omni_fm.simulation.windows import simulate_windows
 
 _N_EXAMPLE_WINDOWS = 8
@@ -26,7 +26,7 @@ def require_window_only_input(model: Model, model_name: str) -> None:
 
 def choose_preprocessing(
     config: ModelConfig, modality: Modality | None
-) -> tuple[Resolved, list[str]]:
+) -> tuple[ResolvedPreprocessing, list[str]]:
     """Return the model's preprocessing for a modality, and a note if there is another choice.
 
     A model stores one preprocessing for each kind of data that it was trained on. Of those that
@@ -54,7 +54,10 @@ def choose_preprocessing(
 
 
 def example_windows(
-    model: Model, preprocessing: Resolved, seconds: float | None, n_channels: int | None
+    model: Model,
+    preprocessing: ResolvedPreprocessing,
+    seconds: float | None,
+    n_channels: int | None,
 ) -> np.ndarray:
     """Simulate windows in the export's shape, which is the model's unless it is given.
 

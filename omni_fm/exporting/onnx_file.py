@@ -25,7 +25,7 @@ from omni_fm.extension.networks import Classifier
 from omni_fm.inference.model import Model, config_of
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.network import encoder_of, logits_of
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 
 INPUT_NAME = "windows"
 MAX_WEIGHT_BYTES = 2**31 - 2**26  # a protobuf file holds 2 GiB, and the graph needs some of that
@@ -54,7 +54,7 @@ class _Graph(nn.Module):
 
 
 def write_onnx_file(
-    out: Path, model: Model, preprocessing: Resolved, windows: np.ndarray
+    out: Path, model: Model, preprocessing: ResolvedPreprocessing, windows: np.ndarray
 ) -> RunExport:
     """Write the graph for the shape of ``windows``. Return a function that runs the file."""
     try:
@@ -88,7 +88,7 @@ def write_onnx_file(
     return lambda batch: session.run(None, {INPUT_NAME: batch})
 
 
-def _metadata(config: ModelConfig, preprocessing: Resolved) -> dict[str, str]:
+def _metadata(config: ModelConfig, preprocessing: ResolvedPreprocessing) -> dict[str, str]:
     """Say how to prepare the input and how to read the output. Each value is JSON text."""
     values = {
         **preprocessing.model_dump(

@@ -27,7 +27,7 @@ from omni_fm.models.config import (
 )
 from omni_fm.models.network import build_network
 from omni_fm.models.weights import no_larger_than, read_tensors
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.tables.user_tables import subject_key
 
 
@@ -43,7 +43,7 @@ def imported_config(encoder: str, imported: Imported, checkpoint: Path) -> Model
         encoder=registry.resolve("encoder", Choice(name=encoder, **imported.options), where),
         shape=validate(Shape, imported.shape._asdict(), where),
         preprocessing=[
-            validate(Resolved, {"stride": settings["window"], **settings}, where)
+            validate(ResolvedPreprocessing, {"stride": settings["window"], **settings}, where)
             for settings in imported.preprocessing
         ],
         classes=classes,

@@ -134,7 +134,7 @@ class FoldFitter:
             train=windows.at(train, targets[train]),
             validation=windows.at(validation, targets[validation]),
             unlabelled=windows.at(np.setdiff1d(np.flatnonzero(fold.training_mask), train)),
-            target=windows.at(np.flatnonzero(fold.target_mask)),
+            target=windows.at(np.flatnonzero(fold.adaptation_mask)),
             pretrained=self.plan.start.network if self.plan.start else None,
             settings=recipe.train,
             ranks=windows.ranks,

@@ -20,7 +20,7 @@ from omni_fm.models.config import Findings, ModelConfig, Shape
 from omni_fm.models.network import build_encoder, build_network, encoder_of
 from omni_fm.recipes.schemas import FinetuneRecipe
 from omni_fm.shards.settings import distinct_preprocessing
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.splits.fold import Fold
 
 
@@ -53,7 +53,7 @@ class Plan:
             labelled.cohort.shards, labelled.used, self.transform, fold.training_mask
         )
         if source.references:
-            fold.check_self_calibration(source.references.self_calibrated)
+            fold.check_self_calibration(source.references.self_calibrated_recordings)
         return source
 
 
@@ -128,7 +128,7 @@ def _new_config(
     )
 
 
-def _sharded_preprocessing(fold: Fold) -> list[Resolved]:
+def _sharded_preprocessing(fold: Fold) -> list[ResolvedPreprocessing]:
     """List the shards' settings. ``predict`` takes the first, so the tested ones come first."""
     labelled = fold.labelled
     scored = labelled.recordings_of(labelled.scored)

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import pandas as pd
 
 from omni_fm.inference.sfreq import trained_sfreq
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 
 # The model's sampling rate, by the sampling rate and modality of the shards.
 SfreqMap = dict[tuple[float, str | None], float]
 
 
 def choose_sfreqs(
-    recordings: pd.DataFrame, pretrained_on: Sequence[Resolved], needs_one_sfreq: bool
+    recordings: pd.DataFrame, pretrained_on: Sequence[ResolvedPreprocessing], needs_one_sfreq: bool
 ) -> SfreqMap:
     """Bring each modality to the rate that the encoder was pretrained on for it.
 
@@ -20,7 +20,7 @@ def choose_sfreqs(
     ----------
     recordings : DataFrame
         The recordings in use, with their ``sfreq`` and ``modality``.
-    pretrained_on : list of Resolved
+    pretrained_on : list of ResolvedPreprocessing
         The preprocessing of the pretraining. Empty if the encoder is new, or takes any rate.
     needs_one_sfreq : bool
         Whether all windows must end up at one rate, which is then the lowest.
@@ -44,7 +44,7 @@ def choose_sfreqs(
     return {(sfreq, modality): sfreq for sfreq, modality in sharded} | resampled
 
 
-def at_sfreq(settings: Resolved, sfreq: float) -> Resolved:
+def at_sfreq(settings: ResolvedPreprocessing, sfreq: float) -> ResolvedPreprocessing:
     """Describe windows after resampling, which replaces a low-pass above the new Nyquist rate."""
     lowpass = settings.lowpass
     if lowpass is not None and lowpass >= sfreq / 2:

@@ -11,7 +11,7 @@ from omni_fm.extension.errors import listing
 from omni_fm.extension.recordings import Modality
 from omni_fm.inference.transform import Transform
 from omni_fm.models.config import ModelConfig
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.signals.resampling import same_sfreq
 
 _COMPARED_SETTINGS = ("window", "montage", "notch", "highpass", "lowpass", "multichannel")
@@ -34,7 +34,7 @@ class InputSummary:
         The lowest sampling rate of a channel before any resampling.
     recorded_lowpass : float or None
         The low-pass in Hz that an MNE object says it has been through.
-    settings : Resolved or None
+    settings : ResolvedPreprocessing or None
         The preprocessing that made the windows. It is None if the user cut them.
     is_epochs : bool
         Whether the user cut them with MNE, and so may expect omni-fm to filter them.
@@ -46,7 +46,7 @@ class InputSummary:
     sfreq: float
     recorded_sfreq: float
     recorded_lowpass: float | None = None
-    settings: Resolved | None = None
+    settings: ResolvedPreprocessing | None = None
     is_epochs: bool = False
     has_new_layout: bool = False
 
@@ -81,7 +81,9 @@ def _differs(key: str, value: object, trained_value: object) -> str:
 
 
 def _other_settings(
-    config: ModelConfig, trained_on: Sequence[Resolved], settings: Resolved
+    config: ModelConfig,
+    trained_on: Sequence[ResolvedPreprocessing],
+    settings: ResolvedPreprocessing,
 ) -> Iterator[str]:
     # Of imported weights, only the window's length is known.
     for key in ("window",) if config.is_imported else _COMPARED_SETTINGS:
@@ -90,7 +92,7 @@ def _other_settings(
             yield _differs(key, getattr(settings, key), trained_values[0])
 
 
-def _skipped_preprocessing(trained: Resolved) -> Iterator[str]:
+def _skipped_preprocessing(trained: ResolvedPreprocessing) -> Iterator[str]:
     values = {key: getattr(trained, key) for key in ("montage", "highpass", "lowpass")}
     steps = [f"{key}={value}" for key, value in values.items() if value not in (None, "recorded")]
     if steps:
@@ -101,7 +103,10 @@ def _skipped_preprocessing(trained: Resolved) -> Iterator[str]:
 
 
 def _other_sfreq(
-    config: ModelConfig, transform: Transform, trained_on: Sequence[Resolved], sfreq: float
+    config: ModelConfig,
+    transform: Transform,
+    trained_on: Sequence[ResolvedPreprocessing],
+    sfreq: float,
 ) -> Iterator[str]:
     known = [settings.sfreq for settings in trained_on]
     modalities = {settings.modality for settings in trained_on}
@@ -116,7 +121,7 @@ def _other_sfreq(
         yield _differs("sfreq", f"{sfreq:g}", f"{known[0]:g}")
 
 
-def _missing_bands(trained: Resolved, summary: InputSummary) -> Iterator[str]:
+def _missing_bands(trained: ResolvedPreprocessing, summary: InputSummary) -> Iterator[str]:
     highest_trained = min(trained.lowpass or trained.sfreq, trained.sfreq / 2)
     sfreq, lowpass = summary.recorded_sfreq, summary.recorded_lowpass
     if sfreq <= trained.sfreq / 2 and sfreq / 2 < highest_trained:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 from omni_fm.extension.errors import InputError
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.signals.resampling import same_sfreq
 
 
-def trained_sfreq(trained_on: Sequence[Resolved], sfreq: float, modality: str | None) -> float:
+def trained_sfreq(
+    trained_on: Sequence[ResolvedPreprocessing], sfreq: float, modality: str | None
+) -> float:
     """Choose, for windows at ``sfreq``, one of the sampling rates that a model was trained on.
 
     Rates of the same modality come first. If several remain and ``sfreq`` is none of them, the

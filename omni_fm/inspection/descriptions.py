@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from omni_fm.logs import METRICS, RECIPE, RESULTS, read_log
+from omni_fm.logs import RECIPE, RESULTS, TRAINING_LOG, read_log
 from omni_fm.models.config import read_config
 from omni_fm.recipes.layers import Overrides
 from omni_fm.recipes.yaml_text import read_yaml
@@ -25,7 +25,7 @@ def describe_model(folder: Path) -> dict[str, Any]:
 
 def describe_run(folder: Path) -> dict[str, Any]:
     """Return a run's recipe and progress, and its results if it has finished."""
-    log_entries = read_log(folder / METRICS)
+    log_entries = read_log(folder / TRAINING_LOG)
     results_path = folder / RESULTS
     return {
         "kind": "run",

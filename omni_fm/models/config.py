@@ -17,7 +17,7 @@ from omni_fm.extension.errors import InputError
 from omni_fm.extension.hooks import Kind
 from omni_fm.extension.options import Choice, Options, validate
 from omni_fm.extension.recordings import Modality
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.storage import parse_versioned
 from omni_fm.tables.text import read_text
 from omni_fm.version import __version__
@@ -177,7 +177,7 @@ class ModelConfig(Thresholds):
     layouts: list[Annotated[list[str], Field(min_length=1)]] = Field(default_factory=list)
     # After a transfer: the fewest channels that a target subject had.
     target_channels: int | None = Field(None, ge=1)
-    preprocessing: list[Resolved] = Field(min_length=1)
+    preprocessing: list[ResolvedPreprocessing] = Field(min_length=1)
     # The sampling rate of fine-tuning's shards, before they were resampled to the model's.
     sharded_at: dict[Modality, Annotated[float, Field(ge=1, le=1e5)]] = Field(default_factory=dict)
     objective: Choice | None = None

@@ -13,7 +13,7 @@ import pandas as pd
 
 from omni_fm.evaluation.events import merged
 from omni_fm.extension.recordings import Segment
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.storage import atomic, write_json
 from omni_fm.tables.writing import write_sheet
 
@@ -42,7 +42,7 @@ def write_bids(path: Path, events: pd.DataFrame) -> None:
     write_json(path.with_suffix(".json"), sidecar)
 
 
-def write_annotations(path: Path, events: pd.DataFrame, prepared: Prepared) -> None:
+def write_annotations(path: Path, events: pd.DataFrame, prepared: PreparedRecording) -> None:
     """Write annotations for the recording as MNE reads it: without gaps, and without a montage."""
     file_channels = [channel.name for channel in prepared.recording.signal.channels]
     contacts_by_channel = {}

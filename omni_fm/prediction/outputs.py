@@ -17,7 +17,7 @@ from omni_fm.prediction.tally import Tally
 from omni_fm.report.prediction import Excerpt, write_prediction_page
 from omni_fm.shards.description import Description
 from omni_fm.shards.people import identities
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import read_excerpt
 from omni_fm.storage import write_json
 from omni_fm.tables.writing import write_sheet
@@ -80,7 +80,7 @@ def _stages_that_saw(config: ModelConfig, description: Description) -> list[str]
     return [stage for stage, seen in leakage.seen_in(config.seen, identity).items() if seen.any()]
 
 
-def _excerpt(prepared: Prepared, event: dict[str, Any], ranking: pd.DataFrame) -> Excerpt:
+def _excerpt(prepared: PreparedRecording, event: dict[str, Any], ranking: pd.DataFrame) -> Excerpt:
     """Read the signal at an event's start: on its own channel, or on the highest ranked ones."""
     settings, names = prepared.settings, channel_names(prepared)
     if settings.centre_on:

@@ -29,7 +29,7 @@ from omni_fm.progress import progress
 from omni_fm.runs import WINDOWS
 from omni_fm.shards.description import describe
 from omni_fm.shards.inputs import Inputs
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import Windows
 from omni_fm.storage import differences, digest, lock_output_folder, write_json
 
@@ -97,7 +97,7 @@ def _finished_results(out: Path, request: dict[str, Any]) -> dict[str, Any] | No
     return results if all((out / name).exists() for name in results["files"]) else None
 
 
-def _open_recording(model: Model, inputs: Inputs, name: str) -> Prepared:
+def _open_recording(model: Model, inputs: Inputs, name: str) -> PreparedRecording:
     path, recording = inputs.files[name], inputs.read(name)
     try:
         prepared = prepare_recording(
@@ -117,7 +117,9 @@ def _open_recording(model: Model, inputs: Inputs, name: str) -> Prepared:
     return prepared
 
 
-def _open_references(model: Model, inputs: Inputs, prepared: Prepared) -> dict[str, Prepared]:
+def _open_references(
+    model: Model, inputs: Inputs, prepared: PreparedRecording
+) -> dict[str, PreparedRecording]:
     """Return the references by name and checksum, with their channels in the recording's order."""
     expected = channel_names(prepared)
     references = {}

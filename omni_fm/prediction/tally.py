@@ -15,7 +15,7 @@ from omni_fm.evaluation.aggregation import probability_columns
 from omni_fm.evaluation.thresholds import decide
 from omni_fm.inference.sources.recording_settings import channel_names
 from omni_fm.models.config import ModelConfig
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import Windows, cut_windows
 
 CONFIDENT = 0.9  # a probability
@@ -53,7 +53,7 @@ class Tally:
         The moments at which one channel is confident, but the mean over channels finds nothing.
     """
 
-    def __init__(self, config: ModelConfig, prepared: Prepared) -> None:
+    def __init__(self, config: ModelConfig, prepared: PreparedRecording) -> None:
         self.config = config
         self.prepared = prepared
         settings, findings = prepared.settings, config.findings

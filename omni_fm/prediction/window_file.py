@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from omni_fm.evaluation.aggregation import probability_columns
 from omni_fm.inference.sources.recording_settings import channel_names
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import Windows
 from omni_fm.storage import atomic
 
@@ -18,7 +18,7 @@ _ROW_GROUP = 2**14
 
 def write_window_file(
     path: Path,
-    prepared: Prepared,
+    prepared: PreparedRecording,
     classes: Sequence[str],
     chunks: Iterable[tuple[Windows, np.ndarray]],
 ) -> None:

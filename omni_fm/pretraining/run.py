@@ -16,7 +16,7 @@ from omni_fm.extension.errors import InputError
 from omni_fm.extension.examples import Examples
 from omni_fm.inference.examples import untransformed_examples
 from omni_fm.inference.sources.shard_channels import BY_POSITION_NOTE, shared_channels
-from omni_fm.logs import METRICS, read_log
+from omni_fm.logs import TRAINING_LOG, read_log
 from omni_fm.models.config import ModelConfig, SeenSubjects, Shape, leakage_caveats
 from omni_fm.models.folder import save_model
 from omni_fm.models.network import build_encoder, load_outside_weights
@@ -64,7 +64,7 @@ def run_pretraining(
             raise InputError("The final loss is not finite. Start again with a lower train.lr.")
         histograms = final.pop("histograms")
         reported_part = "validation" if data.has_validation else "training"
-        logged_steps = read_log(out / METRICS)
+        logged_steps = read_log(out / TRAINING_LOG)
         results = {
             "command": "pretrain",
             "title": f"{recipe.model.name} pretrained with {recipe.objective.name}",

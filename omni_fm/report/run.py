@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from omni_fm.logs import METRICS, VALIDATION, read_log
+from omni_fm.logs import TRAINING_LOG, VALIDATION_LOG, read_log
 from omni_fm.report import figures
 from omni_fm.report.pages import TitledFigure, render_figures, write_page
 from omni_fm.report.sentences import MAIN_METRICS, score_explanation
@@ -118,7 +118,7 @@ def _figures(
     if predictions is not None:
         yield from _test_figures(results, predictions[predictions["label"].notna()])
     yield from transfer_maps({"": out})  # nothing, unless the run is a transfer
-    logs = {"training": read_log(out / METRICS), "validation": read_log(out / VALIDATION)}
+    logs = {"training": read_log(out / TRAINING_LOG), "validation": read_log(out / VALIDATION_LOG)}
     if logs["training"]:
         caption = "Each point of the training loss is from a single batch."
         yield "Loss", caption, figures.plot_losses(logs)

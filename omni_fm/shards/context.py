@@ -13,7 +13,7 @@ import pandas as pd
 
 from omni_fm.shards import format
 from omni_fm.shards.shard_set import ShardSet, blocks_of
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import cut_windows
 
 N_STATISTICS = 4  # how many numbers the context has
@@ -88,7 +88,7 @@ def context_in_shards(shards: ShardSet, recording: int) -> tuple[int, np.ndarray
     return first_row, statistics[channel_numbers]
 
 
-def context_in_recording(prepared: Prepared) -> np.ndarray:
+def context_in_recording(prepared: PreparedRecording) -> np.ndarray:
     """Compute the statistics, shape (n_channels, 4), of a recording that is not in a shard set.
 
     The windows are rounded to int16 first, so the result is the same as from a shard set.

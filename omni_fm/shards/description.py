@@ -18,7 +18,7 @@ from omni_fm.extension.recordings import Facts, Signal
 from omni_fm.shards.columns import FLOAT, TEXT, make_table
 from omni_fm.signals.fingerprints import fingerprint
 from omni_fm.signals.formats import stored_files
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.storage import digest
 
 Rows = list[dict[str, Any]]
@@ -77,7 +77,7 @@ class Description:
     identity: dict[str, str]
 
 
-def describe(name: str, checksum: str | None, prepared: Prepared) -> Description:
+def describe(name: str, checksum: str | None, prepared: PreparedRecording) -> Description:
     """Describe the recording ``name``, to which the spec has been applied in ``prepared``."""
     recording = prepared.recording
     settings = prepared.settings
@@ -139,7 +139,7 @@ def _fact_columns(facts: Facts, reserved: set[str] = _RESERVED_COLUMNS) -> dict[
     return {f"stated_{name}" if name in reserved else name: fact for name, fact in facts.items()}
 
 
-def _event_rows(prepared: Prepared, keys: Mapping[str, Any]) -> Rows:
+def _event_rows(prepared: PreparedRecording, keys: Mapping[str, Any]) -> Rows:
     # The events that windows are centred on get numbers, by which the index refers to them.
     event_numbers = {position: number for number, position in enumerate(prepared.centre_events)}
     rows = []
@@ -157,7 +157,7 @@ def _event_rows(prepared: Prepared, keys: Mapping[str, Any]) -> Rows:
     return rows
 
 
-def _channel_rows(prepared: Prepared) -> Rows:
+def _channel_rows(prepared: PreparedRecording) -> Rows:
     """List the channels of the montage, and then the stored channels that are not used."""
     used: Rows = [
         {
@@ -214,7 +214,7 @@ def signal_checksum(signal: Signal) -> str:
     return hasher.hexdigest()[:_CHECKSUM_DIGITS]
 
 
-def _identity(checksum: str | None, prepared: Prepared) -> dict[str, str]:
+def _identity(checksum: str | None, prepared: PreparedRecording) -> dict[str, str]:
     channel_names = [derivation.name for derivation in prepared.derivations]
     channel_positions = [channel.position for channel in prepared.used_inputs]
     excerpts = hashlib.sha256(prepared.survey.excerpts.tobytes()).hexdigest()

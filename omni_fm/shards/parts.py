@@ -31,7 +31,7 @@ from omni_fm.shards.format import PARTS
 from omni_fm.shards.inputs import ExcludedBySpec, Inputs
 from omni_fm.shards.tar_writer import TarWriter, WriteError
 from omni_fm.signals.faults import Fault
-from omni_fm.signals.prepared import Prepared, prepare
+from omni_fm.signals.prepared import PreparedRecording, prepare
 from omni_fm.signals.windows import cut_windows
 from omni_fm.storage import atomic, digest, write_json
 
@@ -139,7 +139,7 @@ def survey(inputs: Inputs) -> Outcome:
     return _process_recordings(inputs, lambda _, prepared: {"windows": _count_windows(prepared)})
 
 
-def _count_windows(prepared: Prepared) -> int:
+def _count_windows(prepared: PreparedRecording) -> int:
     n_channels = 1 if prepared.settings.multichannel else len(prepared.derivations)
     n_windows = 0
     for segment in prepared.recording.signal.segments:
@@ -161,7 +161,7 @@ def write(inputs: Inputs, out: Path, on_progress: ProgressCallback | None = None
     writer = TarWriter(out, part_id)
     index_pieces = [np.empty(0, INDEX_ROW)]
 
-    def store(name: str, prepared: Prepared) -> Entry:
+    def store(name: str, prepared: PreparedRecording) -> Entry:
         with writer.rollback_on_error():
             entry, index_rows = _write_recording(name, prepared, writer, on_progress)
         index_pieces.append(index_rows)
@@ -186,7 +186,9 @@ def write(inputs: Inputs, out: Path, on_progress: ProgressCallback | None = None
     return outcome
 
 
-def _process_recordings(inputs: Inputs, make_entry: Callable[[str, Prepared], Entry]) -> Outcome:
+def _process_recordings(
+    inputs: Inputs, make_entry: Callable[[str, PreparedRecording], Entry]
+) -> Outcome:
     """Describe each recording and call ``make_entry``. A bad recording does not stop the rest."""
     outcome = Outcome()
     for name in inputs.files:
@@ -204,7 +206,7 @@ def _process_recordings(inputs: Inputs, make_entry: Callable[[str, Prepared], En
     return outcome
 
 
-def _prepare(inputs: Inputs, name: str) -> Prepared:
+def _prepare(inputs: Inputs, name: str) -> PreparedRecording:
     recording = inputs.read_unless_excluded(name)
     prepared = prepare(recording, inputs.spec)
     if prepared.settings.centre_on:
@@ -220,7 +222,7 @@ def _prepare(inputs: Inputs, name: str) -> Prepared:
 
 
 def _write_recording(
-    name: str, prepared: Prepared, writer: TarWriter, on_progress: ProgressCallback | None
+    name: str, prepared: PreparedRecording, writer: TarWriter, on_progress: ProgressCallback | None
 ) -> tuple[Entry, np.ndarray]:
     """Write a recording's blocks. Return its journal entry and its rows of the part's index."""
     settings = prepared.settings
@@ -263,7 +265,7 @@ def _write_recording(
 
 
 def _encoded_windows(
-    prepared: Prepared, dropped: Counter[tuple[int, Fault]]
+    prepared: PreparedRecording, dropped: Counter[tuple[int, Fault]]
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield chunks of (samples, scaling, index rows), and count dropped windows in ``dropped``."""
     for windows in cut_windows(prepared, dropped):

@@ -33,15 +33,15 @@ def identities(recordings: pd.DataFrame, subjects: pd.DataFrame) -> pd.DataFrame
         One row for each recording, with these columns:
 
         - ``name``: ``dataset/subject``.
-        - ``plain``: the same, without letter case, ``sub-`` and leading zeros in the subject.
+        - ``normalised_name``: the same, without letter case, ``sub-`` and leading zeros in the subject.
         - ``recording``: ``dataset//recording``, which stays the same if subjects are renamed.
-        - ``keys``: a list of the recording's checksum and the fingerprints of its signal, which
+        - ``signal_keys``: a list of the recording's checksum and the fingerprints of its signal, which
           stay the same if everything is renamed.
         - ``signal``: a name that is equal for all copies of one signal.
-        - ``stated``: the subject's value in the column ``person`` if there is one, else ``plain``.
-        - ``person``: a name that is equal for all recordings that are linked by ``stated`` or by
+        - ``stated_person``: the subject's value in the column ``person`` if there is one, else ``normalised_name``.
+        - ``person``: a name that is equal for all recordings that are linked by ``stated_person`` or by
           ``signal``. Split by this column.
-        - ``called``: the person's alphabetically first ``name``, for showing to users.
+        - ``person_name``: the person's alphabetically first ``name``, for showing to users.
         - ``identified``: false if the subject is unknown, so that the recording stands in for one.
         - ``simulated``: true if the subject is simulated.
     """
@@ -66,13 +66,13 @@ def identities(recordings: pd.DataFrame, subjects: pd.DataFrame) -> pd.DataFrame
     return pd.DataFrame(
         {
             "name": name,
-            "plain": plain,
+            "normalised_name": plain,
             "recording": recording,
-            "keys": signal_keys,
+            "signal_keys": signal_keys,
             "signal": signal,
-            "stated": stated,
+            "stated_person": stated,
             "person": person,
-            "called": name.groupby(person).transform("min"),
+            "person_name": name.groupby(person).transform("min"),
             "identified": table["identified"].eq(True) | table["person"].notna(),
             "simulated": table["simulated"].eq(True),
         }

@@ -13,7 +13,7 @@ import numpy as np
 
 from omni_fm.extension.recordings import Segment
 from omni_fm.signals.faults import Fault, find_faults, hold_last_value, min_flat_samples
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.selection import Input
 
 # Each item has a stored channel's position, a kind of fault, and that fault's runs. The runs are
@@ -23,7 +23,7 @@ FaultQueue = deque[tuple[int, Fault, np.ndarray]]
 
 
 def read_chunks(
-    prepared: Prepared,
+    prepared: PreparedRecording,
     inputs: list[Input],
     segment: Segment,
     n_chunks: int,
@@ -33,7 +33,7 @@ def read_chunks(
 
     Parameters
     ----------
-    prepared : Prepared
+    prepared : PreparedRecording
         The recording and its settings.
     inputs : list of Input
         The stored channels to read. They must have the same sampling rate.

@@ -17,7 +17,7 @@ import numpy as np
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Detector, Segment
 from omni_fm.signals.montages import Derivation
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.runs import joined_runs
 from omni_fm.signals.windows import read_stretch
 
@@ -47,7 +47,7 @@ class Detected:
 
 
 def accepted_sfreqs(
-    prepared: Prepared, detector: Detector, warnings: list[str]
+    prepared: PreparedRecording, detector: Detector, warnings: list[str]
 ) -> dict[str, float]:
     """Return the sampling rate of each channel that the detector accepts, by channel name.
 
@@ -78,7 +78,7 @@ def accepted_sfreqs(
 
 
 def detect_events(
-    prepared: Prepared, detector: Detector, names: Sequence[str], sfreq: float
+    prepared: PreparedRecording, detector: Detector, names: Sequence[str], sfreq: float
 ) -> Iterator[Detected]:
     """Yield the events of each channel in ``names``. All of them are sampled at ``sfreq`` Hz."""
     epoch_seconds = min(detector.epoch, MAX_EPOCH_SAMPLES / sfreq)
@@ -92,7 +92,9 @@ def detect_events(
         yield from _search_channels(group, detector, sfreq, epoch_seconds)
 
 
-def _restrict_to(prepared: Prepared, derivations: list[Derivation], sfreq: float) -> Prepared:
+def _restrict_to(
+    prepared: PreparedRecording, derivations: list[Derivation], sfreq: float
+) -> PreparedRecording:
     """Return a copy that reads only these derivations, at this sampling rate."""
     used = {channel.position for derivation in derivations for channel in derivation.inputs}
     needs_all_channels = prepared.settings.montage == "average"
@@ -113,7 +115,7 @@ def _restrict_to(prepared: Prepared, derivations: list[Derivation], sfreq: float
 
 
 def _search_channels(
-    prepared: Prepared, detector: Detector, sfreq: float, epoch_seconds: float
+    prepared: PreparedRecording, detector: Detector, sfreq: float, epoch_seconds: float
 ) -> Iterator[Detected]:
     events_by_channel = [[np.empty((0, 2))] for _ in prepared.derivations]
     seconds_by_channel = np.zeros(len(prepared.derivations))

@@ -16,7 +16,7 @@ from fractions import Fraction
 import numpy as np
 
 from omni_fm.signals.frequency_response import NOTCH_QUALITY, Response, gain
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.signals.resampling import resample_chunks, same_sfreq
 
 # The preferred size of an FFT block's output: per channel, and over all channels.
@@ -39,7 +39,7 @@ def resample_and_filter(
     chunks: Iterator[np.ndarray],
     n_channels: int,
     sfreq: float,
-    settings: Resolved,
+    settings: ResolvedPreprocessing,
     notch: float | None,
 ) -> Iterator[np.ndarray]:
     """Resample and filter a stretch of signal that has no gap.
@@ -55,7 +55,7 @@ def resample_and_filter(
         The number of rows in each chunk.
     sfreq : float
         The sampling rate of ``chunks``, in Hz.
-    settings : Resolved
+    settings : ResolvedPreprocessing
         Gives the new sampling rate, and the high-pass and low-pass edges.
     notch : float or None
         The line frequency to remove, in Hz.

@@ -11,7 +11,7 @@ from itertools import pairwise
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Facts
 from omni_fm.signals import channel_names
-from omni_fm.signals.preprocessing import Resolved
+from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.signals.selection import Input
 
 # How yes-or-no facts are written, after str() and in lower case.
@@ -75,7 +75,7 @@ class Derivation:
 
 
 def make_derivations(
-    inputs: list[Input], settings: Resolved, warnings: list[str]
+    inputs: list[Input], settings: ResolvedPreprocessing, warnings: list[str]
 ) -> list[Derivation]:
     """Apply ``settings.montage``, and then ``settings.channels``, to the usable inputs.
 
@@ -117,7 +117,7 @@ def make_derivations(
 
 
 def _pick_channels(
-    derivations: list[Derivation], settings: Resolved
+    derivations: list[Derivation], settings: ResolvedPreprocessing
 ) -> tuple[list[Derivation], list[str]]:
     """Return the derivations in ``settings.channels``, in that order, and the names not found."""
     names = [derivation.name for derivation in derivations]
@@ -170,7 +170,9 @@ def _index_by_site(usable: list[Input]) -> tuple[dict[str, Input], list[str]]:
     return by_site, references
 
 
-def _neighbouring_contacts(usable: list[Input], settings: Resolved) -> list[Derivation]:
+def _neighbouring_contacts(
+    usable: list[Input], settings: ResolvedPreprocessing
+) -> list[Derivation]:
     """Pair each intracranial contact with the next one on its electrode."""
     if settings.modality == "scalp":
         raise InputError(

@@ -21,7 +21,7 @@ from omni_fm.extension.options import validate
 from omni_fm.extension.recordings import Event, Recording, Segment
 from omni_fm.signals import channel_names
 from omni_fm.signals.montages import Derivation, make_derivations
-from omni_fm.signals.preprocessing import Preprocessing, Resolved
+from omni_fm.signals.preprocessing import Preprocessing, ResolvedPreprocessing
 from omni_fm.signals.selection import Input, select_channels
 from omni_fm.signals.survey import CREDIBLE_MICROVOLTS, Survey
 
@@ -31,21 +31,21 @@ _MAX_OVERRUN_SECONDS = 60
 
 # Where a window lies:
 #   start    its first sample within its segment, at the windows' sampling rate
-#   channel  its position in Prepared.derivations, or ALL_CHANNELS
-#   event    its event's position in Prepared.centre_events, or -1 for a window on the grid
+#   channel  its position in PreparedRecording.derivations, or ALL_CHANNELS
+#   event    its event's position in PreparedRecording.centre_events, or -1 for a window on the grid
 WINDOW_POSITION = np.dtype([("start", np.int64), ("channel", np.int32), ("event", np.int32)])
 ALL_CHANNELS = -1
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedRecording:
     """A recording, with everything that determines its windows.
 
     Attributes
     ----------
     recording : Recording
         The open signal, and what the corpus and the user's tables say about it.
-    settings : Resolved
+    settings : ResolvedPreprocessing
         The preprocessing settings, with the defaults of the recording's modality filled in.
     inputs : list of Input
         Every stored channel, including those that are left out.
@@ -62,7 +62,7 @@ class Prepared:
     """
 
     recording: Recording
-    settings: Resolved
+    settings: ResolvedPreprocessing
     inputs: list[Input]
     derivations: list[Derivation]
     events: list[Event]
@@ -111,7 +111,7 @@ class Prepared:
         windows = [(0, channel, number) for _, channel, number in entries]
         return midpoints, np.array(windows, WINDOW_POSITION)
 
-    def on_a_grid(self) -> "Prepared":
+    def on_a_grid(self) -> "PreparedRecording":
         """Return a copy whose windows cover the recording without overlap, and ignore events."""
         changes = {"centre_on": [], "stride": self.settings.window}
         return replace(self, settings=self.settings.model_copy(update=changes))
@@ -139,7 +139,7 @@ class Prepared:
         return positions[(positions["start"] >= 0) & (positions["start"] <= last_start)]
 
 
-def prepare(recording: Recording, spec: Preprocessing) -> Prepared:
+def prepare(recording: Recording, spec: Preprocessing) -> PreparedRecording:
     """Choose the channels and the settings for one recording.
 
     Raises an ``InputError`` with the reason if the recording can give no window.
@@ -152,7 +152,7 @@ def prepare(recording: Recording, spec: Preprocessing) -> Prepared:
             f"The channel names ({names}) do not show whether the recording is scalp or "
             "intracranial EEG. Pass --modality scalp or --modality ieeg."
         )
-    settings = validate(Resolved, spec.filled_in(modality), "the spec")
+    settings = validate(ResolvedPreprocessing, spec.filled_in(modality), "the spec")
     derivations = make_derivations(inputs, settings, warnings)
     if settings.montage != "average":  # the average needs every usable channel
         used = {channel.position for derivation in derivations for channel in derivation.inputs}
@@ -167,10 +167,12 @@ def prepare(recording: Recording, spec: Preprocessing) -> Prepared:
     events = _events_after_montage(recording, derivations, settings, warnings)
     warnings += _event_warnings(recording, settings)
     notch = _choose_notch(recording, settings, survey, warnings)
-    return Prepared(recording, settings, inputs, derivations, events, notch, warnings, survey)
+    return PreparedRecording(
+        recording, settings, inputs, derivations, events, notch, warnings, survey
+    )
 
 
-def prepare_assuming_ieeg(recording: Recording, spec: Preprocessing) -> Prepared:
+def prepare_assuming_ieeg(recording: Recording, spec: Preprocessing) -> PreparedRecording:
     """Like ``prepare``, but treat a recording of unknown modality as intracranial.
 
     This is for work that does not use the modality's default sampling rate or window length.
@@ -186,7 +188,9 @@ def _count_samples(seconds: float, sfreq: float) -> int:
     return math.floor(seconds * sfreq + 1e-6)
 
 
-def _check_window_size(recording: Recording, settings: Resolved, n_channels: int) -> None:
+def _check_window_size(
+    recording: Recording, settings: ResolvedPreprocessing, n_channels: int
+) -> None:
     segments = recording.signal.segments
     longest = max((segment.duration for segment in segments), default=0.0)
     if _count_samples(longest, settings.sfreq) < settings.samples:
@@ -223,7 +227,7 @@ def _unit_warnings(used_inputs: list[Input], survey: Survey) -> list[str]:
 
 
 def _choose_notch(
-    recording: Recording, settings: Resolved, survey: Survey, warnings: list[str]
+    recording: Recording, settings: ResolvedPreprocessing, survey: Survey, warnings: list[str]
 ) -> float | None:
     """Return the line frequency to remove in Hz, or None for no notch filter."""
     if settings.notch == "off":
@@ -247,7 +251,10 @@ def _choose_notch(
 
 
 def _events_after_montage(
-    recording: Recording, derivations: list[Derivation], settings: Resolved, warnings: list[str]
+    recording: Recording,
+    derivations: list[Derivation],
+    settings: ResolvedPreprocessing,
+    warnings: list[str],
 ) -> list[Event]:
     """Rename each event's channel as in the windows. An event on a contact goes to its pairs."""
     is_scalp = settings.modality == "scalp"
@@ -284,7 +291,7 @@ def _events_after_montage(
     return sorted(events, key=lambda event: event.onset)
 
 
-def _event_warnings(recording: Recording, settings: Resolved) -> list[str]:
+def _event_warnings(recording: Recording, settings: ResolvedPreprocessing) -> list[str]:
     """Warn about events that come from another montage, or whose times do not fit."""
     warnings = []
     montages = {str(event.facts.get("montage") or settings.montage) for event in recording.events}

@@ -131,7 +131,7 @@ class Preprocessing(Options):
         if self.highpass and self.lowpass and self.highpass >= self.lowpass:
             raise ValueError("highpass should be below lowpass")
         if self.sfreq is None:
-            return self  # the checks below run later, on the Resolved settings
+            return self  # the checks below run later, on the ResolvedPreprocessing settings
         if self.window and not 2 - _ROUNDING <= self.window * self.sfreq <= MAX_WINDOW_SAMPLES:
             raise ValueError(
                 f"a window of {self.window:g} s at {self.sfreq:g} Hz should have 2 to "
@@ -144,7 +144,7 @@ class Preprocessing(Options):
         return self
 
     def filled_in(self, modality: Modality) -> dict[str, Any]:
-        """Return the values for ``Resolved``: these settings, with the modality's defaults."""
+        """Return the values for ``ResolvedPreprocessing``: these settings, with the modality's defaults."""
         window = self.window or _DEFAULT_WINDOW_SECONDS[modality]
         # A subclass may have further keys, which are not preprocessing.
         values = self.model_dump(include=set(Preprocessing.model_fields))
@@ -156,7 +156,7 @@ class Preprocessing(Options):
         }
 
 
-class Resolved(Preprocessing):
+class ResolvedPreprocessing(Preprocessing):
     """The settings for one recording, after its modality has filled in the defaults."""
 
     modality: Modality = Field(description="Whether the recording is scalp or intracranial EEG.")

@@ -5,7 +5,7 @@ that are missing, saturated or flat), resampled, filtered and re-referenced. A w
 a fault is dropped. Each *segment* (a stretch without a gap) is processed separately, so that no
 window and no filter crosses a gap.
 
-A ``Prepared`` object holds the recording and its settings. Its *inputs* are the channels as the
+A ``PreparedRecording`` object holds the recording and its settings. Its *inputs* are the channels as the
 file stores them, and its *derivations* are the channels after the montage.
 """
 
@@ -21,7 +21,7 @@ from omni_fm.processes import prefetch
 from omni_fm.signals.chunk_reader import FaultQueue, read_chunks
 from omni_fm.signals.faults import FAULTS, Fault
 from omni_fm.signals.filters import resample_and_filter
-from omni_fm.signals.prepared import ALL_CHANNELS, Prepared
+from omni_fm.signals.prepared import ALL_CHANNELS, PreparedRecording
 from omni_fm.signals.selection import Input
 
 CHUNK_VALUES = 2**22  # about this many samples are processed at a time, over all channels
@@ -44,9 +44,9 @@ class Windows:
     onsets : ndarray, shape (n_windows,)
         The start of each window, in seconds on the recording's clock.
     channels : ndarray of int, shape (n_windows,)
-        Each window's position in ``Prepared.derivations``, or -1 if it is multichannel.
+        Each window's position in ``PreparedRecording.derivations``, or -1 if it is multichannel.
     events : ndarray of int, shape (n_windows,)
-        The position in ``Prepared.centre_events`` of each window's centre event, or -1.
+        The position in ``PreparedRecording.centre_events`` of each window's centre event, or -1.
     """
 
     signals: np.ndarray
@@ -56,13 +56,13 @@ class Windows:
 
 
 def cut_windows(
-    prepared: Prepared, dropped: Counter[tuple[int, Fault]], faulty: set[int] | None = None
+    prepared: PreparedRecording, dropped: Counter[tuple[int, Fault]], faulty: set[int] | None = None
 ) -> Iterator[Windows]:
     """Cut a recording into windows, and drop those that overlap a fault.
 
     Parameters
     ----------
-    prepared : Prepared
+    prepared : PreparedRecording
         The recording and its settings.
     dropped : Counter
         Is updated with the number of dropped windows, by (channel, kind of fault). The channel
@@ -80,7 +80,7 @@ def cut_windows(
 
 
 def _cut_segment(
-    prepared: Prepared,
+    prepared: PreparedRecording,
     segment: Segment,
     dropped: Counter[tuple[int, Fault]],
     faulty: set[int] | None,
@@ -121,7 +121,7 @@ def _cut_segment(
 
 
 def read_excerpt(
-    prepared: Prepared, moment: float, lead: float, seconds: float
+    prepared: PreparedRecording, moment: float, seconds_before: float, seconds: float
 ) -> tuple[float, np.ndarray]:
     """Read a preprocessed stretch around a moment, for example to plot it.
 
@@ -129,11 +129,11 @@ def read_excerpt(
 
     Parameters
     ----------
-    prepared : Prepared
+    prepared : PreparedRecording
         The recording and its settings.
     moment : float
         A time in seconds on the recording's clock.
-    lead : float
+    seconds_before : float
         How many seconds before ``moment`` the stretch should start.
     seconds : float
         How long the stretch should be.
@@ -148,7 +148,7 @@ def read_excerpt(
     segments = prepared.recording.signal.segments
     begun = [segment for segment in segments if segment.onset <= moment + _ROUNDING]
     segment = begun[-1] if begun else segments[0]
-    offset = max(0.0, min(moment - lead - segment.onset, segment.duration - seconds))
+    offset = max(0.0, min(moment - seconds_before - segment.onset, segment.duration - seconds))
     stretch = Segment(
         onset=segment.onset + offset,
         duration=min(seconds, segment.duration),
@@ -158,7 +158,9 @@ def read_excerpt(
     return stretch.onset, signals
 
 
-def read_stretch(prepared: Prepared, stretch: Segment) -> tuple[np.ndarray, list[np.ndarray]]:
+def read_stretch(
+    prepared: PreparedRecording, stretch: Segment
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """Read and preprocess a part of a segment, as one array.
 
     Returns
@@ -185,7 +187,7 @@ def read_stretch(prepared: Prepared, stretch: Segment) -> tuple[np.ndarray, list
 
 
 def _processed_chunks(
-    prepared: Prepared, segment: Segment, faults: _FaultRuns
+    prepared: PreparedRecording, segment: Segment, faults: _FaultRuns
 ) -> Iterator[np.ndarray]:
     """Yield preprocessed chunks (n_derivations, n_times), after adding each one's ``faults``."""
     inputs = prepared.used_inputs
@@ -238,7 +240,9 @@ def _stack_streams(streams: list[Iterator[np.ndarray]]) -> Iterator[np.ndarray]:
         pending = [chunk[:, n_times:] for chunk in pending]
 
 
-def _apply_montage(prepared: Prepared, row_order: list[Input], chunk: np.ndarray) -> np.ndarray:
+def _apply_montage(
+    prepared: PreparedRecording, row_order: list[Input], chunk: np.ndarray
+) -> np.ndarray:
     """Turn a chunk whose rows are the channels ``row_order`` into one row per derivation."""
     if prepared.settings.montage == "average":
         chunk = chunk - chunk.mean(axis=0)
@@ -259,7 +263,7 @@ def _apply_montage(prepared: Prepared, row_order: list[Input], chunk: np.ndarray
 
 
 def _drop_faulty_windows(
-    prepared: Prepared,
+    prepared: PreparedRecording,
     positions: np.ndarray,
     faults: _FaultRuns,
     dropped: Counter[tuple[int, Fault]],
@@ -286,7 +290,9 @@ def _drop_faulty_windows(
     return positions[~has_fault]
 
 
-def _first_faults(prepared: Prepared, starts: np.ndarray, faults: _FaultRuns) -> np.ndarray:
+def _first_faults(
+    prepared: PreparedRecording, starts: np.ndarray, faults: _FaultRuns
+) -> np.ndarray:
     """Return (n_starts, n_derivations): each window's first kind in FAULTS, or ``_NO_FAULT``."""
     table = np.full((len(starts), len(prepared.derivations)), _NO_FAULT)
     if not faults:
@@ -307,7 +313,7 @@ def _first_faults(prepared: Prepared, starts: np.ndarray, faults: _FaultRuns) ->
 
 
 def _extract_windows(
-    prepared: Prepared,
+    prepared: PreparedRecording,
     segment: Segment,
     positions: np.ndarray,
     buffer: np.ndarray,

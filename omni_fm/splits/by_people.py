@@ -54,7 +54,7 @@ def k_fold(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
 
 def leave_subject_out(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
     _require_people(labelled, 2, data.split)
-    return _leave_group_out(labelled, data, labelled.cohort.identities["called"])
+    return _leave_group_out(labelled, data, labelled.cohort.identities["person_name"])
 
 
 def leave_corpus_out(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
@@ -125,7 +125,7 @@ def _require_people(labelled: LabelledWindows, fewest: int, scheme: str) -> None
 
 def _corpora(labelled: LabelledWindows, column: str) -> pd.Series:
     """Return each recording's corpus, from the column that ``data.corpus`` names."""
-    corpora = labelled.cohort.fact(column, "data.corpus")
+    corpora = labelled.cohort.recording_column(column, "data.corpus")
     is_blank = labelled.used & corpora.isna().to_numpy()
     if is_blank.any():
         subjects = labelled.cohort.recordings["subject"][is_blank].unique()

@@ -77,14 +77,14 @@ class Fold:
         return None
 
     @property
-    def target_mask(self) -> np.ndarray:
+    def adaptation_mask(self) -> np.ndarray:
         """Mark those recordings' windows that fitting may use without their labels."""
         return np.full(len(self.labelled.targets), False)
 
     @property
     def training_mask(self) -> np.ndarray:
         """Mark the windows whose signal fitting may use."""
-        return self.window_mask("train") | self.target_mask
+        return self.window_mask("train") | self.adaptation_mask
 
     @property
     def fitted_recordings(self) -> np.ndarray:

@@ -39,7 +39,7 @@ class TransferFold(WithinSubjectFold):
         return self.target
 
     @property
-    def target_mask(self) -> np.ndarray:
+    def adaptation_mask(self) -> np.ndarray:
         return self.adapted_on
 
     @property

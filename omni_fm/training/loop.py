@@ -20,7 +20,7 @@ from omni_fm.extension.batch import Batch
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.networks import Objective
 from omni_fm.extension.teacher import follow_student, teachers_of
-from omni_fm.logs import METRICS, VALIDATION
+from omni_fm.logs import TRAINING_LOG, VALIDATION_LOG
 from omni_fm.progress import progress
 from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import Train
@@ -196,7 +196,7 @@ class Loop:
         metrics["windows_per_second"] = n_windows / (now - self.last_log_time)
         self.last_log_step = step
         self.last_log_time = now
-        self._record(METRICS, step, metrics)
+        self._record(TRAINING_LOG, step, metrics)
         self.progress_note = f"loss {metrics['loss']:.3f}"
         self._check_divergence(step)
 
@@ -223,7 +223,7 @@ class Loop:
         self.backend.sync_objective()
         scores = mean_loss(self.objective, batches, self.train, self.ranks)
         del scores["histograms"]
-        self._record(VALIDATION, step, scores)
+        self._record(VALIDATION_LOG, step, scores)
         if scores["loss"] < self.best_loss:
             self.best_loss = scores["loss"]
             self.best_step = step

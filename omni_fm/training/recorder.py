@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import missing_extra
-from omni_fm.logs import METRICS, VALIDATION, append_line, truncate_log
+from omni_fm.logs import TRAINING_LOG, VALIDATION_LOG, append_line, truncate_log
 
 # The name of each log file, and the prefix of its values in TensorBoard.
-_TENSORBOARD_SECTIONS = {METRICS: "train", VALIDATION: "validation"}
+_TENSORBOARD_SECTIONS = {TRAINING_LOG: "train", VALIDATION_LOG: "validation"}
 
 
 class Recorder:
@@ -30,7 +30,7 @@ class Recorder:
             truncate_log(out / log_name, step)
 
     def write(self, log_name: str, step: int, values: Mapping[str, float]) -> None:
-        """Add one step's values to a log, which is ``METRICS`` or ``VALIDATION``."""
+        """Add one step's values to a log, which is ``TRAINING_LOG`` or ``VALIDATION_LOG``."""
         append_line(self._out / log_name, {"step": step, **values})
         if self._summary_writer:
             section = _TENSORBOARD_SECTIONS[log_name]

@@ -80,7 +80,7 @@ def test_no_other_threshold_does_better(rule, merit):
 def test_intervals_cover_the_truth_and_the_test_is_students(size):
     random, weights, covered = np.random.default_rng(0), resampling.subject_weights(size), []
     for values in random.normal(0, 0.01, (600, size)):
-        low, high = resampling.interval(weights @ values / size, size, "auc", lead=True)
+        low, high = resampling.interval(weights @ values / size, size, "auc", is_difference=True)
         covered.append(low < 0 < high)
     assert 0.93 < np.mean(covered) < 0.97
     expected = stats.ttest_1samp(values, 0).pvalue

@@ -30,10 +30,10 @@ def labelled(recordings, stride=1.0, window=1.0, **facts):
     subjects = table[["dataset", "subject"]].drop_duplicates()
     cohort = SimpleNamespace(
         recordings=table,
-        identities=pd.DataFrame({"name": names, "person": names, "called": names}),
+        identities=pd.DataFrame({"name": names, "person": names, "person_name": names}),
         shards=SimpleNamespace(index=pd.DataFrame({"onset": onsets}), subjects=subjects),
     )
-    cohort.fact = partial(Cohort.fact, cohort)
+    cohort.recording_column = partial(Cohort.recording_column, cohort)
     flat = np.concatenate(targets)
     recording = np.repeat(table.index, list(map(len, targets))).to_numpy()
     return LabelledWindows(None, cohort, Labels("abc", flat, scored=flat >= 0), recording)

@@ -371,6 +371,6 @@ def test_evaluate_tells_of_a_control_another_task_and_a_corpus_without_a_test_sp
     for words in (
         "shuffled labels",
         "labels was ['seizure'] and is now ['sleep']",
-        "No event in other has the label",
+        "other: left out",
     ):
         assert words in " ".join(notes)

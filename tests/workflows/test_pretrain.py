@@ -21,7 +21,7 @@ def sets(tmp_path_factory, cohort):
 @pytest.fixture
 def drawn(tmp_path, sets, monkeypatch):
     """Pretrain, and return the index's rows of each batch."""
-    rows, mixed = [], batches.mixed
+    rows, mixed = [], batches.mixed_stream
 
     def noting(*arguments):
         return (rows.append(batch.rows) or batch for batch in mixed(*arguments))

@@ -1,6 +1,6 @@
 """Choose the channels and filters for a raw recording, as the model's training data had them.
 
-The result is a ``Prepared``: the recording with all that decides its windows, before any is cut.
+The result is a ``PreparedRecording``: the recording with all that decides its windows, before any is cut.
 """
 
 from collections.abc import Iterator
@@ -15,8 +15,8 @@ from omni_fm.inference.transform import Transform
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.channel_names import ten_twenty_site
 from omni_fm.signals.mne_objects import LOWPASS, EpochsSignal
-from omni_fm.signals.prepared import Prepared, prepare
-from omni_fm.signals.preprocessing import Preprocessing, Resolved
+from omni_fm.signals.prepared import PreparedRecording, prepare
+from omni_fm.signals.preprocessing import Preprocessing, ResolvedPreprocessing
 from omni_fm.signals.selection import select_channels
 
 # The model's other settings, such as a unit, were about its training corpus alone.
@@ -33,7 +33,7 @@ def prepare_recording(
     recording: Recording,
     user_settings: Preprocessing,
     centre_on_events: bool = False,
-) -> Prepared:
+) -> PreparedRecording:
     """Take the model's settings for the recording's modality, and put the user's over them.
 
     With ``centre_on_events``, a model that was trained on windows around events gets such windows.
@@ -76,17 +76,17 @@ def prepare_recording(
     return prepared
 
 
-def channel_names(prepared: Prepared) -> list[str]:
+def channel_names(prepared: PreparedRecording) -> list[str]:
     """Name the channels of the windows, which are those after the montage."""
     return [derivation.name for derivation in prepared.derivations]
 
 
-def reordered(prepared: Prepared, order: list[int]) -> Prepared:
+def reordered(prepared: PreparedRecording, order: list[int]) -> PreparedRecording:
     return replace(prepared, derivations=[prepared.derivations[position] for position in order])
 
 
 def _inherited_values(
-    config: ModelConfig, trained: Resolved, centre_on_events: bool
+    config: ModelConfig, trained: ResolvedPreprocessing, centre_on_events: bool
 ) -> dict[str, Any]:
     keys = set(_INHERITED_SETTINGS)
     if centre_on_events:
@@ -100,7 +100,7 @@ def _inherited_values(
     return values
 
 
-def _require_microvolts(prepared: Prepared) -> None:
+def _require_microvolts(prepared: PreparedRecording) -> None:
     amplitude = prepared.survey.amplitude()
     if amplitude and amplitude < _SMALLEST_AMPLITUDE:
         raise InputError(
@@ -109,7 +109,7 @@ def _require_microvolts(prepared: Prepared) -> None:
         )
 
 
-def _summary(prepared: Prepared, transform: Transform) -> InputSummary:
+def _summary(prepared: PreparedRecording, transform: Transform) -> InputSummary:
     lowpass = prepared.recording.facts.get(LOWPASS)
     return InputSummary(
         modality=prepared.settings.modality,
@@ -121,7 +121,7 @@ def _summary(prepared: Prepared, transform: Transform) -> InputSummary:
     )
 
 
-def _coverage_notes(prepared: Prepared) -> Iterator[str]:
+def _coverage_notes(prepared: PreparedRecording) -> Iterator[str]:
     """Say which signal the model does not get, and which it gets that may not be EEG."""
     settings, signal = prepared.settings, prepared.recording.signal
     other_modality = [channel.name for channel in prepared.inputs if channel.of_the_other_modality]

@@ -18,7 +18,7 @@ from omni_fm.inference.transform import SourceBatch, Transform, WindowSource
 from omni_fm.shards import format
 from omni_fm.shards.context import context_in_recording
 from omni_fm.signals.faults import Fault
-from omni_fm.signals.prepared import Prepared
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import Windows, cut_windows
 
 
@@ -28,9 +28,9 @@ class RecordingSource(WindowSource):
     Parameters
     ----------
     transform : Transform
-    prepared : Prepared
+    prepared : PreparedRecording
         The recording with its settings, from ``prepare_recording``.
-    references : list of Prepared
+    references : list of PreparedRecording
         Recordings of the same subject to calibrate on. By default, the recording itself.
     short_reference_remedy : str
         How the user of this command can give more signal to calibrate on.
@@ -46,8 +46,8 @@ class RecordingSource(WindowSource):
     def __init__(
         self,
         transform: Transform,
-        prepared: Prepared,
-        references: Sequence[Prepared] = (),
+        prepared: PreparedRecording,
+        references: Sequence[PreparedRecording] = (),
         short_reference_remedy: str = "a longer recording, or a shard set of several",
     ) -> None:
         super().__init__(transform)

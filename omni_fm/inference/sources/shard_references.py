@@ -28,7 +28,7 @@ class ShardReferences:
         For each row of the index, the subject's number, or -1 if it is not selected.
     rows : dict
         The reference's rows, by subject.
-    self_calibrated : list of int
+    self_calibrated_recordings : list of int
         The first recording of each subject that has no window in ``training_mask``.
     """
 
@@ -46,7 +46,7 @@ class ShardReferences:
         self.subject_of_row = subject_of_recording[recording_of_row]
 
         self.rows: dict[int, np.ndarray] = {}
-        self.self_calibrated: list[int] = []
+        self.self_calibrated_recordings: list[int] = []
         rows_by_subject = pd.Series(self.subject_of_row).groupby(self.subject_of_row).indices
         rows_by_subject.pop(-1, None)
         for subject, rows in rows_by_subject.items():
@@ -54,11 +54,11 @@ class ShardReferences:
                 self.rows[subject] = rows[training_mask[rows]]
             else:
                 self.rows[subject] = rows
-                self.self_calibrated.append(recording_of_row[rows[0]])
+                self.self_calibrated_recordings.append(recording_of_row[rows[0]])
 
     def notes(self) -> list[str]:
         notes = []
-        if self.self_calibrated:
+        if self.self_calibrated_recordings:
             notes.append(SELF_CALIBRATION_NOTE)
         if self._has_unnamed:
             notes.append(
