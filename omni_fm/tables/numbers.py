@@ -19,6 +19,14 @@ _TO_ASCII = str.maketrans("−－＋．，０１２３４５６７８９", "--+.
 _OTHER_MARK = {".": ",", ",": "."}
 
 
+class StoredNumber(str):
+    """The text of a cell that a workbook stores as a number.
+
+    Python wrote this text, so a point in it is always a decimal point. It says nothing about the
+    decimal mark of the cells that a person typed as text.
+    """
+
+
 def _parse(text: str, decimal_mark: str) -> float | None:
     """Return the finite number that the text is with this decimal mark, or None."""
     text = text.translate(_TO_ASCII)
@@ -38,7 +46,8 @@ def values_by_decimal_mark(text: str) -> dict[str, float]:
     >>> values_by_decimal_mark("1,500")
     {'.': 1500.0, ',': 1.5}
     """
-    values = {mark: _parse(text, mark) for mark in ".,"}
+    possible_marks = "." if isinstance(text, StoredNumber) else ".,"
+    values = {mark: _parse(text, mark) for mark in possible_marks}
     return {mark: value for mark, value in values.items() if value is not None}
 
 
@@ -48,7 +57,7 @@ def proven_decimal_marks(cells: Iterable[str]) -> set[str]:
     "1,5" proves a decimal comma. "1,500" proves nothing, because it is valid with either mark.
     """
     marks: set[str] = set()
-    for cell in set(cells):
+    for cell in {cell for cell in cells if not isinstance(cell, StoredNumber)}:
         if "," in cell or "." in cell:
             values = values_by_decimal_mark(cell)
             if len(values) == 1:

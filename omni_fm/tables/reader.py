@@ -22,7 +22,7 @@ from pathlib import Path
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Facts
-from omni_fm.tables.numbers import proven_decimal_marks, values_by_decimal_mark
+from omni_fm.tables.numbers import StoredNumber, proven_decimal_marks, values_by_decimal_mark
 from omni_fm.tables.text import read_text, require_content
 
 log = logging.getLogger(__name__)
@@ -351,12 +351,24 @@ def _split_into_cells(path: Path, text: str, delimiter: str) -> _Lines:
 def _lines_with_content(lines: _Lines) -> _Lines:
     """Trim each cell, and skip blank lines and comments."""
     for line, cells in lines:
-        cells = [unicodedata.normalize("NFC", cell).strip(_BLANK_CHARACTERS) for cell in cells]
+        cells = [_trim(cell) for cell in cells]
         if not any(cells):
             continue
         is_comment = cells[0].startswith("#") and not any(cells[1:])
         if not is_comment:
             yield line, cells
+
+
+def _trim(cell: str) -> str:
+    if isinstance(cell, StoredNumber):
+        return cell  # trimming would turn it into a plain str
+    return unicodedata.normalize("NFC", cell).strip(_BLANK_CHARACTERS)
+
+
+def _workbook_cell_text(value: object) -> str:
+    if isinstance(value, float):
+        return StoredNumber(value)
+    return "" if value is None else str(value)
 
 
 def _read_workbook(path: Path) -> list[list[list[str]]]:
@@ -372,7 +384,7 @@ def _read_workbook(path: Path) -> list[list[list[str]]]:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # the size that a sheet states can be wrong
             return [
-                [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
+                [[_workbook_cell_text(value) for value in row] for row in sheet.values]
                 for sheet in book.worksheets
             ]
     except Exception as error:

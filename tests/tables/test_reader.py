@@ -102,3 +102,23 @@ def test_numbers_survive_either_decimal_mark(tmp_path_factory, numbers, comma):
 def test_a_last_row_of_totals_is_no_data(tmp_path):
     (tmp_path / "a.csv").write_text("recording,onset\ntotal,1\nb,2\nTotal:,3\n")
     assert [row.number("onset") for row in read_table(tmp_path / "a.csv", ["onset"])] == [1, 2]
+
+
+def write_workbook(path, rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("other_row", [["b", "2,5"], ["b", 20, "1,2"]])
+def test_a_workbooks_number_keeps_its_value_beside_text_with_a_comma(tmp_path, other_row):
+    rows = [["name", "onset", "contacts"], ["a", 1.234], other_row]
+    assert read(write_workbook(tmp_path / "t.xlsx", rows))[0]["onset"] == 1.234
+
+
+def test_a_workbooks_number_does_not_decide_the_decimal_mark_of_text(tmp_path):
+    path = write_workbook(tmp_path / "t.xlsx", [["onset"], [2.5], ["1,234"]])
+    with pytest.raises(InputError, match="line 3: onset '1,234' could be read in two ways"):
+        [row.number("onset") for row in read_table(path, ["onset"])]
