@@ -291,6 +291,8 @@ def _read_rows(
         rows.append(Row(table, len(rows), line))
     if len(rows) > 1 and _is_total(rows[-1], positions):
         total_row = rows.pop()
+        for column_cells in table.columns.values():
+            column_cells.pop()  # so that the total has no effect on the decimal mark
         log.warning("%s is taken as a total, and is left out.", total_row.where)
     return rows
 

@@ -122,3 +122,8 @@ def test_a_workbooks_number_does_not_decide_the_decimal_mark_of_text(tmp_path):
     path = write_workbook(tmp_path / "t.xlsx", [["onset"], [2.5], ["1,234"]])
     with pytest.raises(InputError, match="line 3: onset '1,234' could be read in two ways"):
         [row.number("onset") for row in read_table(path, ["onset"])]
+
+
+def test_a_row_of_totals_does_not_decide_the_decimal_mark(tmp_path):
+    (tmp_path / "t.csv").write_text("name;onset\na;1,234\nb;2,345\nTotal;3.58\n")
+    assert [row["onset"] for row in read(tmp_path / "t.csv")] == [1.234, 2.345]
