@@ -275,6 +275,11 @@ def _read_rows(
         if name and positions[name] != position:
             raise InputError(f"{path} has two columns named {name}. Rename or remove one.")
     table = _Table(path, {name: [] for name in positions}, delimiter)
+    # Unnamed columns before the first named one are ignored: pandas and R put row numbers there.
+    first_named = min(positions.values())
+    unnamed_positions = [
+        position for position in range(first_named, max(positions.values())) if not header[position]
+    ]
     rows: list[Row] = []
     for line, cells in lines:
         if cells[0][:1].isalpha() and _column_names(cells, aliases) == header:
@@ -285,6 +290,12 @@ def _read_rows(
                 f"{path}, line {line} has more cells than the header has names. "
                 f"Name every column, and put quotes around a cell that holds {delimiter!r}."
             )
+        for position in unnamed_positions:
+            if position < len(cells) and cells[position]:
+                raise InputError(
+                    f"{path}, line {line} has a value in column {position + 1}, which has no "
+                    "name. Name that column in the header, or delete it."
+                )
         for name, position in positions.items():
             cell = cells[position] if position < len(cells) else ""
             table.columns[name].append(_unescape_formula(cell))
