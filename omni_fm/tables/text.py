@@ -35,6 +35,8 @@ def require_content(path: Path) -> None:
     if path.is_dir():
         return
     if path.exists():
+        if not path.is_file():
+            return  # a pipe can be read only once, so its beginning must not be used up here
         with path.open("rb") as file:
             beginning = file.read(_POINTER_SEARCH_BYTES)
         # Where Git cannot make symbolic links, it writes the link's target into a plain file.

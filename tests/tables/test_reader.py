@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import openpyxl
 import pytest
 from hypothesis import given
@@ -130,3 +133,12 @@ def test_a_workbooks_number_does_not_decide_the_decimal_mark_of_text(tmp_path):
 def test_a_row_of_totals_does_not_decide_the_decimal_mark(tmp_path):
     (tmp_path / "t.csv").write_text("name;onset\na;1,234\nb;2,345\nTotal;3.58\n")
     assert [row["onset"] for row in read(tmp_path / "t.csv")] == [1.234, 2.345]
+
+
+@pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="this system gives pipes no path")
+def test_a_table_from_a_pipe_is_read_whole():
+    read_end, write_end = os.pipe()
+    with open(write_end, "wb") as pipe:
+        pipe.write(CLEAN.encode())
+    with open(read_end, "rb"):
+        assert read(Path(f"/dev/fd/{read_end}")) == EXPECTED
