@@ -1,7 +1,9 @@
 """Read text files in the encodings in which people save them, with a limit on their size.
 
-UTF-8, UTF-16, UTF-32 and Windows-1252 are read, and so is gzipped text. Other code pages cannot
-be told apart from each other, so they are refused.
+UTF-8, UTF-16, UTF-32 and Windows-1252 are read, and so is gzipped text. A file in another code
+page is refused if its bytes show that it is not Windows-1252. They usually do for Cyrillic, Greek
+and East Asian text, and often for Polish. Otherwise the file is read as Windows-1252: its digits
+and ASCII letters are then right, but other letters may be wrong (the Czech ř becomes ø).
 """
 
 import codecs
@@ -24,6 +26,9 @@ _BYTE_ORDER_MARKS = (
 # Python's "surrogateescape" turns a byte that is not valid UTF-8 into the character 0xDC00 + byte.
 _ESCAPE_OFFSET = 0xDC00
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+# The bytes of Ł, Ą, Ż, ł, ą, ľ and ż in Windows-1250, between two letters. In Windows-1252 they
+# are symbols such as £ and ³, which do not occur inside a word.
+_CENTRAL_EUROPEAN_LETTER = re.compile(rb"[A-Za-z][\xa3\xa5\xaf\xb3\xb9\xbe\xbf][A-Za-z]")
 _GZIP_SIGNATURE = b"\x1f\x8b"
 # Git LFS and git-annex leave a small pointer file in place of data that is not downloaded.
 _POINTER_PREFIXES = (b"version https://git-lfs", b"/annex/objects/")
@@ -71,10 +76,12 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def _is_non_western_code_page(data: bytes) -> bool:
-    # Western text has single accented letters. Cyrillic, Greek and Asian text has long runs of
-    # bytes outside ASCII. The no-break space, 0xA0, does not count.
     if _is_utf8(data):
         return False
+    if _CENTRAL_EUROPEAN_LETTER.search(data):
+        return True
+    # Western text has single accented letters. Cyrillic, Greek and Asian text has long runs of
+    # bytes outside ASCII. The no-break space, 0xA0, does not count.
     non_ascii_runs = re.findall(rb"[\x80-\x9f\xa1-\xff]{4,}", data)
     return not all(_is_utf8(run) for run in non_ascii_runs)
 

@@ -64,7 +64,9 @@ def test_a_workbook_reads_like_the_clean_table(tmp_path):
         read(tmp_path / "t.xlsx")
 
 
-@pytest.mark.parametrize(("note", "encoding"), [("癫痫发作", "gbk"), ("приступ", "cp1251")])
+@pytest.mark.parametrize(
+    ("note", "encoding"), [("癫痫发作", "gbk"), ("приступ", "cp1251"), ("płat czołowy", "cp1250")]
+)
 def test_a_code_page_that_would_be_misread_is_refused(tmp_path, note, encoding):
     (tmp_path / "t.csv").write_bytes(CLEAN.replace("Müller", note).encode(encoding))
     with pytest.raises(InputError, match="Save it as UTF-8"):
@@ -142,3 +144,9 @@ def test_a_table_from_a_pipe_is_read_whole():
         pipe.write(CLEAN.encode())
     with open(read_end, "rb"):
         assert read(Path(f"/dev/fd/{read_end}")) == EXPECTED
+
+
+@pytest.mark.parametrize("note", ["12 mm³", "¿crisis?", "£5", "manœuvre", "søvn"])
+def test_western_symbols_and_letters_are_not_taken_for_another_code_page(tmp_path, note):
+    (tmp_path / "t.csv").write_bytes(CLEAN.replace("Müller", note).encode("cp1252"))
+    assert read(tmp_path / "t.csv")[0]["note"] == note
