@@ -179,13 +179,27 @@ def _neighbouring_contacts(
             "The montage bipolar pairs the contacts of intracranial electrodes. "
             "For scalp EEG, choose double-banana or tcp."
         )
-    contacts: dict[tuple[str, int], Input] = {}
+    channels_by_contact: dict[tuple[str, int], list[Input]] = {}
     for channel in usable:
+        if channel.name != channel.header.name:
+            continue  # a repeated name became NAME#2, and that 2 is not the number of a contact
         if contact := channel_names.split_contact(channel.name):
-            contacts[contact] = channel
+            channels_by_contact.setdefault(contact, []).append(channel)
     derivations = []
-    for (electrode, number), channel in contacts.items():
-        if neighbour := contacts.get((electrode, number + 1)):
+    for (electrode, number), channels in channels_by_contact.items():
+        if neighbours := channels_by_contact.get((electrode, number + 1)):
             name = f"{electrode}{number}-{electrode}{number + 1}"
-            derivations.append(Derivation(name, (channel, neighbour)))
+            pair = (_only_channel(channels, name), _only_channel(neighbours, name))
+            derivations.append(Derivation(name, pair))
     return derivations
+
+
+def _only_channel(channels: list[Input], pair_name: str) -> Input:
+    """Return a contact's channel. Refuse to choose between several, such as LA1 and LA01."""
+    if len(channels) > 1:
+        raise InputError(
+            f"The channels {listing(channel.name for channel in channels)} name the same contact, "
+            f"so the pair {pair_name} is ambiguous. Keep one of them: leave the others out with "
+            "exclude=NAME, or give them the status bad in a channel table."
+        )
+    return channels[0]

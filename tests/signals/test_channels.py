@@ -142,3 +142,20 @@ def test_multichannel_windows_follow_the_order_asked_for(tmp_path):
     assert next(shards.stream(2)).signals.shape == (2, 2, 3072)
     with pytest.raises(InputError, match="no usable channel O1"):
         sharded(path, tmp_path / "b", multichannel=True, channels=["Cz", "O1"])
+
+
+def test_bipolar_refuses_two_spellings_of_one_contact_until_one_is_excluded(tmp_path):
+    signals = noise(3, 1024, 3)
+    path = write_edf(tmp_path / "a.edf", signals, ["POL A1", "POL A2", "EEG A1-Ref"], 1024)
+    with pytest.raises(InputError, match=r"POL A1.* EEG A1-Ref name the same contact"):
+        sharded(path, modality="ieeg", montage="bipolar")
+    shards = sharded(path, tmp_path / "b", modality="ieeg", montage="bipolar", exclude="EEG A1-Ref")
+    np.testing.assert_allclose(trace(shards, "A1-A2"), signals[0] - signals[1], atol=0.01)
+
+
+def test_bipolar_lists_unpaired_contacts_and_repeated_names_as_left_out(tmp_path):
+    names = ["LA1", "LA2", "RH1", "LA1", "LA1"]
+    path = write_edf(tmp_path / "a.edf", noise(3, 1024, 5), names, 1024)
+    shards = sharded(path, modality="ieeg", montage="bipolar")
+    assert list(shards.index["channel"]) == ["LA1-LA2"]
+    assert list(shards.channels.dropna(subset="left_out")["channel"]) == ["RH1", "LA1#2", "LA1#3"]
