@@ -1,8 +1,14 @@
 """Write the Parquet tables and the manifest of a shard set, once all its shards are written.
 
+A *shard set* is a folder of tar files (*shards*) that hold windows, in *blocks* of up to 64. Its
+*index* is the table with one row for each window. Its *manifest* is a JSON file that lists the
+shards, the settings (the *spec*) and the tables' sizes. A window is *dropped* if it has a *fault*:
+a stretch that is missing, saturated or flat.
+
 A *part* is a few recordings that one worker has written into shards. Its *journal* lists those
-shards and has an *entry* for each recording, with its windows and blocks (see ``parts.py``). This
-is the last step of ``omni-fm shard``: it joins all journals with the recordings' descriptions.
+shards and has an *entry* for each recording, with its windows and blocks (see ``parts.py``). A
+recording's *description* holds its rows for the other tables. This module is the last step of
+``omni-fm shard``: it joins all journals with the descriptions.
 """
 
 from collections import Counter
@@ -54,7 +60,10 @@ _WHOLE_RECORDING: Final = None
 def assemble(
     out: Path, spec: ShardSpec, journals: list[parts.Journal], outcome: parts.Outcome
 ) -> None:
-    """Write the tables into ``out``, and then the manifest, which marks the set as finished."""
+    """Write the tables into ``out``, and then the manifest, which marks the set as finished.
+
+    ``outcome`` holds the descriptions, and the reasons why other recordings were not stored.
+    """
     entries = parts.entries_of(journals)
     descriptions = {name: outcome.descriptions[name] for name in entries}
     dropped = {name: _count_dropped_windows(entry) for name, entry in entries.items()}
@@ -125,7 +134,7 @@ def _count_dropped_windows(entry: Mapping[str, Any]) -> dict[str | None, dict[st
     counters: dict[str | None, Counter[str]] = {_WHOLE_RECORDING: Counter()}
     for channel, fault, count in entry["dropped"]:
         counters[_WHOLE_RECORDING][fault] += count
-        is_multichannel = channel < 0
+        is_multichannel = channel < 0  # otherwise it is an index into entry["channels"]
         names = entry["channels"] if is_multichannel else [entry["channels"][channel]]
         for name in names:
             counters.setdefault(name, Counter())[fault] += count
@@ -158,10 +167,13 @@ def _index_pieces(
 ) -> Iterator[pa.Table]:
     """Yield the index (one row for each window) in pieces, because it may not fit in memory."""
     for journal in journals:
-        remaining = np.load(parts.index_path(out, journal), mmap_mode="r", allow_pickle=False)
+        # This array has the onset, channel and event of each window, recording after recording.
+        remaining_windows = np.load(
+            parts.index_path(out, journal), mmap_mode="r", allow_pickle=False
+        )
         for name, entry in journal["recordings"].items():
-            windows = remaining[: entry["windows"]]
-            remaining = remaining[entry["windows"] :]
+            windows = remaining_windows[: entry["windows"]]
+            remaining_windows = remaining_windows[entry["windows"] :]
             # A multi-channel window has the channel -1, which selects the null at the end.
             channel_names = make_column([*entry["channels"], None], TEXT)
             for start in range(0, len(windows), _ROWS_PER_GROUP):
@@ -180,6 +192,7 @@ def _index_pieces(
 
 
 def _block_table(entries: Mapping[str, Any], descriptions: Mapping[str, Description]) -> pa.Table:
+    """Build the table that says where in the shards each block is stored."""
     columns: dict[str, list[Any]] = {"dataset": [], "recording": []}
     for name, entry in entries.items():
         n_blocks = len(entry["blocks"]["shard"])

@@ -2,8 +2,12 @@
 
 A *block* is a run of up to 64 windows of one recording, in a shard (a tar file). It is stored as
 two arrays, int16 ``samples`` and their ``scaling``, whose byte offsets and checksum are in the
-table of blocks. A *row* is a window's row in the shard set's index, and a block's windows have
-consecutive rows. A *position* of a block is its position in the table of blocks.
+table of blocks. The scaling is the offset and the scale that turn the samples into µV.
+
+A *shard set* is a folder of shards. Its *index* is a table with one row for each window, and a
+*row* here is a window's row number in the index. A block's windows have consecutive rows. A block's
+*position* is its number in ``Blocks.table``. A local block is *verified* once it has passed its
+checksum, and single windows may then be read from it.
 """
 
 import io
@@ -103,7 +107,11 @@ class Blocks:
         return int(self.capped_sizes(np.arange(len(self.table))).sum())
 
     def capped_sizes(self, order: np.ndarray) -> np.ndarray:
-        """Count the windows that an epoch takes of each block, if the blocks come in this order."""
+        """Count the windows that an epoch takes from each block, in the order given.
+
+        ``order`` holds positions of blocks. A subject's blocks are taken whole until the subject
+        reaches ``max_windows_per_subject``. That block is cut short, and later ones count 0.
+        """
         sizes = self.table["windows"][order].astype(np.int64)
         if self.max_windows_per_subject is None:
             return sizes
@@ -112,6 +120,7 @@ class Blocks:
         sorted_subjects = subjects[by_subject]
         sorted_sizes = sizes[by_subject]
         windows_before = np.cumsum(sorted_sizes) - sorted_sizes
+        # Searching a sorted array for its own values finds the first occurrence of each.
         first_block_of_subject = np.searchsorted(sorted_subjects, sorted_subjects)
         subject_windows_before = windows_before - windows_before[first_block_of_subject]
         sizes[by_subject] = (self.max_windows_per_subject - subject_windows_before).clip(
@@ -141,7 +150,7 @@ class Blocks:
         return self.table["first_row"][positions] + window_numbers - windows_before
 
     def positions_of_rows(self, rows: np.ndarray) -> np.ndarray:
-        """Return the position of the block that holds each row."""
+        """Return the position of the block that holds each row. The rows must be in ``table``."""
         return np.searchsorted(self._first_rows, rows, side="right") - 1
 
     @cached_property
@@ -176,7 +185,10 @@ class Blocks:
         return signals
 
     def _are_scattered(self, positions: np.ndarray) -> np.ndarray:
-        """Mark the windows to read one by one: their block is verified, and gives only a few."""
+        """Return a mask of the windows to read one by one, given the position of each one's block.
+
+        A window is read alone if its block is verified and few windows of that block are wanted.
+        """
         blocks, block_of_row, counts = np.unique(positions, return_inverse=True, return_counts=True)
         is_verified = [row in self._verified for row in self._first_rows[blocks].tolist()]
         return (np.array(is_verified, bool) & (counts <= _MAX_SINGLE_READS))[block_of_row]

@@ -1,7 +1,8 @@
 """Cache the blocks of remote shard sets on the local disk.
 
-A block is a run of up to 64 windows, and is the unit in which shards are downloaded. All ranks
-and runs share one cache. ``OMNI_FM_CACHE`` sets its folder, and ``OMNI_FM_CACHE_GB`` its size.
+A *shard set* is a folder of tar files that hold windows. A *block* is a run of up to 64 windows,
+and is the unit in which those files are downloaded. All processes share one cache. The environment
+variable ``OMNI_FM_CACHE`` sets its folder, and ``OMNI_FM_CACHE_GB`` its size.
 """
 
 import os
@@ -20,7 +21,8 @@ _SHARE_FULL_AFTER_EVICTION = 0.8
 class BlockCache:
     """A cache of limited size that evicts the least recently used blocks.
 
-    It never fails: a block that does not fit, or cannot be written, is downloaded again next time.
+    ``get`` and ``put`` raise no disk errors. A block that does not fit, or cannot be written, is
+    downloaded again next time.
     """
 
     def __init__(self) -> None:

@@ -3,6 +3,10 @@
 An encoder that sets ``needs.context`` gets them with each window, so that it can compare the
 window with the rest of its channel. They are the mean, the SD, the peak-to-peak amplitude (all in
 µV) and the kurtosis, over all windows of that channel in the recording.
+
+The windows come from a shard set or from a recording's file. A *shard set* is a folder of stored
+windows, in *blocks* of up to 64 windows of one recording. Its *index* is a table with one row for
+each window.
 """
 
 from collections import Counter
@@ -91,11 +95,15 @@ def context_in_shards(shards: ShardSet, recording: int) -> tuple[int, np.ndarray
 def context_in_recording(prepared: PreparedRecording) -> np.ndarray:
     """Compute the statistics, shape (n_channels, 4), of a recording that is not in a shard set.
 
-    The windows are rounded to int16 first, so the result is the same as from a shard set.
+    ``prepared`` holds the recording and its settings, and its ``derivations`` are the channels
+    after the montage. The windows are rounded to int16 first, so the result is the same as from a
+    shard set.
     """
+    # A multi-channel window has the channel -1, which is clipped to 0. The counts of dropped
+    # windows are not needed.
     pieces = (
         (windows.channels.clip(min=0), format.decode(*format.encode(windows.signals)))
-        for windows in cut_windows(prepared, Counter())
+        for windows in cut_windows(prepared, dropped=Counter())
     )
     return channel_statistics(pieces, len(prepared.derivations))
 

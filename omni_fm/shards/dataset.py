@@ -1,5 +1,8 @@
 """Offer the windows of a shard set as a torch ``Dataset``.
 
+A *shard set* is a folder of stored windows. Its *index* is a table with one row for each window,
+and a window is identified by its row number there.
+
 This is a file of its own so that opening a shard set does not import torch.
 """
 

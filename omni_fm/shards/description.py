@@ -1,8 +1,13 @@
 """Describe one recording without cutting it into windows.
 
-A description holds the recording's rows in the tables of a shard set. Those rows have the columns
-that omni-fm fills in, and *facts*: any other values that the corpus or the user's tables state,
-such as a subject's age or whether a channel is in the seizure onset zone.
+A *shard set* is a folder of stored windows, with tables of subjects, recordings, channels and
+events. A *description* holds one recording's rows in those tables. The rows have the columns that
+omni-fm fills in, and *facts*: any other values that the corpus or the user's tables state, such as
+a subject's age or whether a channel is in the seizure onset zone.
+
+A ``PreparedRecording`` is a recording with the user's settings applied. Its *inputs* are the
+channels as the file stores them, and its *derivations* are the channels after the montage. Its
+*centre events* are the events on which windows are centred, and its *survey* is a few excerpts.
 """
 
 import hashlib
@@ -78,7 +83,10 @@ class Description:
 
 
 def describe(name: str, checksum: str | None, prepared: PreparedRecording) -> Description:
-    """Describe the recording ``name``, to which the spec has been applied in ``prepared``."""
+    """Describe the recording called ``name``.
+
+    ``checksum`` comes from ``file_checksum`` or ``signal_checksum``.
+    """
     recording = prepared.recording
     settings = prepared.settings
     # A recording whose subject is unknown counts as a subject of its own.
@@ -136,11 +144,12 @@ def _standard_split(value: object) -> str | None:
 
 
 def _fact_columns(facts: Facts, reserved: set[str] = _RESERVED_COLUMNS) -> dict[str, Any]:
+    """Return the facts, with ``stated_`` before each name that omni-fm uses for a column."""
     return {f"stated_{name}" if name in reserved else name: fact for name, fact in facts.items()}
 
 
 def _event_rows(prepared: PreparedRecording, keys: Mapping[str, Any]) -> Rows:
-    # The events that windows are centred on get numbers, by which the index refers to them.
+    # The events that windows are centred on get numbers, by which windows refer to them.
     event_numbers = {position: number for number, position in enumerate(prepared.centre_events)}
     rows = []
     for position, event in enumerate(prepared.events):
@@ -215,6 +224,7 @@ def signal_checksum(signal: Signal) -> str:
 
 
 def _identity(checksum: str | None, prepared: PreparedRecording) -> dict[str, str]:
+    """Compute ``Description.identity``: a hash of each thing that decides the windows."""
     channel_names = [derivation.name for derivation in prepared.derivations]
     channel_positions = [channel.position for channel in prepared.used_inputs]
     excerpts = hashlib.sha256(prepared.survey.excerpts.tobytes()).hexdigest()

@@ -3,6 +3,11 @@
 The user gives a path and a *spec*: the settings for reading and preprocessing (see ``spec.py``).
 The spec names a *source*, which is the plugin that finds and reads the recordings in that path. It
 may also name the user's own tables, which add subjects, events and other values to them.
+
+For each recording, a source finds an *item*: either one path, or a ``RecordingFiles``, which gives
+a name and several files that other recordings may share. A recording is *skipped* if it cannot be
+used, and *excluded* if it is valid but the spec does not ask for it. The *modality* is "scalp" or
+"ieeg".
 """
 
 import logging
@@ -104,7 +109,8 @@ class Inputs:
         """Open a recording, apply the user's tables to it, and set the name of its dataset."""
         recording = self.source.read(self.source_items[name])
         self.tables.apply(name, recording)
-        # `omni-fm detect` writes into each event which file it was detected in.
+        # `omni-fm detect` writes the short checksum of the file into its events' column
+        # detected_in. An event's facts are the extra columns of its row.
         events = self.tables.events.get(name, [])
         detected_in = {event.facts.get("detected_in") for event in events} - {None}
         if detected_in and detected_in != {self.short_checksum(name)}:
@@ -113,7 +119,7 @@ class Inputs:
                 "not a copy of this recording, run `omni-fm detect` again."
             )
         folder = self.root.resolve()
-        # Model cards show the dataset's name, so it must not be the name of a subject.
+        # The dataset's name is published with a model, so it must not be the name of a subject.
         if subject_key(printable(folder.name)) == subject_key(recording.subject or ""):
             folder = folder.parent
         default_dataset = printable(folder.name) or "root"
@@ -145,7 +151,7 @@ class Inputs:
         return recording
 
     def skip_reason(self, error: Exception) -> str:
-        """Say why a recording is skipped. Local paths are removed, because manifests get shared."""
+        """Say why a recording is skipped. Local paths are removed, because the text gets shared."""
         if not isinstance(error, InputError | OSError):
             return f"Reading the recording failed with {error!r}. Export the recording again."
         root_spellings = (self.root.resolve(), self.root.absolute(), self.root)
@@ -272,7 +278,7 @@ def _default_source(path: Path) -> str:
 
 
 def _recording_paths(items: Mapping[str, SourceItem], root: Path) -> dict[str, Path]:
-    """Return each recording's path. One without a file to itself gets its name under ``root``."""
+    """Return each recording's path. For a ``RecordingFiles``, use the made-up path root/name."""
     return {
         name: root / name if isinstance(item, RecordingFiles) else item
         for name, item in items.items()

@@ -1,4 +1,7 @@
-"""Read the files of a shard set, from a local folder or from a URL that fsspec can open."""
+"""Read the files of a shard set, from a local folder or from a URL that fsspec can open.
+
+A *shard set* is a folder of tar files that hold windows. Its *manifest* lists those files.
+"""
 
 import errno
 import os

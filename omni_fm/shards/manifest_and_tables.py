@@ -1,6 +1,8 @@
 """Read the manifest and the Parquet tables of one shard set, and check that they agree.
 
-The manifest is the JSON file that lists the shards (the tar files) and counts the tables' rows.
+A *shard set* is a folder of tar files (*shards*) that hold windows, with tables that describe them.
+The *manifest* is its JSON file that lists the shards and counts the tables' rows. A ``Location`` is
+a local path or a URL.
 """
 
 from pathlib import Path
@@ -30,6 +32,7 @@ def read_manifest(folder: Location) -> dict[str, Any]:
 
 def _no_manifest_error(folder: Location) -> InputError:
     local_folder = Path(folder.address)
+    # `omni-fm shard` makes the folder PARTS first, and writes the manifest last.
     if (local_folder / PARTS).is_dir():
         return InputError(f"{folder} is unfinished. Repeat the `omni-fm shard` that began it.")
     if folder.is_remote or local_folder.exists():

@@ -1,5 +1,9 @@
 """Write a shard set in parts, so that the work can run in parallel and can be resumed.
 
+A *shard set* is a folder of tar files (*shards*) that hold windows. ``Inputs`` gives access to the
+recordings, and its *spec* is the user's settings. A ``PreparedRecording`` is a recording with those
+settings applied, and a ``Description`` holds a recording's rows for the shard set's tables.
+
 A *part* is a few recordings that one worker writes into shards, completely or not at all. Parts
 are planned from the recordings' names and sizes alone, so the bytes that are written do not depend
 on the number of workers.
@@ -11,7 +15,7 @@ A finished part leaves two files in ``parts/``: an index with a row for each win
 - ``tried``: the names of all its recordings, including those that could not be used.
 - ``recordings``: an *entry* for each stored recording, with its number of ``windows``, its
   ``channels``, its ``dropped`` windows, its ``blocks`` (runs of windows that are stored together)
-  and its ``identity`` (see ``Description``).
+  and its ``identity`` (hashes by which a later run notices that the windows would now differ).
 - ``shards``: the name, size and checksum of each of its tar files.
 """
 
@@ -41,6 +45,7 @@ PART_RECORDINGS = 256
 _PART_ID_DIGITS = 12
 
 # A window's row in a part's index. Its recording follows from the counts in the journal.
+# The channel is -1 for a multi-channel window. The event is -1 unless the window is centred on one.
 INDEX_ROW = np.dtype([("onset", "<f8"), ("channel", "<i4"), ("event", "<i4")])
 
 Journal = dict[str, Any]
@@ -56,7 +61,7 @@ class Outcome:
     Attributes
     ----------
     descriptions : dict of Description
-        Of the usable recordings.
+        The description of each usable recording.
     entries : dict of dict
         The journal entries of the same recordings. After ``survey``, they have only ``windows``.
     skipped : dict of str
@@ -207,9 +212,10 @@ def _process_recordings(
 
 
 def _prepare(inputs: Inputs, name: str) -> PreparedRecording:
+    """Open a recording and apply the spec. Raise ``ExcludedBySpec`` if it is not asked for."""
     recording = inputs.read_unless_excluded(name)
     prepared = prepare(recording, inputs.spec)
-    if prepared.settings.centre_on:
+    if prepared.settings.centre_on:  # the labels of the events on which to centre the windows
         has_windows = any(
             len(prepared.window_positions(segment)) for segment in recording.signal.segments
         )

@@ -1,7 +1,8 @@
 """Give a unique name to each recording that a source plugin finds.
 
-The name identifies the recording in the tables of a shard set. Usually it is the file's path
-within the input folder, without the extension, such as ``sub-01/night``.
+A *source* is a plugin that finds and reads the recordings of a corpus. The name identifies the
+recording in all tables and messages. Usually it is the file's path within the input folder,
+without the extension, such as ``sub-01/night``.
 """
 
 import os

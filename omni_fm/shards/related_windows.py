@@ -1,11 +1,16 @@
 """Draw batches of related windows, for objectives that compare windows with each other.
 
-An objective can ask for two things in its ``BatchNeeds``. A *group* is several consecutive windows
-of the batch that come from one recording, or from one subject. A *partner* is a second window that
-is drawn for each window of the batch, such as another channel at the same time.
+An *objective* is the plugin that computes the training loss. It can ask for groups and partners in
+its ``BatchNeeds``.
 
-A draw depends only on its random generator and on the shard set's index. So every rank draws the
-same global batch, and then reads only its share of the windows. Draws are with replacement, and
+A *group* is several consecutive windows of the batch that come from one recording, or from one
+subject. A *partner* is a second window of the same recording that is drawn for each window of the
+batch. A ``Partner`` object says whether it is on the same channel or another, and how far away in
+time it may be.
+
+The *index* is the table with one row for each stored window. A draw depends only on its random
+generator and on the index. So every *rank* (a process of a distributed run) draws the same *global
+batch* (the windows of all ranks), and then reads only its share. Draws are with replacement, and
 there are no epochs.
 
 In this file, a *row* is a window's row in the index. A *position* is its number after sorting the
@@ -48,7 +53,8 @@ class RelatedWindows:
     Parameters
     ----------
     blocks : Blocks
-        The windows to draw from. ``blocks.subject_of_recording`` must be set.
+        The windows to draw from, listed in *blocks*: runs of rows that belong to one recording.
+        ``blocks.subject_of_recording`` must be set.
     coordinates : WindowCoordinates
         For all rows of the index.
     needs : BatchNeeds
@@ -130,6 +136,7 @@ class RelatedWindows:
 
             Each window's count is off by a constant, which cancels in differences.
             """
+            # The search also counts all windows of lower-numbered channels: that is the constant.
             keys = self._channel_keys(channels, limits)
             on_same_channel = np.searchsorted(self._sorted_channel_keys, keys)
             return on_same_channel if partner.channel == "same" else limits - on_same_channel
@@ -170,8 +177,9 @@ class RelatedWindows:
 def _draw_distinct(totals: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Draw ``count`` different numbers below each total, by Floyd's sampling algorithm.
 
-    They must differ, because a window that came twice in a group would be its own negative.
-    Numbers repeat only where the total is less than ``count``.
+    The result has the shape (len(totals), count). The numbers must differ, because a contrastive
+    loss would otherwise be asked to tell a window from itself. Numbers repeat only where the total
+    is less than ``count``.
     """
     highest = np.maximum(totals, count)[:, None] - count + np.arange(count)
     numbers = random.integers(highest + 1)

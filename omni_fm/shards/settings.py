@@ -1,4 +1,8 @@
-"""Look up the preprocessing that made a shard set's windows."""
+"""Look up the preprocessing that made a shard set's windows.
+
+A *shard set* is a folder of stored windows, and one ``ShardSet`` object can open several. Each has
+a *manifest*, which counts its recordings and lists its settings for each modality (scalp or iEEG).
+"""
 
 import numpy as np
 
@@ -8,22 +12,27 @@ from omni_fm.signals.preprocessing import ResolvedPreprocessing
 
 
 def shard_set_of_recordings(shards: ShardSet) -> np.ndarray:
-    """Where several shard sets are opened as one, number the one that each recording is from."""
+    """Return, for each row of ``shards.recordings``, the number of the shard set that it is in."""
     sizes = [manifest["counts"]["recordings"] for manifest in shards.manifests]
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
 def distinct_preprocessing(shards: ShardSet, selected: np.ndarray) -> list[ResolvedPreprocessing]:
-    """Return the distinct settings behind the recordings that the mask ``selected`` marks."""
-    shard_set = shard_set_of_recordings(shards)
+    """Return the settings with which some recordings were preprocessed, without repeats.
+
+    ``selected`` is a mask over ``shards.recordings``. The setting ``exclude`` is left empty, and so
+    is ``channels`` for single-channel windows.
+    """
+    set_numbers = shard_set_of_recordings(shards)
     distinct: list[ResolvedPreprocessing] = []
     for number, manifest in enumerate(shards.manifests):
-        modalities = set(shards.recordings["modality"][selected & (shard_set == number)])
+        modalities = set(shards.recordings["modality"][selected & (set_numbers == number)])
         for values in manifest["preprocessing"]:
-            # These settings get saved with models, and a channel's name may hold a subject's.
-            unneeded = {"exclude"} if values.get("multichannel") else {"exclude", "channels"}
-            needed = {key: value for key, value in values.items() if key not in unneeded}
-            settings = validate(ResolvedPreprocessing, needed, shards.paths[number])
+            # These settings get saved with models, and a channel's name may reveal a subject's
+            # name. So lists of channels are removed unless the model needs them.
+            removed_keys = {"exclude"} if values.get("multichannel") else {"exclude", "channels"}
+            kept_values = {key: value for key, value in values.items() if key not in removed_keys}
+            settings = validate(ResolvedPreprocessing, kept_values, shards.paths[number])
             if settings.modality in modalities and settings not in distinct:
                 distinct.append(settings)
     return distinct

@@ -2,7 +2,8 @@
 
 A shard set is the folder that ``omni-fm shard`` writes. Its windows are stored in tar files
 (*shards*), in *blocks* of up to 64 windows. Its *index* is the table with a row for each window,
-and a window is identified by its row number there.
+and a window is identified by its row number there. Its *manifest* is a JSON file that lists the
+shards, the settings that made them, and the sizes of the tables.
 """
 
 from collections.abc import Iterator
@@ -62,7 +63,8 @@ class ShardSet:
 
         The columns are ``dataset``, ``subject``, ``recording``, ``channel`` (missing for a
         multi-channel window), ``onset`` (s), ``sfreq`` (Hz) and ``modality``. If the windows are
-        centred on events, ``event`` joins each window to that column of its recording's events.
+        centred on events, the column ``event`` has the number of each window's event. That event
+        has the same ``dataset``, ``recording`` and ``event`` in the table ``events``.
         """
         return self._load_table("index", count_key="windows")
 
@@ -232,12 +234,13 @@ class ShardSet:
         for folder, manifest in zip(self._folders, self.manifests, strict=True):
             n_rows = manifest["counts"][count_key] if count_key else None
             tables.append(read_table(folder, name, n_rows).to_pandas())
-        # Empty tables are not joined, so that they have no say in the types of the columns.
+        # Empty tables are not joined, so that they do not change the types of the columns.
         tables = [table for table in tables if len(table)] or tables[:1]
         return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
 
     @cached_property
     def _blocks(self) -> Blocks:
+        """The blocks of all shard sets, each with where it is stored and which rows it holds."""
         recording_keys = pd.MultiIndex.from_frame(self.recordings[["dataset", "recording"]])
         shards: list[Shard] = []
         tables = []
@@ -299,7 +302,10 @@ def blocks_of(shards: ShardSet) -> Blocks:
 
 
 def window_coordinates(shards: ShardSet) -> WindowCoordinates:
-    """Read only the onsets and channels, since the whole index is large for every rank to hold."""
+    """Read each window's onset and channel number, without the other columns of the index.
+
+    The whole index would take much memory in every process of a distributed run.
+    """
     tables = [
         read_table(folder, "index", manifest["counts"]["windows"], ["onset", "channel"])
         for folder, manifest in zip(shards._folders, shards.manifests, strict=True)

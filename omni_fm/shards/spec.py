@@ -1,6 +1,8 @@
 """Define the keys of a shard spec: the settings that say how to read and preprocess recordings.
 
-Most keys are inherited from ``Preprocessing``. docs/shards.md explains all of them.
+``omni-fm shard`` uses the spec to write a *shard set*, which is a folder of stored windows. Most
+keys are inherited from ``Preprocessing``. docs/shards.md explains all of them. A ``Choice`` is the
+name of a plugin together with its options.
 """
 
 from collections.abc import Mapping

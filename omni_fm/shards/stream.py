@@ -1,5 +1,9 @@
 """Stream shuffled batches of windows that do not depend on the number of ranks.
 
+A *rank* is one process of a distributed run, and the *global batch* is the windows of all ranks at
+one step. A window's *row* identifies it: it is its row number in the table of all stored windows.
+A window is stored as int16 *samples*, with a *scaling* (an offset and a scale) that gives µV.
+
 Windows are stored in *blocks* of up to 64, and reading whole blocks is much faster than reading
 single windows. So the stream shuffles in two stages:
 
@@ -72,7 +76,10 @@ def _equal_share(total: int, number: int, n_shares: int) -> range:
 def stream(
     blocks: Blocks, batch_size: int, seed: int, slots: range, start_step: int, epochs: int | None
 ) -> Iterator[StreamBatch]:
-    """Iterate over some slots of each global batch. ``ShardSet.stream`` explains the arguments.
+    """Iterate over the given slots of each global batch of ``batch_size`` windows.
+
+    The stream begins at ``start_step``. It ends after ``epochs`` epochs, counted from step 0, or
+    never if ``epochs`` is None.
 
     This is not a generator itself, so that wrong arguments are refused at the call.
     """
@@ -129,8 +136,9 @@ def mixed_stream(
 ) -> Iterator[StreamBatch]:
     """Iterate without end over batches that take a fixed number of windows from each source.
 
-    ``sources`` pairs blocks with that number. The sources fill the global batch in their order.
-    Each has separate epochs, so a small source that gives many windows to each batch repeats.
+    A source is a pair: some blocks, and the number of windows that each global batch takes from
+    them. The sources fill the global batch in their order. Each source has its own epochs, so the
+    windows of a small source repeat sooner than those of a large one.
     """
     streams = []
     first_slot = 0
@@ -140,8 +148,10 @@ def mixed_stream(
             max(slots.start - first_slot, 0), min(slots.stop - first_slot, n_windows)
         )
         if source_slots:
-            source_seed = seed + (number << 32)  # recipes' seeds are below 2**32, so none clash
-            streams.append(stream(blocks, n_windows, source_seed, source_slots, start_step, None))
+            source_seed = seed + (number << 32)  # users' seeds are below 2**32, so none clash
+            streams.append(
+                stream(blocks, n_windows, source_seed, source_slots, start_step, epochs=None)
+            )
         first_slot += n_windows
     if len(streams) == 1:
         return streams[0]
@@ -171,7 +181,8 @@ class _Epoch:
         sizes = blocks.capped_sizes(order)
         self.order = order[sizes > 0]
         sizes = sizes[sizes > 0]
-        # If the cap on a subject's windows cuts a block short, each epoch takes another stretch.
+        # A limit on the windows per subject can mean that only part of a block is used. That part
+        # starts at a random window, so that it differs between epochs.
         self.windows_skipped = random.integers(blocks.table["windows"][self.order] - sizes + 1)
         self.edges = np.concatenate([[0], np.cumsum(sizes)])
 

@@ -1,4 +1,10 @@
-"""Report what a run of ``omni-fm shard`` has done: log its warnings, and build its summary."""
+"""Report what a run of ``omni-fm shard`` has done: log its warnings, and build its summary.
+
+The *spec* is the user's settings, and its ``exclude`` lists patterns of channels to leave out. An
+``Outcome`` says what happened to each recording. A usable recording has a *description* (its rows
+for the tables of subjects, recordings and channels) and an *entry* (its counts of stored and
+dropped windows). The others were *skipped* as unusable, or *excluded* by the spec.
+"""
 
 import logging
 from pathlib import Path
@@ -31,10 +37,11 @@ def log_outcome_warnings(spec: ShardSpec, outcome: Outcome) -> None:
 
 
 def summarise(out: Path, outcome: Outcome) -> dict[str, Any]:
-    """Build the dictionary that ``omni_fm.shard`` returns. Its docstring lists the keys."""
+    """Build the dictionary that ``omni_fm.shard`` returns. That function documents the keys."""
     dropped: dict[str, int] = {}
     for entry in outcome.entries.values():
-        for _, fault, count in entry.get("dropped", []):
+        # A fault is the reason for dropping: missing, saturated or flat. A dry run counts none.
+        for _channel, fault, count in entry.get("dropped", []):
             dropped[fault] = dropped.get(fault, 0) + count
     return {
         "path": str(out),

@@ -1,7 +1,11 @@
 """Restrict the tables of a shard set to some of its recordings.
 
-A task gets such a subset in place of the whole shard set, so that it cannot see the recordings
-that the recipe does not select, or the labels that it will be tested on.
+A *shard set* is a folder of stored windows. It has tables of its subjects, recordings, channels and
+events, and an *index* with one row for each window.
+
+A *task* is the plugin that makes labels from those tables. It gets a subset in place of the whole
+shard set, so that it cannot see recordings that the run does not use, or the labels of the test
+data.
 """
 
 from functools import cached_property

@@ -28,7 +28,7 @@ class WriteError(OSError):
 
 @dataclass
 class _UnfinishedShard:
-    path: Path  # the final path; until then, the bytes are in unfinished(path)
+    path: Path  # the final path; until then, the bytes are in temporary_path(path)
     n_bytes: int = 0
     n_blocks: int = 0
     hasher: Any = field(default_factory=hashlib.sha256)
@@ -40,7 +40,7 @@ class TarWriter:
     Parameters
     ----------
     folder : Path
-        The shard set's folder.
+        The folder in which to write the shards.
     part_id : str
         Goes into the names of the files and the keys of the blocks, to make them unique.
     """
@@ -53,7 +53,11 @@ class TarWriter:
     def add(
         self, samples: np.ndarray, scaling: np.ndarray, metadata: dict[str, Any]
     ) -> dict[str, Any]:
-        """Write one block, and return its row of ``blocks.parquet``."""
+        """Write one block, and return its row for the table of blocks.
+
+        ``samples`` is int16, of shape (n_windows, n_channels, n_times). ``scaling`` holds the
+        offset and the scale that turn them into µV, in the shape (n_windows, n_channels, 2).
+        """
         if not self._shards or self._shards[-1].n_bytes >= format.SHARD_BYTES:
             name = f"shard-{self._part_id}-{len(self._shards):04}.tar"
             self._shards.append(_UnfinishedShard(self._folder / name))
@@ -100,7 +104,7 @@ class TarWriter:
             raise
 
     def finish(self) -> list[dict[str, Any]]:
-        """Give the files their final names, and return their entries for the manifest."""
+        """Give the files their final names, and return the name, size and checksum of each."""
         end_of_archive = bytes(2 * tarfile.BLOCKSIZE)
         for shard in self._shards:
             _append(shard, [end_of_archive], sync=True)

@@ -1,5 +1,10 @@
 """Write a shard set, or continue one that exists. These are the steps of ``omni-fm shard``.
 
+A *shard set* is a folder of tar files (*shards*) that hold windows, with tables that describe them
+and a *manifest* that lists them. ``Inputs`` gives access to the recordings, and its *spec* is the
+user's settings. To *describe* a recording is to work out its rows in the tables, without cutting
+windows. An ``Outcome`` says which recordings were usable, and why the others were not.
+
 Workers write the recordings in *parts* of a few recordings, and each finished part leaves a
 *journal* (see ``parts.py``). A run on a folder that already has journals checks that the stored
 windows are still right, and writes only the recordings that are missing. The tables and the
@@ -43,15 +48,16 @@ def write_shard_set(inputs: Inputs, out: Path, workers: int | None) -> parts.Out
         journals = parts.load_journals(out)
         outcome = _recheck_stored_recordings(inputs, journals, sizes, workers, out)
 
-        tried = {name for journal in journals for name in journal["tried"]}
-        new = {name: size for name, size in sizes.items() if name not in tried}
-        retried = {
+        # A journal also names the recordings that its worker tried and could not use.
+        tried_names = {name for journal in journals for name in journal["tried"]}
+        new_sizes = {name: size for name, size in sizes.items() if name not in tried_names}
+        retry_sizes = {
             name: size
             for name, size in sizes.items()
-            if name in tried and name not in outcome.entries
+            if name in tried_names and name not in outcome.entries
         }
         # Retries get separate parts, so that the others are grouped as in an uninterrupted run.
-        groups = parts.plan(new) + parts.plan(retried)
+        groups = parts.plan(new_sizes) + parts.plan(retry_sizes)
         outcome.update(_process_groups(inputs, groups, sizes, workers, out))
         _check_outcome(inputs, outcome)
 
@@ -117,6 +123,7 @@ def _recheck_stored_recordings(
         if name not in outcome.descriptions:
             reason = (outcome.skipped | outcome.excluded)[name]
             raise InputError(f"{out} holds {name}, which can no longer be used. {reason}")
+        # The identity maps each thing that decides the windows, such as "the unit", to a hash.
         for aspect, digest in outcome.descriptions[name].identity.items():
             if digest != entry["identity"].get(aspect):
                 raise InputError(f"{out} holds {name}, but {aspect} changed since. {remedy}")
@@ -165,7 +172,8 @@ def _process_groups(
             results = (process(*job, **keywords) for job in jobs)
         for result in results:
             outcome.update(result)
-            # While no recording is usable an error may follow, and no progress should precede it.
+            # Show no progress until one recording is usable. If none is, the user then sees only
+            # the error message.
             if outcome.descriptions:
                 n_unusable = len(outcome.skipped) + len(outcome.excluded)
                 show_progress(len(outcome.descriptions) + n_unusable)

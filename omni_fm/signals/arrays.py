@@ -2,6 +2,9 @@
 
 These files have no EEG header. So the sampling rate must come from the user or from a variable
 in the file, the unit is unknown, and only text files can name their channels.
+
+A *clock* is a column of time stamps or sample numbers. It gets the channel type "TIME", so that it
+is not taken for EEG. A *source* is a plugin that finds and reads recordings.
 """
 
 import io
@@ -86,7 +89,7 @@ class ArraySignal:
                 "Give one name for each channel."
             )
         self.channels = [Channel(name, float(sfreq), unit) for name in names]
-        self.segments = [Segment(0.0, n_times / float(sfreq), 0.0)]
+        self.segments = [Segment(onset=0.0, duration=n_times / float(sfreq), stored_at=0.0)]
         self.annotations: list[Event] = []
         self.warnings: list[str] = []
 
@@ -265,6 +268,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _read_text_array(path: Path) -> tuple[np.ndarray, list[str] | None]:
+    """Return the values (n_channels, n_times), and the names if the first row holds names."""
     text = _without_empty_edges(read_text(path, MAX_TEXT_BYTES).strip("\n "))
     last_row = text[text.rfind("\n") + 1 :].strip()
     # None means that spaces separate the columns, or that there is only one column.
@@ -301,7 +305,10 @@ def _read_text_array(path: Path) -> tuple[np.ndarray, list[str] | None]:
 
 
 def _require_no_empty_cell(path: Path, text: str, n_samples: int) -> None:
-    """In one column, an empty row may be a missing sample. Skipping it would shift later ones."""
+    """Refuse empty rows in a file of one column.
+
+    Such a row may be a missing sample, and skipping it would shift all later samples in time.
+    """
     text = text.strip()
     n_empty_rows = text.count("\n") + 1 - n_samples
     # Python's csv module on Windows puts an empty row after every row.

@@ -41,7 +41,7 @@ def bare_name(name: str) -> str:
 def comparison_key(name: str) -> str:
     """Return a form of the name that is the same for the usual spellings of one channel.
 
-    >>> key("POL LA 01"), key("la1")
+    >>> comparison_key("POL LA 01"), comparison_key("la1")
     ('LA1', 'LA1')
     """
     without_spaces = re.sub(r"[\s_]+", "", bare_name(name))
@@ -57,7 +57,7 @@ def matches_pattern(name: str, pattern: str) -> bool:
 def ten_twenty_site(name: str) -> str | None:
     """Return the channel's 10-20 site or pair of sites in modern names, or None if it has none.
 
-    >>> place("EEG T3-REF"), place("Fp1-F7"), place("LA1")
+    >>> ten_twenty_site("EEG T3-REF"), ten_twenty_site("Fp1-F7"), ten_twenty_site("LA1")
     ('T7', 'FP1-F7', None)
     """
     sites = [_OLD_TO_MODERN_SITE.get(part, part) for part in comparison_key(name).split("-")]
@@ -71,6 +71,9 @@ def unusual_site(name: str) -> tuple[str, str] | None:
 
     The reference may be any electrode, and O1 and O2 may be typed with a zero. That is too loose
     to show that a recording is from the scalp, so only the scalp montages use this function.
+
+    >>> unusual_site("FP1-CS2"), unusual_site("01"), unusual_site("Fp1")
+    (('FP1', '-CS2'), ('O1', ''), None)
     """
     electrode, dash, reference = bare_name(name).partition("-")
     site = ten_twenty_site({"01": "O1", "02": "O2"}.get(electrode, electrode))

@@ -2,7 +2,7 @@
 
 This is the first step of cutting windows. A *segment* is a stretch of the recording without a
 gap, and a *chunk* is a piece of it that fits in memory. A *fault* is a stretch that is missing,
-saturated or flat.
+saturated or flat. A channel's *position* is its index in the file.
 """
 
 from collections import deque
@@ -53,6 +53,7 @@ def read_chunks(
     signal = prepared.recording.signal
     settings = prepared.settings
     sfreq = inputs[0].header.sfreq
+    # stored_at is the seconds of signal that the file holds before this segment.
     segment_start = round(segment.stored_at * sfreq)
     n_samples = round(segment.duration * sfreq)
     positions = [channel.position for channel in inputs]

@@ -5,7 +5,10 @@ the recording without a gap) is cut into *epochs* of equal length. The detector 
 one channel at a time, with a margin on both sides, and sets its threshold from that epoch.
 
 A *fault* is a stretch that is flat, missing or saturated. Samples near a fault do not count for
-the threshold, and events there are dropped. A *derivation* is a channel after the montage.
+the threshold, and events there are dropped.
+
+A ``PreparedRecording`` holds the recording and its settings. Its *inputs* are the channels as the
+file stores them, and its *derivations* are the channels after the montage.
 """
 
 from collections.abc import Iterator, Sequence
@@ -96,11 +99,13 @@ def _restrict_to(
     prepared: PreparedRecording, derivations: list[Derivation], sfreq: float
 ) -> PreparedRecording:
     """Return a copy that reads only these derivations, at this sampling rate."""
-    used = {channel.position for derivation in derivations for channel in derivation.inputs}
+    used_positions = {
+        channel.position for derivation in derivations for channel in derivation.inputs
+    }
     needs_all_channels = prepared.settings.montage == "average"
     inputs = []
     for channel in prepared.inputs:
-        if needs_all_channels or channel.position in used:
+        if needs_all_channels or channel.position in used_positions:
             inputs.append(channel)
         else:
             inputs.append(replace(channel, left_out="searched with another group"))
@@ -117,6 +122,7 @@ def _restrict_to(
 def _search_channels(
     prepared: PreparedRecording, detector: Detector, sfreq: float, epoch_seconds: float
 ) -> Iterator[Detected]:
+    """Search every epoch of all derivations, and then yield the events of each derivation."""
     events_by_channel = [[np.empty((0, 2))] for _ in prepared.derivations]
     seconds_by_channel = np.zeros(len(prepared.derivations))
     for segment in prepared.recording.signal.segments:
@@ -128,7 +134,7 @@ def _search_channels(
                 seconds_by_channel[row] += seconds
     for row, derivation in enumerate(prepared.derivations):
         # An event on the border of two epochs is found in both, so join events that touch.
-        events = joined_runs(np.vstack(events_by_channel[row]), 0.5 / sfreq)
+        events = joined_runs(np.vstack(events_by_channel[row]), gap=0.5 / sfreq)
         yield Detected(derivation.name, events, float(seconds_by_channel[row]))
 
 
@@ -156,9 +162,13 @@ def _epochs(
 def _search_epoch(
     detector: Detector, signal: np.ndarray, sfreq: float, epoch: slice, faults: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Return the events as (start, stop) in samples of ``signal``, and the seconds searched."""
+    """Return the events as (start, stop) in samples of ``signal``, and the seconds searched.
+
+    ``signal`` is one channel of the epoch with its margins, and ``signal[epoch]`` is the epoch.
+    ``faults`` has a row (start, stop) for each fault, in samples of ``signal``.
+    """
     widened_faults = faults + np.array([-1, 1]) * FAULT_MARGIN_SECONDS * sfreq
-    excluded = joined_runs(widened_faults, 0).clip(min=0)
+    excluded = joined_runs(widened_faults, gap=0).clip(min=0)
     valid = np.zeros(len(signal), bool)
     valid[epoch] = True
     for start, stop in excluded.astype(int):
@@ -169,7 +179,8 @@ def _search_epoch(
 
     events = np.reshape(detector.detect(signal, sfreq, valid), (-1, 2))
     starts, stops = events.T
-    # An event avoids the excluded runs if each run that begins before its end is over by its start.
+    # Count the excluded stretches that begin before an event ends, and those that end before it
+    # begins. If the two counts are equal, no excluded stretch overlaps the event.
     n_begun = np.searchsorted(excluded[:, 0], stops)
     n_ended = np.searchsorted(excluded[:, 1], starts)
     overlaps_epoch = (stops > epoch.start) & (starts < epoch.stop)

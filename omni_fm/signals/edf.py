@@ -35,7 +35,10 @@ _MIN_CONVERTER_STEPS = 254
 
 
 class EdfSignal:
-    """An open EDF, EDF+ or BDF file. It implements the ``Signal`` protocol.
+    """An open EDF, EDF+ or BDF file.
+
+    Like every reader's ``Signal``, it has ``channels``, ``segments``, ``annotations``,
+    ``warnings`` and ``read``.
 
     The header and the annotations are read at once, and samples only on request. Each channel
     keeps the sampling rate and the unit that the header gives it.
@@ -78,6 +81,7 @@ class EdfSignal:
         return Event(onset, duration, text)
 
     def _find_segments(self, record_times: np.ndarray) -> list[Segment]:
+        """Split the records at gaps. ``record_times`` has each record's start in seconds."""
         header = self._header
         gaps = np.diff(record_times) - header.record_seconds
         # A missing time is NaN, which fails both comparisons.
@@ -105,7 +109,10 @@ class EdfSignal:
         ]
 
     def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
-        """Return float32 (n_channels, n_times) of channels that have the same sampling rate."""
+        """Return the samples ``start:stop`` in each channel's unit, as (n_channels, n_times).
+
+        ``channels`` are indices into ``self.channels``, and must have the same sampling rate.
+        """
         header = self._header
         sample_bytes = header.sample_bytes
         traces = [self._traces[channel] for channel in channels]
@@ -116,7 +123,9 @@ class EdfSignal:
             # Map the file anew for each read, so that the pages that were read leave memory.
             offset = header.data_offset + first_record * header.record_bytes
             shape = (n_records, header.record_bytes)
-            records = np.asarray(np.memmap(self._path, np.uint8, "r", offset, shape))
+            records = np.asarray(
+                np.memmap(self._path, np.uint8, mode="r", offset=offset, shape=shape)
+            )
             n_new = n_records * n_samples
             for row, trace in zip(values, traces, strict=True):
                 first_byte = trace.offset + first_sample * sample_bytes
@@ -134,7 +143,10 @@ class EdfSignal:
 def _split_at_records(
     start: int, stop: int, samples_per_record: int
 ) -> Iterator[tuple[int, int, int, int]]:
-    """Split a range of samples into a partial record, whole records, and a partial record."""
+    """Split a range of samples into a partial record, whole records, and a partial record.
+
+    Each piece is (first record, number of records, first sample in a record, samples per record).
+    """
     while start < stop:
         first_record, first_sample = divmod(start, samples_per_record)
         n_samples = min(samples_per_record - first_sample, stop - start)  # in each record

@@ -75,7 +75,7 @@ class Trace:
 
     @property
     def gain(self) -> float:
-        """Physical units per digital step, or 0 where the header gives no calibration."""
+        """Physical units per digital step, or 0 where the header gives no valid range."""
         steps = self.digital[1] - self.digital[0]
         gain = (self.physical[1] - self.physical[0]) / steps if steps else 0.0
         return gain if math.isfinite(gain) else 0.0
@@ -102,7 +102,7 @@ class Header:
     discontinuous : bool
         Whether the file is marked as having gaps between records (EDF+D).
     warnings : list of str
-        Says so if the header's record count does not match the file's size.
+        Holds a message if the header's record count does not match the file's size.
     """
 
     traces: list[Trace]

@@ -57,7 +57,7 @@ def find_faults(
     lowest, highest = values.min(), values.max()
     if not np.isfinite(lowest + highest):
         finite = np.isfinite(values)
-        yield "missing", runs_of(~finite, 1)
+        yield "missing", runs_of(~finite, shortest=1)
         if finite.any():
             lowest, highest = values[finite].min(), values[finite].max()
         else:

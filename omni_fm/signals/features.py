@@ -27,6 +27,7 @@ BANDS = {
 }
 _DELTA_TO_GAMMA = ("delta", "theta", "alpha", "beta", "gamma")
 _SHAPE_FEATURES = ("mobility", "complexity", "skewness", "kurtosis", "spectral_entropy")
+# Named lists of features, which ``classic_features`` accepts in place of the features' names.
 FEATURE_SETS = {
     "default": (
         *_DELTA_TO_GAMMA,

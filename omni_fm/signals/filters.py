@@ -94,6 +94,11 @@ def _simple_ratio(sfreq: float, new_sfreq: float) -> Fraction | None:
 def _overlap_save(
     chunks: Iterable[np.ndarray], n_channels: int, response: Response
 ) -> Iterator[np.ndarray]:
+    """Regroup the chunks into FFT blocks, and yield each block resampled and filtered.
+
+    ``response`` holds the resampling ratio, ``up / down``, and the filters' frequencies in cycles
+    per output sample. Its ``ringing_samples`` is how far the filters reach, which sets the margin.
+    """
     # Lengths are whole numbers of periods. In a period, `down` input samples become `up` outputs.
     up, down = response.up, response.down
     margin_periods = math.ceil(response.ringing_samples / up)
@@ -110,7 +115,7 @@ def _overlap_save(
         pending.append(chunk)
         while _total_samples(pending) >= block_size:
             yield _filter_block(_slice_chunks(pending, 0, block_size), response, margin)
-            pending = _slice_chunks(pending, block_size - 2 * margin, None)
+            pending = _slice_chunks(pending, block_size - 2 * margin, stop=None)
     if _total_samples(pending) > 2 * margin:
         yield _filter_block(pending, response, margin)
 
@@ -193,7 +198,7 @@ def _pad_both_ends(
     for chunk in chunks:
         yield chunk
         tail = [*tail, chunk]
-        tail = _slice_chunks(tail, _total_samples(tail) - n_edge, None)
+        tail = _slice_chunks(tail, _total_samples(tail) - n_edge, stop=None)
     last_samples = np.hstack(tail)[:, -n_edge:]
     yield _extrapolate(last_samples[:, ::-1], margin, line_frequency)
 

@@ -5,9 +5,12 @@ A copy in both the training set and the test set would leak, so each recording g
 imaginary parts of 48 bins) of an excerpt of a few seconds from one stored channel.
 
 The signs survive a change of format, unit, polarity, resolution or sampling rate, and zero-phase
-filters. An excerpt starts at a power of two times its length, so a copy that ends earlier or
-later shares an excerpt. A copy that starts at another moment, or that has another reference, is
-not recognised.
+filters. A copy that starts at another moment, or that has another reference electrode, is not
+recognised.
+
+Excerpts come from the longest *segment* (a stretch of the recording without a gap). An excerpt of
+4 s may start 0, 4, 8, 16, 32... seconds into the segment, and the last two of these that fit are
+used. So a copy that is up to twice as long, or half as long, usually shares an excerpt.
 
 Keys are stored in shard sets and compared across releases, so their computation must not change.
 """
@@ -33,22 +36,29 @@ _MIN_MEDIAN_TO_PEAK = 1e-3
 
 
 def fingerprint(signal: Signal, inputs: Sequence[Input]) -> list[str]:
-    """Return a few keys for the channels ``inputs`` of a signal.
+    """Return up to 8 keys for a signal. Two recordings that share a key hold the same signal.
 
-    Two recordings that share a key hold the same signal.
+    ``inputs`` are the stored channels to use. Each has its ``position`` among the signal's
+    channels, and a ``header`` with its sampling rate.
+
+    The list can be empty, and copies are then not recognised. An excerpt gives no key if it has
+    196 samples or fewer (a very short recording, or a sampling rate of 49 Hz or less), if it has a
+    missing sample, or if it is flat, a single spike or a test signal.
     """
     segment = max(signal.segments, key=lambda segment: segment.duration)
     # A short recording gets a shorter excerpt, of a power of two seconds. The extra 1% lets a copy
     # that is a few samples shorter choose the same length.
     seconds = min(EXCERPT_SECONDS, 2.0 ** math.floor(math.log2(segment.duration * 1.01)))
-    # Starts are counted in excerpt lengths. Use the last two powers of two that fit.
-    latest_start = segment.duration / seconds - 1
-    last_start = 2 ** math.floor(math.log2(latest_start)) if latest_start >= 1 else 0
+    # Starts are counted in excerpt lengths, and only 0, 1, 2, 4, 8... are allowed.
+    start_limit = segment.duration / seconds - 1  # an excerpt that starts later does not fit
+    second_start = 2 ** math.floor(math.log2(start_limit)) if start_limit >= 1 else 0
+    first_start = second_start // 2
     keys = []
-    for start in sorted({last_start, last_start // 2}):
+    for start in sorted({first_start, second_start}):
         excerpt_keys: set[str] = set()
         for sfreq in {channel.header.sfreq for channel in inputs}:
             positions = [channel.position for channel in inputs if channel.header.sfreq == sfreq]
+            # stored_at is the seconds of signal that the file holds before this segment.
             first_sample = round((segment.stored_at + start * seconds) * sfreq)
             segment_stop = round(segment.stored_at * sfreq) + round(segment.duration * sfreq)
             stop = min(first_sample + round(seconds * sfreq), segment_stop)

@@ -32,7 +32,9 @@ _CLOCK_JITTER_SECONDS = 0.05  # a smaller jump in Persyst's clock is not a pause
 
 
 class MneSignal:
-    """Wraps an MNE ``Raw`` in the ``Signal`` protocol.
+    """An MNE ``Raw``, in the form that omni-fm's other readers return (a ``Signal``).
+
+    A ``Signal`` has ``channels``, ``segments``, ``annotations``, ``warnings`` and ``read``.
 
     Parameters
     ----------
@@ -64,6 +66,7 @@ class MneSignal:
             )
         self.warnings: list[str] = []
         self.channels = describe_channels(raw, trust_eeg_type)
+        # An annotation gives one event for each of its channels. None means all channels.
         self.annotations = [
             Event(
                 onset=float(annotation["onset"] - raw.first_time),

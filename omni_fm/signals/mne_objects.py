@@ -3,6 +3,10 @@
 A *source* is what supplies recordings to the rest of omni-fm, usually from a folder.
 ``MneSource`` is a source whose only recording is an MNE object. Importing this module does not
 import MNE, which is slow.
+
+A ``Signal`` gives access to the samples: it has ``channels``, ``segments`` (stretches without a
+gap), ``annotations``, ``warnings`` and ``read``. A ``Recording`` is a signal with its events and
+its *facts*, which are any other named values that are known about it.
 """
 
 import hashlib
@@ -109,7 +113,8 @@ class MneSource:
             )
         from omni_fm.signals.mne_formats import MneSignal, describe_channels
 
-        # MNE's readers give the type "eeg" by default. Trust it only beside intracranial types.
+        # MNE's readers give the type "eeg" by default. So that type means scalp EEG only if
+        # other channels have an intracranial type, which shows that someone has set the types.
         trust_eeg_type = bool({"ecog", "seeg", "dbs"} & set(data.get_channel_types()))
         self.signal: Signal
         if is_raw(data):
@@ -158,6 +163,7 @@ class MneSource:
         return content.hexdigest()[:32]
 
     def _require_volts(self) -> None:
+        """Refuse values that are too large to be volts, judging by the start of the signal."""
         is_brain = [channel.type in ("", *MODALITY_OF_TYPE) for channel in self.signal.channels]
         first_chunk = next(self._read_chunks())
         spans = np.ptp(first_chunk[is_brain], axis=1)

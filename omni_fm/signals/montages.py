@@ -3,6 +3,8 @@
 An *input* is a channel as the file stores it. A *derivation* is a channel of the windows: one
 input, or the difference of two. This module only chooses them, and reads no samples. A channel's
 *facts* are the values that tables give for it, such as whether it is in the seizure onset zone.
+An input is *usable* unless its ``left_out`` gives a reason against it, such as "marked bad". A
+*site* is a position of the 10-20 system, and a *reference* is a channel's reference electrode.
 """
 
 from dataclasses import dataclass
@@ -79,8 +81,13 @@ def make_derivations(
 ) -> list[Derivation]:
     """Apply ``settings.montage``, and then ``settings.channels``, to the usable inputs.
 
-    Channels that cannot be made are reported in ``warnings``. They raise an ``InputError`` if the
-    windows are multichannel, or if no channel remains.
+    A channel is *missing* if ``settings.channels`` lists it and it cannot be made. Without such a
+    list, the missing channels are the pairs of a scalp montage that cannot be made. Missing
+    channels are reported in ``warnings``. They raise an ``InputError`` instead if the windows are
+    multichannel, or if no channel remains.
+
+    An input that no derivation needs, such as an intracranial contact without a neighbour, causes
+    no warning. The caller (``prepare``) records it as left out, which the table of channels shows.
     """
     usable = [channel for channel in inputs if not channel.left_out]
     if not usable:
@@ -121,7 +128,7 @@ def _pick_channels(
 ) -> tuple[list[Derivation], list[str]]:
     """Return the derivations in ``settings.channels``, in that order, and the names not found."""
     names = [derivation.name for derivation in derivations]
-    matcher = channel_names.Matcher(names, settings.modality == "scalp")
+    matcher = channel_names.Matcher(names, scalp=settings.modality == "scalp")
     positions = {name: matcher.find(name) for name in settings.channels}
     missing = [name for name, position in positions.items() if position is None]
     unique_positions = dict.fromkeys(positions.values())  # two names may mean the same channel
@@ -160,7 +167,8 @@ def _index_by_site(usable: list[Input]) -> tuple[dict[str, Input], list[str]]:
             by_site.setdefault(site, channel)
     named_references = {f"-{site.partition('-')[2]}" for site in by_site if "-" in site}
     references = ["", *sorted(named_references)]
-    # Unusual spellings come second, so that they only fill in what is still missing.
+    # Unusual names come second, so that they only fill in what is still missing. Examples are
+    # FP1-CS2, whose reference is not a 10-20 site, and 01, which is O1 typed with a zero.
     for channel in usable:
         if site_and_reference := channel_names.unusual_site(channel.name):
             site, reference = site_and_reference
@@ -173,7 +181,7 @@ def _index_by_site(usable: list[Input]) -> tuple[dict[str, Input], list[str]]:
 def _neighbouring_contacts(
     usable: list[Input], settings: ResolvedPreprocessing
 ) -> list[Derivation]:
-    """Pair each intracranial contact with the next one on its electrode."""
+    """Pair each intracranial contact with the next one on its electrode, as in LA1-LA2."""
     if settings.modality == "scalp":
         raise InputError(
             "The montage bipolar pairs the contacts of intracranial electrodes. "

@@ -150,7 +150,7 @@ class Morlet(nn.Module):
 
 
 class MorletImage(Morlet):
-    """A time-frequency image: the Morlet magnitude at evenly spaced frequencies, from 0 to 1.
+    """A time-frequency image: Morlet magnitudes at evenly spaced frequencies, scaled to [0, 1].
 
     Parameters
     ----------

@@ -6,7 +6,9 @@ few seconds of the signal. ``windows.py`` then does the cutting.
 
 An *input* is a channel as the file stores it, and a *derivation* is a channel after the montage.
 A *segment* is a stretch of the recording without a gap. Windows either lie on a regular *grid*,
-or are centred on events, which are then called *centre events*.
+or are centred on events, which are then called *centre events*. The setting ``centre_on`` lists
+the labels of those events. The *modality* is "scalp" or "ieeg". An event's *facts* are the other
+columns of its row in an event table.
 """
 
 import math
@@ -31,8 +33,8 @@ _MAX_OVERRUN_SECONDS = 60
 
 # Where a window lies:
 #   start    its first sample within its segment, at the windows' sampling rate
-#   channel  its position in PreparedRecording.derivations, or ALL_CHANNELS
-#   event    its event's position in PreparedRecording.centre_events, or -1 for a window on the grid
+#   channel  its index into PreparedRecording.derivations, or ALL_CHANNELS
+#   event    its event's index into PreparedRecording.centre_events, or -1 for a window on the grid
 WINDOW_POSITION = np.dtype([("start", np.int64), ("channel", np.int32), ("event", np.int32)])
 ALL_CHANNELS = -1
 
@@ -82,7 +84,7 @@ class PreparedRecording:
 
     @cached_property
     def centre_events(self) -> list[int]:
-        """The positions in ``events`` of the events whose label matches ``centre_on``."""
+        """The indices into ``events`` of the events whose label matches ``centre_on``."""
         patterns = [pattern.lower() for pattern in self.settings.centre_on]
         if not patterns:
             return []
@@ -94,7 +96,10 @@ class PreparedRecording:
 
     @cached_property
     def _centred_windows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sorted midpoints of the centre events, and their windows with ``start`` still 0."""
+        """The centre events' midpoints in seconds, sorted, and a ``WINDOW_POSITION`` for each.
+
+        ``start`` is left at 0, because it depends on the segment. ``window_positions`` sets it.
+        """
         channels = {derivation.name: index for index, derivation in enumerate(self.derivations)}
         entries = []
         for number, position in enumerate(self.centre_events):
@@ -155,9 +160,11 @@ def prepare(recording: Recording, spec: Preprocessing) -> PreparedRecording:
     settings = validate(ResolvedPreprocessing, spec.filled_in(modality), "the spec")
     derivations = make_derivations(inputs, settings, warnings)
     if settings.montage != "average":  # the average needs every usable channel
-        used = {channel.position for derivation in derivations for channel in derivation.inputs}
+        used_positions = {
+            channel.position for derivation in derivations for channel in derivation.inputs
+        }
         for channel in inputs:
-            if not channel.left_out and channel.position not in used:
+            if not channel.left_out and channel.position not in used_positions:
                 channel.left_out = "not in the montage or the list of channels"
     _check_window_size(recording, settings, len(derivations))
 
@@ -177,7 +184,7 @@ def prepare_assuming_ieeg(recording: Recording, spec: Preprocessing) -> Prepared
 
     This is for work that does not use the modality's default sampling rate or window length.
     """
-    _, modality = select_channels(recording, spec, [])
+    _, modality = select_channels(recording, spec, warnings=[])
     if modality is None:
         spec = spec.model_copy(update={"modality": "ieeg"})
     return prepare(recording, spec)
@@ -256,7 +263,10 @@ def _events_after_montage(
     settings: ResolvedPreprocessing,
     warnings: list[str],
 ) -> list[Event]:
-    """Rename each event's channel as in the windows. An event on a contact goes to its pairs."""
+    """Give each event's channel the name that it has after the montage.
+
+    An event on one contact is copied to each bipolar pair that includes the contact.
+    """
     is_scalp = settings.modality == "scalp"
     input_names = channel_names.make_unique(channel.name for channel in recording.signal.channels)
     input_matcher = channel_names.Matcher(input_names, is_scalp)
@@ -313,7 +323,7 @@ def _event_warnings(recording: Recording, settings: ResolvedPreprocessing) -> li
             "of the recording."
         )
 
-    # A source sets the fact "doubtful" on an event whose times it already knows to be unreliable.
+    # A corpus's reader sets the fact "doubtful" on events whose times it knows to be unreliable.
     too_long = [
         event
         for event in recording.events

@@ -144,7 +144,7 @@ class Preprocessing(Options):
         return self
 
     def filled_in(self, modality: Modality) -> dict[str, Any]:
-        """Return the values for ``ResolvedPreprocessing``: these settings, with the modality's defaults."""
+        """Fill in the modality's defaults, and return the values for ``ResolvedPreprocessing``."""
         window = self.window or _DEFAULT_WINDOW_SECONDS[modality]
         # A subclass may have further keys, which are not preprocessing.
         values = self.model_dump(include=set(Preprocessing.model_fields))

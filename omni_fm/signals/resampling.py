@@ -27,7 +27,10 @@ def resample_chunks(
     chunk = next(chunks)
     # With the first sample subtracted, the zeros that soxr assumes before the start are right.
     offsets = chunk[:, :1].copy()
-    streams = [soxr.ResampleStream(sfreq, new_sfreq, 1, "float32", "HQ") for _ in chunk]
+    streams = [
+        soxr.ResampleStream(sfreq, new_sfreq, num_channels=1, dtype="float32", quality="HQ")
+        for _ in chunk
+    ]
 
     def resample(values: np.ndarray, is_last: bool) -> np.ndarray:
         rows = zip(streams, values - offsets, strict=True)

@@ -2,7 +2,8 @@
 
 The *modality* is "scalp" or "ieeg" (intracranial). The evidence comes from the file's header, the
 channel names, the user's settings, and the channels' *facts*. Facts are the values that a channel
-table gives; ``type``, ``units`` and ``status`` mean what they do in BIDS.
+table gives; ``type``, ``units`` and ``status`` mean what they do in BIDS. The *spec* is the
+user's settings, which this module gets as a ``Preprocessing`` object.
 """
 
 from dataclasses import dataclass, field

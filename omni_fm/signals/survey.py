@@ -24,7 +24,8 @@ CREDIBLE_MICROVOLTS = (0.1, 10_000.0)
 class Survey:
     """A few excerpts, spread evenly over the longest stretch of a recording that has no gap.
 
-    They are taken from the channels in ``inputs`` that have the highest sampling rate.
+    ``inputs`` are the channels in use, as the file stores them. The excerpts come from up to 32
+    of those that have the highest sampling rate.
 
     Attributes
     ----------
@@ -37,13 +38,14 @@ class Survey:
 
     def __init__(self, signal: Signal, inputs: Sequence[Input]) -> None:
         sfreq = max(channel.header.sfreq for channel in inputs)
-        fastest = [channel for channel in inputs if channel.header.sfreq == sfreq]
-        channel_step = math.ceil(len(fastest) / MAX_CHANNELS)
-        channels = fastest[::channel_step]
+        fastest_channels = [channel for channel in inputs if channel.header.sfreq == sfreq]
+        channel_step = math.ceil(len(fastest_channels) / MAX_CHANNELS)
+        channels = fastest_channels[::channel_step]
         positions = [channel.position for channel in channels]
         to_microvolts = np.array([[channel.to_microvolts] for channel in channels])
 
         segment = max(signal.segments, key=lambda segment: segment.duration)
+        # stored_at is the seconds of signal that the file holds before this segment.
         segment_start = round(segment.stored_at * sfreq)
         segment_samples = round(segment.duration * sfreq)
         n_times = min(segment_samples, round(EXCERPT_SECONDS * sfreq))

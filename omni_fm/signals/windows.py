@@ -5,8 +5,13 @@ that are missing, saturated or flat), resampled, filtered and re-referenced. A w
 a fault is dropped. Each *segment* (a stretch without a gap) is processed separately, so that no
 window and no filter crosses a gap.
 
-A ``PreparedRecording`` object holds the recording and its settings. Its *inputs* are the channels as the
-file stores them, and its *derivations* are the channels after the montage.
+A ``PreparedRecording`` holds the recording and its settings. Its *inputs* are the channels as the
+file stores them, and its *derivations* are the channels after the montage. Its *centre events* are
+the events on which windows are centred, if the settings ask for that.
+
+An array of ``window_positions`` has one record for each window, with three fields: ``start`` (its
+first sample in the segment), and ``channel`` and ``event`` (numbered as in ``Windows``, except
+that the channel -1 stands for all channels). A *run* is a row (start, stop) of sample numbers.
 """
 
 from collections import Counter, deque
@@ -44,9 +49,9 @@ class Windows:
     onsets : ndarray, shape (n_windows,)
         The start of each window, in seconds on the recording's clock.
     channels : ndarray of int, shape (n_windows,)
-        Each window's position in ``PreparedRecording.derivations``, or -1 if it is multichannel.
+        Each window's index into ``PreparedRecording.derivations``, or -1 if it is multichannel.
     events : ndarray of int, shape (n_windows,)
-        The position in ``PreparedRecording.centre_events`` of each window's centre event, or -1.
+        Each window's index into ``PreparedRecording.centre_events``, or -1 if it is not centred.
     """
 
     signals: np.ndarray
@@ -68,7 +73,7 @@ def cut_windows(
         Is updated with the number of dropped windows, by (channel, kind of fault). The channel
         is numbered as in ``Windows.channels``.
     faulty : set of int, optional
-        Is updated with the positions of the stored channels in which a fault was seen.
+        Is updated with the stored channels that have a fault, each as its index in the file.
 
     Yields
     ------
@@ -85,10 +90,11 @@ def _cut_segment(
     dropped: Counter[tuple[int, Fault]],
     faulty: set[int] | None,
 ) -> Iterator[Windows]:
-    positions = prepared.window_positions(segment)
-    if not len(positions):
+    """Yield the valid windows of one segment. ``cut_windows`` explains the arguments."""
+    window_positions = prepared.window_positions(segment)
+    if not len(window_positions):
         return
-    starts = np.ascontiguousarray(positions["start"])
+    starts = np.ascontiguousarray(window_positions["start"])
     window_samples = prepared.settings.samples
     batch_size = max(1, CHUNK_VALUES // (window_samples * len(prepared.derivations)))
     faults: _FaultRuns = {}
@@ -105,12 +111,12 @@ def _cut_segment(
         # Yield the windows that now end within the buffer.
         n_ready = int(np.searchsorted(starts, buffer_stop - window_samples, side="right"))
         for first in range(n_done, n_ready, batch_size):
-            batch = positions[first : min(first + batch_size, n_ready)]
-            valid = _drop_faulty_windows(prepared, batch, faults, dropped)
-            if len(valid):
-                yield _extract_windows(prepared, segment, valid, buffer, buffer_start)
+            batch = window_positions[first : min(first + batch_size, n_ready)]
+            valid_batch = _drop_faulty_windows(prepared, batch, faults, dropped)
+            if len(valid_batch):
+                yield _extract_windows(prepared, segment, valid_batch, buffer, buffer_start)
         n_done = n_ready
-        if n_done == len(positions):
+        if n_done == len(window_positions):
             break
 
         # Forget the samples and the faults that lie before the next window.
@@ -146,8 +152,8 @@ def read_excerpt(
         Values in µV, at the windows' sampling rate.
     """
     segments = prepared.recording.signal.segments
-    begun = [segment for segment in segments if segment.onset <= moment + _ROUNDING]
-    segment = begun[-1] if begun else segments[0]
+    begun_segments = [segment for segment in segments if segment.onset <= moment + _ROUNDING]
+    segment = begun_segments[-1] if begun_segments else segments[0]
     offset = max(0.0, min(moment - seconds_before - segment.onset, segment.duration - seconds))
     stretch = Segment(
         onset=segment.onset + offset,
@@ -189,7 +195,10 @@ def read_stretch(
 def _processed_chunks(
     prepared: PreparedRecording, segment: Segment, faults: _FaultRuns
 ) -> Iterator[np.ndarray]:
-    """Yield preprocessed chunks (n_derivations, n_times), after adding each one's ``faults``."""
+    """Yield preprocessed chunks of shape (n_derivations, n_times).
+
+    The faults of each chunk are added to ``faults`` before the chunk is yielded.
+    """
     inputs = prepared.used_inputs
     settings = prepared.settings
     sfreqs = sorted({channel.header.sfreq for channel in inputs})
@@ -264,36 +273,39 @@ def _apply_montage(
 
 def _drop_faulty_windows(
     prepared: PreparedRecording,
-    positions: np.ndarray,
+    window_positions: np.ndarray,
     faults: _FaultRuns,
     dropped: Counter[tuple[int, Fault]],
 ) -> np.ndarray:
     """Return the position of each window that overlaps no fault, and count the others."""
-    fault_table = _first_faults(prepared, positions["start"], faults)
+    fault_table = _first_faults(prepared, window_positions["start"], faults)
     if prepared.settings.multichannel:
         window_faults = fault_table.min(axis=1)
     else:
         # A position that stands for all channels becomes one single-channel window for each.
-        channels = positions["channel"][:, None]
+        channels = window_positions["channel"][:, None]
         is_window = (channels == ALL_CHANNELS) | (channels == np.arange(len(prepared.derivations)))
         rows, columns = np.nonzero(is_window)
-        positions = positions[rows]
-        positions["channel"] = columns
+        window_positions = window_positions[rows]
+        window_positions["channel"] = columns
         window_faults = fault_table[rows, columns]
     has_fault = window_faults != _NO_FAULT
     dropped.update(
         (int(channel), FAULTS[index])
         for channel, index in zip(
-            positions["channel"][has_fault], window_faults[has_fault], strict=True
+            window_positions["channel"][has_fault], window_faults[has_fault], strict=True
         )
     )
-    return positions[~has_fault]
+    return window_positions[~has_fault]
 
 
 def _first_faults(
     prepared: PreparedRecording, starts: np.ndarray, faults: _FaultRuns
 ) -> np.ndarray:
-    """Return (n_starts, n_derivations): each window's first kind in FAULTS, or ``_NO_FAULT``."""
+    """Find the kind of fault that each window overlaps, as an array (n_starts, n_derivations).
+
+    A value is an index into ``FAULTS`` (the lowest, if several apply), or ``_NO_FAULT``.
+    """
     table = np.full((len(starts), len(prepared.derivations)), _NO_FAULT)
     if not faults:
         return table
@@ -315,17 +327,17 @@ def _first_faults(
 def _extract_windows(
     prepared: PreparedRecording,
     segment: Segment,
-    positions: np.ndarray,
+    window_positions: np.ndarray,
     buffer: np.ndarray,
     buffer_start: int,
 ) -> Windows:
     settings = prepared.settings
     # A view of shape (n_derivations, n_possible_starts, n_times).
     all_windows = sliding_window_view(buffer, settings.samples, axis=1)
-    starts_in_buffer = positions["start"] - buffer_start
+    starts_in_buffer = window_positions["start"] - buffer_start
     if settings.multichannel:
         signals = all_windows.transpose(1, 0, 2)[starts_in_buffer]
     else:
-        signals = all_windows[positions["channel"], starts_in_buffer][:, None]
-    onsets = segment.onset + positions["start"] / settings.sfreq
-    return Windows(signals, onsets, positions["channel"], positions["event"])
+        signals = all_windows[window_positions["channel"], starts_in_buffer][:, None]
+    onsets = segment.onset + window_positions["start"] / settings.sfreq
+    return Windows(signals, onsets, window_positions["channel"], window_positions["event"])

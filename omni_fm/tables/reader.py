@@ -1,8 +1,12 @@
 """Read a CSV, TSV or xlsx table, in any of the forms in which people save one.
 
 The reader finds the delimiter, the decimal mark and the header row by itself. It skips title
-rows, blank rows, comments, repeated headers and a last row of totals. It refuses anything that
-could be read in two ways.
+rows, blank rows, comments, repeated headers, a last row of totals, and unnamed columns at the
+left. A number such as 1,200 could be 1.2 or 1200. If nothing in the table shows which it is,
+``Row.number`` refuses it, and ``Row.facts`` keeps it as text.
+
+Workbook cells are converted to text too. A ``StoredNumber`` is the text of a numeric cell, which
+always has a decimal point and never a decimal comma.
 
 A row's *facts* are its cells as a dictionary from column name to typed value.
 """
@@ -60,13 +64,17 @@ class _Table:
     def decimal_mark(self, column: str, text: str) -> str | None:
         """Choose the decimal mark for an ambiguous cell such as 1,500, or None if it is unclear.
 
-        The other cells of the column decide first, then the whole table, then the delimiter.
+        A cell such as 1,5 proves which mark is in use. Such cells are looked for in the same
+        column first, and then in the whole table. If there are none, the delimiter decides.
         """
         if column not in self._marks_by_column:
             self._marks_by_column[column] = proven_decimal_marks(self.columns[column])
         marks = self._marks_by_column[column] or self._marks_in_any_column
+        if len(marks) > 1:
+            return None  # both marks are in use
         if marks:
-            return min(marks) if len(marks) == 1 else None
+            (only_mark,) = marks
+            return only_mark
         # Spreadsheets use semicolons between cells in countries that have a decimal comma.
         usual_mark = "," if self.delimiter == ";" else "."
         return usual_mark if usual_mark in text else None
@@ -158,6 +166,7 @@ class Row:
         return value
 
     def _parse_number(self, column: str, text: str) -> float | None:
+        """Return the cell's value, or None if it is not a number or is ambiguous."""
         values = values_by_decimal_mark(text)
         if len(set(values.values())) > 1:
             mark = self._table.decimal_mark(column, text)
@@ -248,7 +257,7 @@ def read_table(
             f"{path} has several sheets with the column {required[0]}. Put all rows on one sheet."
         )
     if tables:
-        return max(tables, key=len)
+        return max(tables, key=len)  # the one sheet that has rows, if any has
     if not widest_line:
         return []
     missing = [name for name in required if name not in _column_names(widest_line, aliases)]
@@ -259,6 +268,7 @@ def read_table(
 
 
 def _column_names(cells: list[str], aliases: Mapping[str, str]) -> list[str]:
+    """Turn a header's cells into names in lower case with ``_``, and apply the aliases."""
     names = [re.sub(r"[\s_-]+", "_", cell.lower()) for cell in cells]
     for position, name in enumerate(names):
         if name in aliases and aliases[name] not in names:
@@ -316,6 +326,7 @@ def _unescape_formula(cell: str) -> str:
 
 
 def _is_total(row: Row, columns: Collection[str]) -> bool:
+    """Return whether the row's first cell that is not blank is a word such as "Total"."""
     for column in columns:
         if cell := row.cell(column):
             return _TOTAL_LABEL.fullmatch(cell) is not None
@@ -323,7 +334,12 @@ def _is_total(row: Row, columns: Collection[str]) -> bool:
 
 
 def _candidate_layouts(path: Path) -> Iterator[tuple[str, _Lines]]:
-    """Yield (delimiter, lines) for each delimiter, likeliest first, or ("", lines) per sheet."""
+    """Yield each way to split the file into cells, as (delimiter, lines).
+
+    A text file is split at tabs, semicolons, commas and bars, in that order, except that the
+    delimiters which do not occur near its start come last. A workbook gives ("", lines) for each
+    sheet.
+    """
     require_content(path)
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         for sheet in _read_workbook(path):
@@ -338,6 +354,7 @@ def _candidate_layouts(path: Path) -> Iterator[tuple[str, _Lines]]:
 
 
 def _split_into_cells(path: Path, text: str, delimiter: str) -> _Lines:
+    """Yield the line number and the cells of each row. Refuse a quote that is not closed."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     n_columns = 2  # at least 2, so that a line without any delimiter never looks like a row

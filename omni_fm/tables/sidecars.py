@@ -26,7 +26,8 @@ def read_lines(path: Path) -> list[str]:
     Raises
     ------
     InputError
-        If the file is missing, is too large, or is not text in Unicode or Windows-1252.
+        If the file is missing, is too large, is not text, or is clearly in an encoding other
+        than Unicode or Windows-1252.
     """
     return read_text(path, MAX_BYTES).split("\n")
 

@@ -1,8 +1,12 @@
 """Attach the user's tables of subjects, recordings, channels and events to the recordings.
 
-The user names these tables with the ``tables.*`` keys of a shard spec. Each column that does not
-identify the row becomes a *fact*: a named value, such as ``age`` or ``soz``, that is stored with
-the subject, recording, channel or event, and that a task can use as a label.
+The *spec* is the settings with which a command reads its *input*, a file or folder of recordings.
+The user names the tables with the spec's ``tables.*`` keys. Each column that does not identify the
+row becomes a *fact*: a named value, such as ``age`` or ``soz`` (seizure onset zone), that is stored
+with the subject, recording, channel or event, and that can serve as a label in training.
+
+A row of the channel table has a *scope*: it applies to one recording, to all recordings of one
+subject, or to all recordings.
 """
 
 import logging
@@ -82,10 +86,12 @@ class UserTables:
         """
         tables = cls()
         if paths.subjects:
-            rows = _read_user_table("subjects", paths.subjects, folders, "subject", {})
+            rows = _read_user_table("subjects", paths.subjects, folders, "subject", aliases={})
             tables._add_subjects(rows)
         if paths.recordings:
-            rows = _read_user_table("recordings", paths.recordings, folders, "recording", {})
+            rows = _read_user_table(
+                "recordings", paths.recordings, folders, "recording", aliases={}
+            )
             tables._add_recordings(rows, _RecordingMatcher(files))
         if paths.channels:
             aliases = {"name": "channel"}  # as in the channels.tsv of BIDS
@@ -104,9 +110,11 @@ class UserTables:
     def _add_recordings(self, rows: list[Row], matcher: "_RecordingMatcher") -> None:
         # A subject may be written as both 007 and 7. Use the longest spelling for all its rows.
         spellings = [subject for row in rows if (subject := row.text("subject"))]
-        longest = {subject_key(spelling): spelling for spelling in sorted(spellings, key=len)}
+        longest_spellings = {
+            subject_key(spelling): spelling for spelling in sorted(spellings, key=len)
+        }
         for name, row in matcher.match(rows):
-            subject = longest.get(subject_key(row.cell("subject")))
+            subject = longest_spellings.get(subject_key(row.cell("subject")))
             facts = row.facts(without=_KEY_COLUMNS) | {"subject": subject}
             _add_once(self.recordings, name, facts, row, "recording")
 
@@ -160,7 +168,7 @@ class UserTables:
         if subject := recording_facts.pop("subject", None):
             recording.subject = str(subject)
         elif recording.subject is None and subject_key(name) in self.subjects:
-            recording.subject = name
+            recording.subject = name  # the subject table lists the recording's name as a subject
         recording.facts = recording.facts | recording_facts
 
         key = subject_key(recording.subject or "")
@@ -176,8 +184,10 @@ class UserTables:
 
         user_events = self.events.get(name, [])
         user_labels = {event.label.lower() for event in user_events}
-        kept = [event for event in recording.events if event.label.lower() not in user_labels]
-        recording.events = kept + user_events
+        kept_events = [
+            event for event in recording.events if event.label.lower() not in user_labels
+        ]
+        recording.events = kept_events + user_events
 
     def check_subjects(self, subjects: Iterable[str]) -> None:
         """Compare the subjects in the tables with ``subjects``, which have recordings.
@@ -216,7 +226,11 @@ class _RecordingMatcher:
                 self._names_by_spelling[_normalise_path(spelling)].add(name)
 
     def match(self, rows: list[Row]) -> list[tuple[str, Row]]:
-        """Pair each row with the name of its recording. Rows that match none are reported."""
+        """Pair each row with the name of its recording.
+
+        Rows that match no recording are dropped with a warning. It is an error if no row matches,
+        or if a row matches several recordings.
+        """
         matched: list[tuple[str, Row]] = []
         unmatched: dict[str, Row] = {}
         for row in rows:
