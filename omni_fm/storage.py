@@ -2,6 +2,7 @@
 
 A write is atomic: the file appears complete or not at all, even if the process is killed. Each
 stored format has a ``format_version``. Only one process at a time may write to an output folder.
+A *shard set* is a folder of windows, and a *run* is the output folder of a training or evaluation.
 """
 
 import hashlib

@@ -1,4 +1,10 @@
-"""Provide what all plugin checks share: the plugin under test, and simulated data to try it on."""
+"""Provide what all plugin checks share: the plugin under test, and simulated data to try it on.
+
+A *check* tests that a plugin behaves as omni-fm expects. A *source* is a plugin that reads the
+recordings of a corpus. A *task* is a plugin that labels the windows of a *shard set*, which is a
+folder of windows that ``omni-fm shard`` wrote. A plugin's *factory* is the class or function that
+builds it.
+"""
 
 import atexit
 import shutil
@@ -50,7 +56,8 @@ class Candidate:
         options = {key: value for key, value in defaults.items() if key in option_names}
         options.update(self.options)
         choice = Choice(name=registration.name, **options)
-        return registry.resolve(self.entry.kind, choice, f"The options of {registration.name}", "")
+        where = f"The options of {registration.name}"
+        return registry.resolve(self.entry.kind, choice, where, section="")
 
     def build(self, contract: type, *arguments: object) -> Any:
         """Call the plugin's factory, and require that it returns an instance of ``contract``."""

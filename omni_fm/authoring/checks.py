@@ -4,6 +4,11 @@ A *check* tests that a plugin keeps its *contract*: what the platform expects of
 and so on. The plugins that come with omni-fm pass the same checks. This module has those for a
 package as a whole. The checks for each kind of plugin are in the ``*_checks.py`` modules.
 
+A ``Plugin`` object stands for the module through which an installed package offers its plugins, and
+a ``registry.Entry`` for one of those plugins. A ``Candidate`` is an entry that is being checked,
+with the user's options. A package may also contain *recipes*, which are YAML files with the
+settings of a run, and *shard specs*, which say how recordings are cut into windows.
+
 The name of a check's function, with spaces for its underscores, is the title that users see.
 """
 
@@ -38,6 +43,9 @@ from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import BenchmarkRecipe, FinetuneRecipe
 from omni_fm.shards.spec import ShardSpec
 from omni_fm.storage import StrPath
+
+# The exit status by which a child process reports that torch was imported. An exception gives 1.
+_STATUS_TORCH_IMPORTED = 42
 
 _CHECKS_BY_KIND = (
     encoder_checks.CHECKS | objective_checks.CHECKS | fitting_checks.CHECKS | data_checks.CHECKS
@@ -104,7 +112,8 @@ def plugin_checks(
         The name of a plugin, or of a package to check all the plugins in it. Plugins of different
         kinds that share the name are all checked.
     input : path-like, optional
-        A corpus for a source, or a shard set for a task. By default, the data are simulated.
+        A corpus for a source (a plugin that reads recordings), or a shard set (a folder that
+        ``omni-fm shard`` wrote) for a task. By default, the data are simulated.
     overrides : mapping or sequence of str
         The plugin's options, as ``{"width": 32}`` or ``["width=32"]``. A key may begin with its
         section in a recipe, as in ``model.width``.
@@ -113,7 +122,8 @@ def plugin_checks(
     -------
     list of Check
         Call a check to run it. It raises ``AssertionError`` if it fails, and ``unittest.SkipTest``
-        if it cannot run. ``str(check)`` is its title.
+        if it cannot run. ``str(check)`` joins what is checked and the check's title, as in
+        ``encoder epint: trains every layer``.
 
     Examples
     --------
@@ -143,7 +153,9 @@ def plugin_checks(
         entry_options = {key: value for key, value in options.items() if key in fields}
         candidate = Candidate(entry, entry_options, input_path)
         if entry_options:
-            candidate.choice()  # refuses a wrong value now, which would otherwise skip the checks
+            # ``choice`` validates the options, and raises InputError for a wrong value. Inside a
+            # check, that error would only mark the check as not run, so it is raised here.
+            candidate.choice()
         label = f"{entry.kind} {entry.registration.name}"
         for function in (_is_registered_well, *_CHECKS_BY_KIND[entry.kind]):
             checks.append(Check(label, _title(function), partial(function, candidate)))
@@ -167,8 +179,9 @@ def check_plugin(
     Returns
     -------
     list of dict
-        A row for each check. ``check`` is its title, and ``result`` is ``passed``, ``failed`` or
-        ``not run``. ``message`` says what to change, or why the check was not run.
+        A row for each check. ``check`` names it, as in ``encoder epint: trains every layer``.
+        ``result`` is ``passed``, ``failed`` or ``not run``. ``message`` says what to change, or why
+        the check was not run.
 
     Examples
     --------
@@ -230,8 +243,10 @@ def _title(function: Callable[..., None]) -> str:
 
 
 def _package_checks(plugin: Plugin) -> Iterator[Check]:
+    """Yield the checks of a package's module, and one for each of its recipes and shard specs."""
     functions = [_loads_and_declares_its_api]
-    if not plugin.left_out:  # a package that is not loaded may not be importable
+    is_loaded = not plugin.left_out  # ``left_out`` is the reason for not loading it, or None
+    if is_loaded:  # otherwise the module may not be importable
         functions.append(_registers_without_torch)
     for function in functions:
         yield Check(f"package {plugin.module}", _title(function), partial(function, plugin))
@@ -243,8 +258,10 @@ def _package_checks(plugin: Plugin) -> Iterator[Check]:
 
 
 def _loads_and_declares_its_api(plugin: Plugin) -> None:
+    reason_not_loaded = plugin.left_out
     require(
-        not plugin.left_out, f"The plugin {plugin.module} is not loaded, because {plugin.left_out}."
+        not reason_not_loaded,
+        f"The plugin {plugin.module} is not loaded, because {reason_not_loaded}.",
     )
     require(plugin.api, f"Write OMNI_FM_API = {API_VERSION} in the module {plugin.module}.")
     for name, function in vars(sys.modules[plugin.module]).items():
@@ -261,18 +278,25 @@ def _loads_and_declares_its_api(plugin: Plugin) -> None:
 
 
 def _registers_without_torch(plugin: Plugin) -> None:
-    # This process has imported torch already, so a new one must try.
+    # This process has imported torch already, so the module is imported in a new process.
     program = (
         "import importlib, sys; sys.path[:0] = sys.argv[2:]; importlib.import_module(sys.argv[1]); "
-        "sys.exit('torch' in sys.modules)"
+        f"sys.exit({_STATUS_TORCH_IMPORTED} if 'torch' in sys.modules else 0)"
     )
     process = subprocess.run(
         [sys.executable, "-c", program, plugin.module, *sys.path], capture_output=True, check=False
     )
     require(
-        process.returncode == 0,
+        process.returncode != _STATUS_TORCH_IMPORTED,
         f"Importing {plugin.module} imports torch, which slows every command by seconds. Move the "
         "network to a module of its own, and name that only in the factory's string.",
+    )
+    error_lines = process.stderr.decode(errors="replace").strip().splitlines()
+    cause = error_lines[-1] if error_lines else f"exit status {process.returncode}"
+    require(
+        process.returncode == 0,
+        f"Importing {plugin.module} in a new Python process fails ({cause}). Make sure that "
+        f'`python -c "import {plugin.module}"` works.',
     )
 
 
@@ -289,7 +313,8 @@ def _resolves(family: layers.Family, name: str) -> None:
             for choice in recipe.baselines:
                 registry.resolve("baseline", choice, name)
         elif family == "recipes/benchmark":
-            cells_of(validate(BenchmarkRecipe, values, name), name)
+            # Listing the benchmark's runs (its "cells") raises InputError for a wrong setting.
+            cells_of(validate(BenchmarkRecipe, values, name), where=name)
         elif family == "shards" and "source" in values:
             registry.resolve("source", validate(ShardSpec, values, name).source, name)
         elif family == "shards":  # the spec names no source, so check its other keys
@@ -299,6 +324,7 @@ def _resolves(family: layers.Family, name: str) -> None:
 
 
 def _is_registered_well(candidate: Candidate) -> None:
+    """Require a one-line summary, no option ``name``, a unique name and an importable factory."""
     entry = candidate.entry
     registration = entry.registration
     require(

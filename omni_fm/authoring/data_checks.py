@@ -129,7 +129,7 @@ def _run_task(candidate: Candidate) -> tuple[Task, Labels, ShardSet]:
 
 def _labels_each_row_of_the_index(candidate: Candidate) -> None:
     task, labels, shards = _run_task(candidate)
-    targets = labels.targets
+    targets = labels.targets  # each window's class number, or -1 for no label
     classes = list(labels.classes)
     require(
         isinstance(targets, np.ndarray)
@@ -142,6 +142,7 @@ def _labels_each_row_of_the_index(candidate: Candidate) -> None:
         targets.min() >= -1 and targets.max() < len(classes),
         f"targets should be positions in the task's {len(classes)} classes, or -1 for no label.",
     )
+    # The task's unit says what is scored as one item, such as a channel, by columns of the index.
     unknown_columns = set(task.unit.columns or ()) - set(shards.index)
     require(
         not unknown_columns,
@@ -170,7 +171,7 @@ def _leaves_the_tables_alone_and_names_no_subject(candidate: Candidate) -> None:
         "numbers.",
     )
     words = {word.strip(".,:;()'\"") for note in labels.notes for word in note.split()}
-    # A subject whose name is a number cannot be told from a count.
+    # Names that are numbers are not checked, because a note may have the same number as a count.
     require(
         not any(name in words and not name.isdigit() for name in untouched.subjects["subject"]),
         "A note names a subject, and notes go on the model card. Give a count of subjects instead.",

@@ -33,7 +33,7 @@ _OVERFITTED_LOSS = 0.15  # guessing between two classes gives 0.69
 
 
 def _build_encoder(candidate: Candidate, channels: int = 1, **defaults: Any) -> Encoder:
-    """Build the encoder, at its tiny preset if it has one."""
+    """Build the encoder, in a small size if its options class defines one (as ``TINY``)."""
     if getattr(candidate.entry.registration.options, "TINY", None):
         defaults["preset"] = "tiny"
     shape = WINDOW_SHAPE._replace(channels=channels)
@@ -77,6 +77,7 @@ def _embeddings_agree(embeddings: Tensor, others: Tensor) -> bool:
 
 
 def _gives_tokens_and_an_embedding(candidate: Candidate) -> None:
+    # The first encoder gets a batch of one window, and the second a batch of two.
     for n_windows, encoder in enumerate(_build_for_one_and_three_channels(candidate), start=1):
         signals, sfreq = make_windows(encoder, n_windows)
         # The second encoder gets windows twice as long, if it takes them. With one length alone,

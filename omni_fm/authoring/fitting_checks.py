@@ -39,7 +39,11 @@ _BATCH_SIZE = 16
 
 
 class _GradientCheckingFitting(RunFitting):
-    """Also require a gradient for every trained parameter, which only several ranks would miss."""
+    """A ``Fitting`` that also requires a gradient for every trained parameter.
+
+    A missing gradient is an error only in distributed training, so a fit in one process would not
+    reveal it.
+    """
 
     def optimise(
         self,
@@ -73,34 +77,34 @@ def _make_batch(examples: Examples, others: dict[str, Batch]) -> Batch:
 def _make_fitting() -> tuple[RunFitting, Examples]:
     """Return a fitting that classifies windows by amplitude, and unlabelled test windows."""
     shards = ShardSet(simulated_shards())
-    ranks = Ranks(0, 1, torch.device("cpu"))
+    ranks = Ranks(rank=0, size=1, device=torch.device("cpu"))  # a single process
     out = new_folder()
     windows = untransformed_examples(shards, ranks)
     amplitudes = shards.read(slice(None)).std(axis=1)
     targets = (amplitudes > np.median(amplitudes)).astype(np.int64)
-    # The rows of the three subjects, for training, validation and testing.
-    first, second, third = shards.index.groupby("subject").indices.values()
+    # The index has one row for each window. Each of the three subjects gives one set of rows.
+    train_rows, validation_rows, test_rows = shards.index.groupby("subject").indices.values()
     fitting = _GradientCheckingFitting(
         seed=0,
         classes=["small", "large"],
         balanced=True,
         tables=shards,
-        train=windows.at(first, targets[first]),
-        validation=windows.at(second, targets[second]),
-        unlabelled=windows.at(first[::2]),
-        target=windows.at(third),
+        train=windows.at(train_rows, targets[train_rows]),
+        validation=windows.at(validation_rows, targets[validation_rows]),
+        unlabelled=windows.at(train_rows[::2]),
+        target=windows.at(test_rows),  # not labels, but the target domain of domain adaptation
         pretrained=None,
         settings=FinetuneTrain(steps=4, batch_size=16, warmup_steps=1, precision="fp32"),
         ranks=ranks,
         out=out,
         embeddings=EmbeddingCache(out / "embeddings", ranks),
     )
-    return fitting, windows.at(third)
+    return fitting, windows.at(test_rows)
 
 
 def _build_classifier(adapter: Adapter) -> Classifier:
     """Build a classifier for two classes and single-channel windows, as fine-tuning would."""
-    adapter.bridge([1], 1)
+    adapter.bridge([1], 1)  # says that all windows have one channel, also in the target domain
     classifier = adapter.build(StandInEncoder(), 2)
     require_instance(classifier, Classifier)
     return classifier

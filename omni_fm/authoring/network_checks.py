@@ -1,7 +1,8 @@
 """Provide what the checks of encoders, objectives and adapters share.
 
-These plugins are all torch modules, so they need the same test windows, and the same tests of their
-gradients and of loading their weights.
+These plugins all make torch modules, so they need the same test windows and the same tests of their
+gradients and of loading their weights. An *objective* is a training loss around an encoder, and an
+*adapter* is a method of fitting an encoder to a task, such as a linear probe.
 """
 
 from typing import Any
@@ -24,7 +25,7 @@ WINDOW_SHAPE = WindowShape(channels=1, samples=1024, sfreq=256.0)
 
 
 class StandInEncoder(Encoder):
-    """A tiny encoder, for checking an adapter, or an objective that no recipe gives an encoder."""
+    """A tiny encoder for checking adapters, and objectives that no installed recipe uses."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -77,9 +78,9 @@ def make_windows(
     if needs.context:
         # The encoder wants a second row, with statistics of the window's whole channel. Here all
         # windows count as one channel.
-        windows = with_context(
-            windows, channel_statistics([(np.zeros(n_windows, int), windows)], 1)
-        )
+        channel_numbers = np.zeros(n_windows, int)
+        statistics = channel_statistics([(channel_numbers, windows)], channels=1)
+        windows = with_context(windows, statistics)
     return torch.from_numpy(windows), torch.full([n_windows], sfreq)
 
 

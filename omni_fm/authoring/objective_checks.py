@@ -3,6 +3,10 @@
 An *objective* is a pretraining loss around an encoder. Its loss must not depend on how a batch is
 cut over the *ranks*, the processes that train together. The name of a check's function is the title
 that users see.
+
+A *recipe* is a YAML file with the settings of a run. An objective's ``batch_needs`` may ask for
+*groups* of windows from one recording or subject, and for *partners*: a related second window for
+each window.
 """
 
 from dataclasses import replace
@@ -80,7 +84,7 @@ def _make_batch(objective: Objective, n_groups: int, flat: bool = False) -> Batc
 def _trains_every_parameter_on_flat_windows_in_bf16(candidate: Candidate) -> None:
     objective = _build_objective(candidate)
     batch = _make_batch(objective, 4, flat=True)
-    batch.signals[3, :, :-10] = 0  # a window that is flat but for its last samples
+    batch.signals[3, :, :-10] = 0  # a window that is flat except for its last samples
     with torch.autocast("cpu", torch.bfloat16):
         loss = objective(batch)
     require(
@@ -102,7 +106,8 @@ def _does_not_depend_on_the_ranks(candidate: Candidate) -> None:
     batch = _make_batch(objective, 4)
     halves = [batch.part(number, 2) for number in range(2)]  # what two ranks would get
     if objective.batch_needs.gathers:
-        halves = with_global_gather(halves, len(batch), Ranks(0, 1, torch.device("cpu")), objective)
+        single_rank = Ranks(rank=0, size=1, device=torch.device("cpu"))
+        halves = with_global_gather(halves, len(batch), single_rank, objective)
     mean_of_halves = torch.stack([objective(half).value for half in halves]).mean()
     require(
         torch.allclose(objective(batch).value, mean_of_halves, rtol=1e-5, atol=1e-5),

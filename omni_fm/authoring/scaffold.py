@@ -14,8 +14,9 @@ from omni_fm.recipes import layers
 from omni_fm.storage import StrPath, write_text
 from omni_fm.version import __version__
 
-# These kinds come with a recipe or a shard spec, so that the plugin can be used at once. Each has
-# the YAML file's folder in the package, and a pattern for the file's name.
+# A new plugin of these kinds comes with a YAML file, so that it can be used at once. That file is
+# a recipe (the settings of a run) or a shard spec (how recordings are cut into windows). The values
+# are the file's folder in the package, and a pattern for the file's name.
 _YAML_FILES: dict[str, tuple[layers.Family, str]] = {
     "source": ("shards", "{}"),
     "encoder": ("recipes/pretrain", "{}-tiny"),
@@ -89,6 +90,7 @@ def new_plugin(name: str, out: StrPath, *, kind: str = "encoder") -> list[str]:
 
 
 def _templates_by_path(name: str, module: str, kinds: list[str]) -> dict[str, str]:
+    """Map the path of each file of the new package to the name of its template."""
     templates = {
         "pyproject.toml": "pyproject.toml",
         "README.md": "README.md",
@@ -118,8 +120,8 @@ def _require_unused_name(name: str, package: str, kinds: list[str]) -> None:
         for plugin in installed_plugins()
         if normalise_package_name(plugin.package) != package
     ]
-    users = [f"the module {plugin.module}" for plugin in other_plugins if package in plugin.names]
-    users += [
+    owners = [f"the module {plugin.module}" for plugin in other_plugins if package in plugin.names]
+    owners += [
         f"the {entry.kind} of {entry.plugin}"
         for entry in registry.entries(name=name)
         if entry.kind in kinds and entry.plugin in other_plugins
@@ -130,6 +132,6 @@ def _require_unused_name(name: str, package: str, kinds: list[str]) -> None:
         folder, pattern = _YAML_FILES[kinds[0]]
         yaml_name = pattern.format(name)
         if yaml_name in layers.shipped_names(folder):
-            users.append(f"the {layers.NOUNS[folder]} {yaml_name}")
-    if users:
-        raise InputError(f"The name {name} is taken by {users[0]}. Choose another.")
+            owners.append(f"the {layers.NOUNS[folder]} {yaml_name}")
+    if owners:
+        raise InputError(f"The name {name} is taken by {owners[0]}. Choose another.")

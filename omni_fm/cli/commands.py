@@ -2,7 +2,8 @@
 
 Each command calls the Python function of the same name, and prints its result. ``omni_fm`` imports
 that function only when it is called, so that ``--help`` is quick. A command's docstring is its help
-text.
+text. A *shard set* is a folder of windows, and a *spec* says how recordings are cut into them. A
+*recipe* is a YAML file with a run's settings, and an *override* is a ``key=value`` for one setting.
 """
 
 import logging

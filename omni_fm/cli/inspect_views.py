@@ -1,6 +1,8 @@
 """Format what ``omni_fm.inspect`` returns, as lines of text.
 
-It describes a recording, a shard set, a model folder or a run folder.
+That function describes a recording, a shard set (a folder of windows that ``omni-fm shard`` wrote),
+a model folder, or a run folder (the output of a command such as ``pretrain``). What is *left out*
+was excluded on purpose, and what is *skipped* could not be read.
 """
 
 from collections.abc import Iterator

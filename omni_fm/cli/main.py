@@ -1,4 +1,10 @@
-"""Run a command, and turn its errors into one message and an exit status."""
+"""Run a command, and turn its errors into one message and an exit status.
+
+A typical command is ``omni-fm pretrain RECIPE --shards A B --out RUN train.steps=10``. The *recipe*
+is a YAML file with the run's settings, or the name of one. A and B are *shard sets*: folders of
+windows that ``omni-fm shard`` wrote, each with a ``manifest.json``. An *override* is a
+``key=value`` that changes one setting of the recipe.
+"""
 
 import atexit
 import gc
@@ -48,8 +54,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _repeat_shards_flag(arguments: Sequence[str]) -> list[str]:
     """Turn ``--shards A B`` into ``--shards A --shards B``, which the parser needs."""
-    # In `pretrain --shards A B`, B may be the recipe. It is then a shard set only if it has a
-    # manifest. Once the recipe has been given, every word but a flag or an override is one.
+    # In `pretrain --shards A B`, B could be a second shard set or the recipe. If the recipe
+    # (or the model) directly follows the command's name, as in `pretrain RECIPE --shards A B`, then
+    # B is a shard set unless it is a flag or an override. With any other order of the arguments, B
+    # counts as a shard set only if it is a local folder with a manifest.
     recipe_comes_first = len(arguments) > 1 and not arguments[1].startswith("-")
     expanded: list[str] = []
     for word in arguments:

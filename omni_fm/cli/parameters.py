@@ -1,4 +1,9 @@
-"""Declare the arguments and options that several commands share, as annotated types for typer."""
+"""Declare the arguments and options that several commands share, as annotated types for typer.
+
+A *recipe* is a YAML file with a run's settings. A *shard spec* is one that says how recordings are
+cut into windows, and a *shard set* is a folder of those windows. A *shipped* file is one that comes
+with omni-fm or with a plugin.
+"""
 
 import enum
 from pathlib import Path

@@ -74,7 +74,7 @@ def _option_lines(title: str, options: Sequence[Results]) -> Iterator[str]:
 
 
 def _is_filled_section(option: Results) -> bool:
-    """Tell whether an option's default is shown key by key, in the lines that follow it."""
+    """Tell whether an option is a group of further options, whose lines show its defaults."""
     return option["type"].startswith("section") and isinstance(option["default"], dict)
 
 

@@ -15,8 +15,8 @@ from omni_fm.tables.writing import cell_text
 Results = Mapping[str, Any]
 
 MAX_ROWS = 20  # of a table or a list that `omni-fm inspect` prints
-PREVIEW_ROWS = 5  # of a table or a list whose whole is in an output file
-_MAX_COUNTS = 12  # on one line
+PREVIEW_ROWS = 5  # printed of a table or a list that an output file holds in full
+_MAX_COUNTS = 12  # the most items on the line that count_lines yields
 _STATUS_DONE_WITH_SKIPS = 3
 
 

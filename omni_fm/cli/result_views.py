@@ -33,7 +33,8 @@ def result_lines(results: Results) -> Iterator[str]:
     }
     # The other commands, finetune and evaluate, both give scores on a test set.
     yield from view_of_command.get(results["command"], _test_score_lines)(results)
-    # Only a benchmark has this key. Its notes are about failed cells, which are listed separately.
+    # Only a benchmark has the key "failed". A benchmark's notes are about its failed runs, which
+    # are listed separately. The "verdicts" name the baselines that the model does not clearly beat.
     if "failed" not in results:
         yield from note_lines(results["notes"] + results.get("verdicts", []))
 
@@ -118,6 +119,8 @@ def _benchmark_lines(results: Results) -> Iterator[str]:
 
 def _explain_lines(results: Results) -> Iterator[str]:
     yield f"{results['windows']:,} windows"
+    # "highest" is a classic EEG feature's best similarity to any dimension of the embedding, and
+    # "mean_absolute" is a frequency band's mean absolute SHAP value.
     features = sorted(results["features"], key=lambda feature: -feature["highest"])
     yield from table_lines(features[:PREVIEW_ROWS])
     bands = sorted(results["bands"], key=lambda band: -band["mean_absolute"])

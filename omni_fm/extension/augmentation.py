@@ -23,8 +23,8 @@ def augment(
     """Give each window random filters, line noise, gain, polarity and amplifier noise.
 
     All channels of a window get the same equipment, and rows of NaN stay NaN. The random draws
-    depend only on the window and the step, so they do not depend on the number of ranks. The CPU
-    never waits for the GPU.
+    depend only on the window and the step, so they do not depend on the number of training
+    processes. The CPU never waits for the GPU.
 
     Parameters
     ----------
@@ -35,8 +35,9 @@ def augment(
     purpose : str
         Calls with different purposes draw different equipment, as two views of a window need.
     context : bool
-        The encoder's ``InputNeeds.context``. The row of statistics then follows only the gain and
-        the polarity, and the window keeps its mean, since the encoder compares the two.
+        The encoder's ``InputNeeds.context``. If True, the last row of each window is not signal,
+        but statistics of the window's whole channel. Only the gain and the polarity are applied to
+        that row. The window keeps its mean, because the encoder compares it with the statistics.
 
     Returns
     -------
@@ -111,10 +112,11 @@ def _apply_filters(signals: Tensor, batch: Batch, options: Augmentation, purpose
 
 
 def _white_noise(batch: Batch, n_channels: int, purpose: str) -> Tensor:
-    """Give each channel a random stretch of one long white noise. New samples would be slow."""
+    """Give each channel a random stretch of one long noise, which is faster than new noise."""
     n_times = batch.signals.shape[-1]
-    fixed_seed = Batch(batch.signals[:1], batch.sfreq[:1], torch.zeros_like(batch.seeds[:1]))
-    long_noise = fixed_seed.normal("noise", _NOISE_STARTS + n_times)[0]
+    # A batch of one window with the seed 0 draws the same long noise at every step.
+    seed_zero_batch = Batch(batch.signals[:1], batch.sfreq[:1], torch.zeros_like(batch.seeds[:1]))
+    long_noise = seed_zero_batch.normal("noise", _NOISE_STARTS + n_times)[0]
     starts = (batch.uniform(f"{purpose} noise", n_channels) * _NOISE_STARTS).long()
     return long_noise.unfold(0, n_times, 1)[starts]
 

@@ -1,6 +1,9 @@
 """Define the batch of windows that the training loop passes to an objective.
 
-A rank is one process of a distributed run. The global batch is all the windows of one optimiser
+An *objective* is a module that computes a training loss with an encoder. It says how its batches
+must be drawn in a ``BatchNeeds``. An encoder says which input it accepts in an ``InputNeeds``.
+
+A *rank* is one process of a distributed run. The *global batch* is all the windows of one optimiser
 step. It is divided among the ranks, and divided again for gradient accumulation, so a ``Batch``
 is usually one part of it.
 """
@@ -35,11 +38,13 @@ class Batch:
     seeds : Tensor of int64, shape (batch,)
         The seed of each window's random draws at this step.
     targets : Tensor of int64, shape (batch,), or None
-        Each window's class, as a position in the task's classes. None if there are no labels, as
-        in pretraining.
+        Each window's class number, counted from 0. None if there are no labels, as in
+        pretraining.
     others : dict of str to Batch
-        Further batches, by name: the partners that ``BatchNeeds.partners`` asks for, or the
-        ``others`` that an adapter passes to ``Fitting.optimise``.
+        Further batches, by name. In pretraining, they hold the *partners* that
+        ``BatchNeeds.partners`` asks for: for each window, a related window, such as another channel
+        at the same time. In fine-tuning, they come from further sets of windows, such as unlabelled
+        ones, which the fine-tuning method (the *adapter*) passes to ``Fitting.optimise``.
 
     Examples
     --------
@@ -58,7 +63,9 @@ class Batch:
     seeds: Tensor
     targets: Tensor | None = None
     others: dict[str, "Batch"] = field(default_factory=dict)
-    # ``sfreq`` on its device, and the CPU tensor that it was copied from.
+    # The pair (``sfreq`` on its device, the CPU tensor that it was copied from). Some encoders read
+    # the sampling rates as Python numbers. Reading them from a GPU would make the CPU wait for the
+    # GPU, so the CPU tensor is kept. The first item shows whether ``sfreq`` was replaced since.
     _sfreq_copies: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True, repr=False)
     # The training loop sets this for an objective that has ``BatchNeeds.gathers``.
     _gather: Callable[[Tensor], Tensor] | None = field(default=None, kw_only=True, repr=False)
@@ -95,8 +102,8 @@ class Batch:
         """Join this batch's values with those of the rest of the global batch.
 
         The objective must set ``BatchNeeds.gathers``. Compute the loss of the whole global batch
-        from what this returns, so that it is the same on every rank. What is gathered must not
-        depend on the result of an earlier call.
+        from the returned tensor, so that the loss is the same on every rank. ``values`` must not
+        depend on the result of an earlier call of ``gather``.
 
         Parameters
         ----------
@@ -139,7 +146,7 @@ class Batch:
         ----------
         purpose : str
             A name for the draw. The values are computed from those of ``uniform`` for the same
-            purpose, so use another name there.
+            purpose, so do not give ``uniform`` and ``normal`` the same purpose.
         *shape : int
             The shape of one window's values.
 

@@ -1,6 +1,8 @@
 """Describe a plugin and its options as plain data, for ``omni-fm plugins show``.
 
-Only registrations and classes of options are read. No factory is imported, so torch is not either.
+A plugin's *options* are the fields of a pydantic model, and a *section* is an option that holds
+further options. Only the plugin's registration and that model are read. The code that builds the
+plugin is not imported, so torch is not imported either.
 """
 
 import json
@@ -51,6 +53,7 @@ def _describe_entry(entry: registry.Entry) -> dict[str, Any]:
         "version": entry.plugin.version,
         "summary": registration.summary,
         "options": describe_options(registration.options),
+        # TINY holds the options of a small version of an encoder, for tests and for CPUs.
         "tiny": _as_json(dict(getattr(registration.options, "TINY", {}))) or None,
         "importer_options": describe_options(importer.options) if importer else None,
     }
@@ -69,6 +72,11 @@ def describe_options(schema: type[BaseModel]) -> list[dict[str, Any]]:
 def _describe_fields(
     schema: type[BaseModel], prefix: str, section_default: object, ancestors: tuple[type, ...]
 ) -> Iterator[dict[str, Any]]:
+    """Describe the fields of ``schema``, and recursively those of its sections.
+
+    ``prefix`` begins each key. If ``schema`` is a section, ``section_default`` is that section's
+    default value, and ``ancestors`` are the classes that contain it.
+    """
     if schema in ancestors:  # a class that contains itself would be listed without end
         return
     schema.model_rebuild(raise_errors=False)  # resolves annotations that are written as strings

@@ -1,7 +1,8 @@
 """Find and import the installed plugin packages.
 
 A package declares a module in the entry-point group ``omni_fm``, and that module's hooks return
-what it offers. A module that cannot be used gets a warning, and all the others still work.
+what it offers: one ``Registration`` for each encoder, task or other kind of plugin. A module that
+cannot be used gets a warning, and all the others still work.
 """
 
 import logging
@@ -46,7 +47,8 @@ class Plugin:
     offers : tuple of (str, Registration)
         The kind and the registration of each thing that the module offers.
     folder : Path or None
-        The module's folder, which may hold recipes and shard specs. None for a single file.
+        The module's folder, which may hold YAML files of settings (recipes and shard specs). None
+        if the module is a single file.
     api : int or None
         The version of the plugin API that the module declares as ``OMNI_FM_API``.
     left_out : str or None
@@ -140,6 +142,7 @@ def _load(plugin: Plugin, point: EntryPoint) -> Plugin:
             offers = _collect_offers(module, point.name)
     except (Exception, SystemExit) as error:
         return replace(plugin, left_out=f"it fails to load ({describe_error(error)})")
+    # Only a module that is a folder has __path__.
     folders = getattr(sys.modules.get(point.module), "__path__", ())
     return replace(plugin, offers=offers, api=api, folder=next(map(Path, folders), None))
 

@@ -1,4 +1,10 @@
-"""Define the contract of encoders: the networks that turn windows of signal into embeddings."""
+"""Define the contract of encoders: the networks that turn windows of signal into embeddings.
+
+The *contract* is what an encoder must implement. An encoder is built from its *options* (the user's
+settings) and a ``WindowShape`` (the windows' channels, length and sampling rate). An *adapter* is a
+method of fitting an encoder to a task, such as a linear probe. A *model folder* holds a saved
+model.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -140,7 +146,8 @@ class Encoder(nn.Module, ABC):
         Parameters
         ----------
         reference : callable
-            Each call starts a new pass over the subject's windows. It yields arrays of shape
+            Gives the subject's usual signal (this is not a reference electrode). Each call starts a
+            new pass over the subject's windows, and yields arrays of shape
             (batch, n_channels, n_times), in µV.
 
         Returns
@@ -182,8 +189,9 @@ class Encoder(nn.Module, ABC):
     def in_groups(self, signals: Tensor, sfreq: Tensor) -> Encoded:
         """Encode windows that may have more channels or samples than ``forward`` takes.
 
-        Each window is divided into groups that ``forward`` takes one by one: the pieces of
-        ``needs.pieces`` and, for an encoder of one channel, the channels of each piece.
+        Each window is divided into *groups*, which ``forward`` encodes as separate windows. A long
+        window is cut into shorter pieces, as ``needs.pieces`` says. For an encoder of one channel,
+        each channel of each piece is a group. For other encoders, each piece is a group.
 
         Parameters
         ----------
@@ -204,6 +212,7 @@ class Encoder(nn.Module, ABC):
             pieces = needs.pieces(signals.shape[-1])
             if len(pieces) > 1:
                 signals = torch.cat([signals[..., piece] for piece in pieces], dim=1)
+            # With ``context``, a window has one more row, with statistics of its whole channel.
             rows_per_group = needs.channels + 1 if needs.context else needs.channels
             n_groups = signals.shape[1] // rows_per_group
         signals = rearrange(signals, "b (g c) t -> (b g) c t", g=n_groups)

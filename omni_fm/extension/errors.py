@@ -68,7 +68,7 @@ def unknown(what: str, name: str, known: Iterable[str]) -> str:
     "unknown montage 'bipolr'. Did you mean bipolar?"
     """
     names = sorted(set(known))
-    # First come names that differ only in case or by a missing section, as lr does from train.lr.
+    # Names that match apart from case or a prefix are suggested first, such as train.lr for lr.
     similar = [other for other in names if other.casefold().split(".")[-1] == name.casefold()]
     similar += [other for other in difflib.get_close_matches(name, names) if other not in similar]
     if similar:

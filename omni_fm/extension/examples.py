@@ -1,7 +1,8 @@
 """Define ``Examples``, through which a plugin reads windows from the shard sets.
 
 A shard set is a folder of windows that ``omni-fm shard`` wrote. Its index is a table with one row
-for each window.
+for each window. An *adapter* is a plugin that fits an encoder to a task, and a *baseline* is a
+classical estimator that the model is compared with. Both get their windows as ``Examples``.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ class Examples(Protocol):
 
     @property
     def targets(self) -> np.ndarray | None:
-        """Each window's class, as a position in the task's classes. None if labels are withheld."""
+        """Each window's class number, counted from 0. None if the labels are withheld."""
 
     def __len__(self) -> int:
         """Return the number of windows."""

@@ -2,7 +2,8 @@
 
 A fact is a value that a corpus states, such as a subject's age or whether a channel lies in the
 seizure onset zone. Each fact is a column of one of a shard set's tables. Tasks make their labels
-from facts.
+from facts. A *shard set* is a folder of windows, and its table ``index`` has one row for each
+window.
 """
 
 import numpy as np
@@ -36,9 +37,9 @@ def fact(tables: Tables, table: str, column: str, of: pd.DataFrame | None = None
     column : str
         The name of the fact.
     of : DataFrame or None
-        The rows to look the fact up for, by default ``tables.index``. They need the column
-        ``dataset``, and ``recording`` and ``channel``, ``recording``, or ``subject``, according to
-        ``table``.
+        The rows to look the fact up for, by default ``tables.index``. They need the columns that
+        identify a row of ``table``: ``dataset``, ``recording`` and ``channel`` for channels,
+        ``dataset`` and ``recording`` for recordings, or ``dataset`` and ``subject`` for subjects.
 
     Returns
     -------

@@ -3,7 +3,11 @@
 An adapter is a method of fitting an encoder to a task, such as a linear probe or LoRA. A baseline
 is a classical estimator that the fitted model is compared with. A transfer is a split that trains
 on source data and tests on the target data that the recipe names in ``data.target``. A rank is one
-process of a distributed run.
+process of a distributed run. The recipe is the YAML file with the run's settings, and a fold is one
+division of the data into training, validation and test sets.
+
+Note the two meanings of "target". ``Examples.targets`` are the windows' class numbers, while
+``Fitting.target`` and the argument of ``Adapter.bridge`` refer to the target data of a transfer.
 """
 
 from __future__ import annotations
@@ -34,7 +38,7 @@ class Fitting(Protocol):
     seed : int
         The recipe's seed. Use it for every random choice.
     classes : sequence of str
-        The names of the task's classes. A target is a position in this sequence.
+        The names of the task's classes. A class number is a position in this sequence.
     balanced : bool
         Whether the recipe asks that all classes have the same weight (``data.balanced``).
     tables : Tables
@@ -44,10 +48,10 @@ class Fitting(Protocol):
     validation : Examples
         The labelled validation windows. There may be none.
     unlabelled : Examples
-        The other windows whose signal may be used in training, without targets. They have no
-        label, or the recipe withholds it.
+        The other windows whose signal may be used in training. They have no label, or the recipe
+        withholds it.
     target : Examples
-        In a transfer, the windows of the target data whose signal may be used, without targets.
+        In a transfer, the windows of the target data whose signal may be used, without labels.
         In any other split there are none.
     pretrained : torch.nn.Module or None
         The whole network of the model that the run starts from, such as an objective with its
@@ -112,8 +116,8 @@ class Fitting(Protocol):
         Parameters
         ----------
         objective : Objective
-            The loss, which holds the network to train. Its ``batch_needs`` must not ask for groups
-            or partners, which only pretraining draws.
+            The loss, which holds the network to train. Its ``batch_needs`` must not ask for related
+            windows (groups or partners), because only pretraining draws those.
         examples : Examples or None
             The windows to draw batches from, by default ``train``.
         others : mapping of str to Examples, or None

@@ -2,6 +2,21 @@
 
 A plugin's module marks a function with ``@hookimpl``, and gives it the name of one of the hooks in
 ``Hooks``. The function returns a ``Registration`` for each thing of that kind that it offers.
+
+There are seven kinds of plugin:
+
+- A *source* finds and reads the recordings of a corpus. It is a reader of files, and has nothing
+  to do with source localisation.
+- An *encoder* is a network that turns a window of signal into an embedding.
+- An *objective* computes a training loss with an encoder.
+- A *task* labels the windows, and says what is scored.
+- An *adapter* is any method of fitting an encoder to a task, such as a linear probe, LoRA or full
+  fine-tuning.
+- A *baseline* is a classical estimator, which is scored beside the model.
+- A *detector* finds events, such as spikes, by a rule and without training.
+
+A *recipe* is the YAML file with a run's settings. It chooses plugins by name, and sets their
+*options*, which each plugin declares as a subclass of the pydantic model ``Options``.
 """
 
 from collections.abc import Iterable
@@ -31,7 +46,8 @@ class Importer:
     factory : str
         The function that converts them, as ``"module:callable"``. It is called as
         ``factory(options, tensors, checkpoint)``, with an instance of ``options``, the state dict
-        that ``read_weights`` read, and the checkpoint's path as a string. It returns ``Imported``.
+        that ``read_weights`` read, and the checkpoint's path as a string. It returns an
+        ``Imported``: the converted weights, with the encoder's options and its training history.
     options : subclass of Options
         The options that ``omni-fm import`` accepts as ``KEY=VALUE``. By default there are none.
     """
@@ -53,8 +69,9 @@ class Registration:
     factory : str
         The class or function that builds it, as ``"module:callable"``. That module is imported only
         when the name is used, so it may import torch. The factory is called with an instance of
-        ``options``. A source also gets the input's ``Path``, an encoder a ``WindowShape``, and an
-        objective an ``Encoder``.
+        ``options``. Three kinds get a second argument. A source gets the ``Path`` of the file or
+        folder to read. An encoder gets a ``WindowShape``, which holds the windows' number of
+        channels, length and sampling rate. An objective gets the ``Encoder`` to train.
     options : subclass of Options
         The options that a recipe may set. By default there are none.
     importer : Importer or None

@@ -1,4 +1,8 @@
-"""Describe the windows that an encoder is built for, and the windows that it accepts."""
+"""Describe the windows that an encoder is built for, and the windows that it accepts.
+
+An *encoder* is a network that turns a window of signal into an embedding. To *shard* recordings is
+to cut them into windows and store those, with ``omni-fm shard``.
+"""
 
 import math
 from dataclasses import dataclass
@@ -42,8 +46,8 @@ class InputNeeds:
         Whether the encoder works at any sampling rate. If False, windows at a sampling rate that
         the model was not trained on are resampled first.
     sfreq : float or None
-        The only sampling rate in Hz that the encoder works at. It then cannot be trained on a
-        second one.
+        The only sampling rate in Hz that the encoder works at, if it has such a limit. The encoder
+        then cannot be trained on windows at any other sampling rate.
     piece : int or None
         A length in samples. A window that is at least twice as long is cut into pieces of this
         length, which overlap if they must, and their embeddings are averaged. If this is None, the

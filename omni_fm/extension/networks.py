@@ -2,7 +2,7 @@
 
 An objective computes a training loss, and is all that the training loop knows of a model. A
 classifier predicts a task's classes. A rank is one process of a distributed run, and the global
-batch is the windows of all ranks at one step.
+batch is the windows of all ranks at one step. The recipe is the YAML file with a run's settings.
 """
 
 from abc import ABC, abstractmethod
@@ -33,8 +33,8 @@ class Loss:
     scalars : dict of str to Tensor
         Further means over the windows, such as an accuracy, each of shape (). They are logged.
     histograms : dict of str to Tensor
-        Counts of shape (n_bins,) or (n_series, n_bins), such as the use of each code. They are
-        summed over the validation set, and drawn in the report.
+        Counts of shape (n_bins,) or (n_histograms, n_bins), such as how often each code of a
+        codebook is used. They are summed over the validation set, and drawn in the report.
     """
 
     value: Tensor
@@ -71,8 +71,8 @@ class Objective(Illustrated, ABC):
     Attributes
     ----------
     batch_needs : BatchNeeds
-        How the batches are made. Set this to get groups of related windows, a partner for each
-        window, or values from the whole global batch.
+        How the batches are made. Set this to get groups of related windows, a related second
+        window (a partner) for each window, or values from the whole global batch.
 
     Examples
     --------

@@ -184,13 +184,14 @@ def validate(
         return schema.model_validate(values)
     except ValidationError as error:
         problems = error.errors()
-    # A misspelt key also leaves the correct key missing, and the misspelling is the cause.
+    # A misspelt key gives two problems: an unknown key and a missing one. Report the unknown key.
     unknown_keys = [problem for problem in problems if problem["type"] == "extra_forbidden"]
     first_problem = (unknown_keys or problems)[0]
     raise InputError(f"{where}: {_describe_problem(first_problem, schema, section)}")
 
 
 def _describe_problem(problem: Mapping[str, Any], schema: type[BaseModel], section: str) -> str:
+    """Turn one of pydantic's errors into a sentence that names the key as the user writes it."""
     prefix = f"{section}." if section else ""
     key = (prefix + ".".join(str(part) for part in problem["loc"])).rstrip(".")
     value = problem["input"]

@@ -5,6 +5,9 @@ A source finds and opens the recordings of a corpus. A detector finds events in 
 A fact is a value that a corpus states about a subject, a recording, a channel or an event, such as
 an age. Facts become columns of a shard set's tables, and tasks make their labels from them. Times
 are seconds on the recording's clock, which keeps running during gaps in the signal.
+
+A shard set is the folder of windows that ``omni-fm shard`` cuts from recordings, and a shard spec
+is the YAML file with the settings for that.
 """
 
 from __future__ import annotations

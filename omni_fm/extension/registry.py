@@ -2,7 +2,8 @@
 
 A kind is one of the seven contracts, such as "encoder". A choice is the section of a recipe that
 names a plugin and sets its options. The argument ``where`` is the origin of a name, such as a
-recipe's file, and each error message starts with it.
+recipe's file, and each error message starts with it. A recipe is the YAML file with a run's
+settings. A factory is the class or function that builds a plugin.
 """
 
 import pkgutil
@@ -81,6 +82,7 @@ def find(kind: Kind, name: str, where: str) -> Entry:
 
 def missing_plugin_hint() -> str:
     """Word the sentence that follows "unknown name": the plugin may be broken or not installed."""
+    # ``left_out`` is the reason why an installed module is not used, or None if it is used.
     reasons = [
         f"{plugin}, because {plugin.left_out}" for plugin in installed_plugins() if plugin.left_out
     ]

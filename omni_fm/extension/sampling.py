@@ -1,7 +1,8 @@
 """Let an objective say how its pretraining batches are drawn.
 
 Contrastive objectives need related windows, such as two channels at the same time. The global
-batch is all the windows of one optimiser step, over all the processes of a run.
+batch is all the windows of one optimiser step, over all the processes of a run. An objective is a
+module that computes a training loss with an encoder.
 """
 
 import math

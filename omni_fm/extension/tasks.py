@@ -2,7 +2,8 @@
 
 A shard set stores windows without labels. Beside them it has tables of facts: values that the
 corpus states about subjects, recordings, channels and events. A task computes its labels from
-those tables, so a new task needs no new shards.
+those tables, so a new task needs no new shards. A window's *target* is its class number. The
+*recipe* is the YAML file with a run's settings.
 """
 
 from __future__ import annotations
@@ -78,8 +79,9 @@ class Unit(NamedTuple):
     name : str
         The word for one item in the results.
     columns : tuple of str, or None
-        The columns of ``Tables.index`` that distinguish one subject's items. With an empty tuple,
-        each subject is one item. With None, each window is one item.
+        Columns of ``Tables.index``. Windows of one subject that have the same values in these
+        columns form one item. With an empty tuple, each subject is one item. With None, each
+        window is one item.
     seconds : float or None
         If given, onsets are first rounded down to a multiple of this. ``columns`` must then
         include ``"onset"``.

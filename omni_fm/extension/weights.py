@@ -29,9 +29,12 @@ _MAX_VALUES_PER_BYTE = 4
 class Imported:
     """A published checkpoint, converted for omni-fm. The factory of an ``Importer`` returns this.
 
-    The corpora are named as in the column ``dataset`` of a shard set. The check for leakage assumes
-    that the model was trained on all their subjects, except that fine-tuning did not use those in
-    ``held_out``.
+    An ``Importer`` is the part of an encoder's plugin that ``omni-fm import`` calls.
+
+    omni-fm checks for *leakage*: testing a model on a person that it was trained on. That check
+    assumes that the model was trained on all subjects of the corpora below, except that fine-tuning
+    did not use the subjects in ``held_out``. Name each corpus as ``omni-fm shard`` does in the
+    column ``dataset`` of its tables.
 
     Attributes
     ----------
@@ -42,8 +45,8 @@ class Imported:
     weights : mapping of str to Tensor
         The state dict of the encoder or, if there are ``classes``, of a ``Classifier`` around it.
     preprocessing : sequence of mapping
-        How the training data were prepared: for each modality, keys of a shard spec such as
-        ``modality``, ``sfreq`` and ``window``. ``stride`` is ``window`` by default.
+        How the training data were prepared: for each modality, settings of ``omni-fm shard`` such
+        as ``modality``, ``sfreq`` and ``window``. By default, ``stride`` equals ``window``.
     pretrained_on : sequence of str
         The corpora that were used in pretraining.
     classes : sequence of str
@@ -118,6 +121,7 @@ def read_weights(source: str | Path) -> dict[str, Tensor]:
 
 
 def _locate(source: str | Path) -> Path:
+    """Return the local path of the weights file, and download it first if it is on the Hub."""
     path = Path(source).expanduser()
     if path.is_dir():
         for name in _WEIGHT_FILES:

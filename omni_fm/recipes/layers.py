@@ -64,7 +64,7 @@ def load(family: Family, name: StrPath | None, overrides: Overrides = ()) -> dic
 def nest_overrides(overrides: Overrides) -> dict[str, Any]:
     """Convert overrides to nested dictionaries.
 
-    >>> nested(["train.steps=10", "seed=1"])
+    >>> nest_overrides(["train.steps=10", "seed=1"])
     {'train': {'steps': 10}, 'seed': 1}
     """
     return _expand_dotted_keys(_parse_overrides(overrides), "the overrides")
@@ -163,7 +163,8 @@ def _read_with_parents(family: Family, path: Path, children: list[Path]) -> dict
             "Remove one `extends`."
         )
     values = _expand_dotted_keys(read_yaml(path), str(path))
-    # A run's recipe.yaml records versions and data here. Ignoring that lets it be run again.
+    # The recipe.yaml that a run saves lists the run's versions and data under `provenance`. That
+    # key is dropped, so that the saved file can be used as a recipe again.
     values.pop("provenance", None)
     parent = values.pop("extends", None)
     if parent is None:
@@ -215,7 +216,10 @@ def _expand_dotted_keys(values: Mapping[str, Any], where: str) -> dict[str, Any]
 
 
 def _expand_set_and_sweep(value: Any, where: str) -> Any:
-    """Expand dotted keys under any ``set`` or ``sweep``, which override another recipe."""
+    """Expand the dotted keys inside any section that is named ``set`` or ``sweep``.
+
+    Those sections hold overrides for another recipe, such as a benchmark's fine-tuning recipes.
+    """
     if not isinstance(value, Mapping):
         return value
     expanded = {}

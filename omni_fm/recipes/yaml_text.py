@@ -1,8 +1,8 @@
 """Read YAML into plain Python values, safely and without the surprises of YAML 1.1.
 
 PyYAML would read ``off`` and ``no`` as False, ``01`` as 1, and ``1e-4`` as text. Here the first
-three stay text and the last is a number. The options class later converts text to whatever its
-key needs. Tags are refused, so opening a file runs no code, and the size of the result is limited.
+three stay text and the last is a number. Later, pydantic converts text to the type that each key
+needs. Tags are refused, so opening a file runs no code, and the size of the result is limited.
 
 In this file, ``where`` names the file or override that is being read, for error messages.
 """
@@ -138,7 +138,9 @@ class _ValueBuilder:
 
 
 def parse_scalar(text: str) -> str | int | float | bool | None:
-    """Convert unquoted text to a value, unless that would lose something of a name.
+    """Convert unquoted text to a number, a boolean or None, if it is clearly one of those.
+
+    Text such as ``007`` stays text, because it may be a name, and as a number it would lose digits.
 
     >>> [parse_scalar(text) for text in ("7", "1e-4", "true", "007", "1.10", "off")]
     [7, 0.0001, True, '007', '1.10', 'off']

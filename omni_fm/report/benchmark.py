@@ -2,7 +2,7 @@
 
 A benchmark has several *tasks*. Each task has a *row* for each model or baseline, with its scores
 over the seeds, and paired *tests* between rows on the task's headline metric. A *cell* is one run:
-one row of one task, with one seed.
+one row of one task, with one seed. The *headline* metric is the one by which a task is judged.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

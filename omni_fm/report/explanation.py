@@ -48,7 +48,7 @@ class Example:
     sfreq : float
         The sampling rate in Hz.
     layers : sequence of ndarray, each of shape (n_units, n_positions)
-        The output of each layer.
+        The output of each layer, with a row for each hidden unit and a column for each token.
     """
 
     title: str

@@ -44,7 +44,10 @@ def render_figures(titled_figures: Iterable[TitledFigure]) -> list[dict[str, str
 
 
 def write_page(out: Path, template: str, **values: object) -> None:
-    """Fill in a template, and write it into the folder ``out``, with that folder's recipe."""
+    """Fill in a template, and write the page into the folder ``out``.
+
+    If the folder has a ``recipe.yaml`` (the run's settings), the template also gets its text.
+    """
     recipe_path = out / RECIPE
     if recipe_path.exists():
         values["recipe"] = recipe_path.read_text(encoding="utf-8")

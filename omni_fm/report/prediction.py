@@ -73,14 +73,14 @@ def write_prediction_page(
     excerpts : sequence of Excerpt
         The events to draw.
     """
-    listed = events.head(_MAX_LISTED_EVENTS).fillna({"channel": "all"})
-    listed = listed[["trial_type", "channel", "onset", "duration", "probability"]]
+    top_events = events.head(_MAX_LISTED_EVENTS).fillna({"channel": "all"})
+    top_events = top_events[["trial_type", "channel", "onset", "duration", "probability"]]
     write_page(
         out,
         "prediction.html",
         results=results,
         summary=sentences.prediction_summary(results),
-        events=listed.to_dict("records"),
+        events=top_events.to_dict("records"),
         figures=render_figures(_figures(results, events, heat_map, excerpts)),
     )
 
@@ -91,6 +91,8 @@ def _figures(
     heat_map: pd.DataFrame,
     excerpts: Sequence[Excerpt],
 ) -> Iterator[TitledFigure]:
+    # results["mapped"] names the classes that the heat map shows, and results["events"] has the
+    # number of events of each class.
     caption = (
         f"The highest probability of {results['mapped']} for each channel and time. Grey means "
         "that there is no window. The bars at the top are the events."
@@ -162,6 +164,7 @@ def _bins_with_events(events: pd.DataFrame, bin_ends: pd.Index) -> np.ndarray:
     np.add.at(changes, first, 1)
     np.add.at(changes, last + 1, -1)
     has_event = changes.cumsum() > 0
+    # The value changes at the start of each run of bins, and again after its end.
     return np.flatnonzero(np.diff(has_event, prepend=False)).reshape(-1, 2)
 
 

@@ -2,6 +2,8 @@
 
 The page shows the content of the run's ``results.json``. A *part* of the split is its training,
 validation or test set. A run with cross-validation has several *folds*, each with its own split.
+An *item* is what the task scores as one, such as a window or a channel. The *adapter* is the method
+of fine-tuning, and the *headline* metric is the one by which the task is judged.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -117,7 +119,7 @@ def _figures(
 ) -> Iterator[TitledFigure]:
     if predictions is not None:
         yield from _test_figures(results, predictions[predictions["label"].notna()])
-    yield from transfer_maps({"": out})  # nothing, unless the run is a transfer
+    yield from transfer_maps({"": out})  # no figure, unless the run has data.split=transfer
     logs = {"training": read_log(out / TRAINING_LOG), "validation": read_log(out / VALIDATION_LOG)}
     if logs["training"]:
         caption = "Each point of the training loss is from a single batch."
@@ -136,7 +138,8 @@ def _test_figures(results: Results, predictions: pd.DataFrame) -> Iterator[Title
     positive_class = results["positive"]  # only a task with two classes has one
     targets = pd.Index(classes).get_indexer(predictions["label"])
     if len(set(targets)) > 1:
-        # Some tasks score an item by its event rate. The ROC curve reads the second column.
+        # Some tasks with two classes score an item by its event rate, and have no probabilities.
+        # plot_roc expects a column for each class and reads the second, so the rate is repeated.
         columns = ["rate", "rate"] if "rate" in predictions else [f"p_{name}" for name in classes]
         caption = (
             "The test set." if positive_class else "The test set, each class against the rest."

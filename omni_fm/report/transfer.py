@@ -2,7 +2,8 @@
 
 A *transfer* is a fine-tuning that trains on one set of data (the source) and is tested on another
 (the target). Such a run saves a *map*: a table with a row for each of a sample of windows, which
-has the t-SNE coordinates ``x`` and ``y``, the ``class``, and whether it is from the ``target``.
+has the t-SNE coordinates ``x`` and ``y``, the ``class``, and the boolean column ``target``, which
+is True for a window of the target data.
 """
 
 import math

@@ -47,7 +47,8 @@ def write_waveforms(
 ) -> None:
     """Write ``waveforms.csv`` and ``report.html`` into the folder ``out``.
 
-    ``averages`` has those with most events first, and ``times`` is in seconds from the peak.
+    ``averages`` is sorted by the number of events, with the largest first. ``times`` is in seconds
+    from the peak.
     """
     columns = ["channel", "peak", "events", "time", "mean", "sd"]
     write_sheet(out / WAVEFORMS_TABLE, columns, _table_rows(averages, times))

@@ -27,7 +27,7 @@ def create_dataset(
     Parameters
     ----------
     root : Path
-        A folder that is new, is empty, or holds a cohort with the same ``settings``.
+        A folder that is new, is empty, or holds a dataset simulated with the same ``settings``.
     settings : dict
         The simulator's arguments, which are saved with the dataset.
     columns : sequence of str

@@ -139,7 +139,7 @@ def _add_seizures(
 
 
 def _mixing_matrix(rng: Generator, species: Species) -> np.ndarray:
-    """Return each source's weight in each electrode, (n_channels, n_sources), in unit rows."""
+    """Return each source's weight in each electrode, (n_channels, n_sources). Rows have norm 1."""
     misplacement = rng.normal(0, 0.01, species.n_channels)
     electrode_positions = np.arange(species.n_channels) / species.n_channels + misplacement
     distances = _ring_distance(electrode_positions[:, None], _SOURCE_POSITIONS)

@@ -135,7 +135,8 @@ def as_interictal(rng: Generator, subject: Subject) -> Subject:
     """Return the subject as recorded between seizures, for testing spike and HFO detectors.
 
     A healthy region as large as the onset zone gets many ripples, so that counting HFOs does not
-    find the zone. The resection gets one size for both outcomes, so that its size predicts nothing.
+    find the zone. The resection has the same size for both outcomes of surgery, so that its size
+    does not predict the outcome.
     """
     zone_size = subject.onset_zone.sum()
     healthy_channels = np.flatnonzero(~subject.onset_zone)
@@ -228,6 +229,7 @@ def _add_transients(
         """Draw the events' first samples. In wake, the event rate is ``wake_factor`` as high."""
         count = rng.poisson(per_minute * len(signal) / sfreq / 60)
         starts = rng.integers(len(signal) - 2 * sfreq, size=count)  # every wave fits in 2 seconds
+        # Every event in sleep is kept, and one in wake with the probability ``wake_factor``.
         return starts[rng.random(count) < np.maximum(asleep[starts], wake_factor)]
 
     def add_event(label: str, start: int, wave: np.ndarray) -> None:

@@ -6,6 +6,10 @@ and ``zero.py`` uses DeepSpeed. Both compute the same step and write the same ch
 An *objective* is the module that is trained: an encoder with its loss. The *global batch* is all
 the windows of one step. Each rank gets a slice of it, and cuts that slice into
 ``train.accumulation`` *micro-batches*, whose gradients add up.
+
+``Train`` holds the user's settings for training. The *guard* scales an fp16 loss, and counts the
+steps that are skipped because they are not finite. A *teacher* is a moving average of a part of the
+objective (its *student*), as in BYOL.
 """
 
 import math
@@ -67,7 +71,7 @@ def trainable_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
 
 
 def checkpoint_layout(objective: Objective) -> dict[str, Tensor]:
-    """Return tensors with the keys and shapes of a checkpoint, which no backend changes."""
+    """Return tensors with the keys and shapes of a checkpoint. These are equal on all backends."""
     layout = {f"model/{key}": value for key, value in objective.state_dict().items()}
     for name, parameter in trainable_parameters(objective).items():
         layout[f"optimizer/{name}/step"] = torch.zeros(())
@@ -168,7 +172,7 @@ class Backend(ABC):
             group["lr"] = lr * group["lr_factor"]
         n_micro_batches = self.train.accumulation
         micro_batches = [batch.part(number, n_micro_batches) for number in range(n_micro_batches)]
-        if self.working_objective.batch_needs.gathers:
+        if self.working_objective.batch_needs.gathers:  # the loss compares windows across the batch
             micro_batches = with_global_gather(
                 micro_batches, self.train.batch_size, self.ranks, self.loss_module
             )

@@ -2,11 +2,12 @@
 
 The *global batch* is all the windows of one step. It depends only on the seed, the step and the
 data, so a run can resume at any step and on any number of ranks. A *slot* is a position in the
-global batch, and each rank reads only the windows of its slots.
+global batch, and each *rank* (process of the run) reads only the windows of its slots.
 
 Pretraining reads from *sources*: groups of blocks that fill a fixed number of slots in each batch.
 A *block* is a run of windows that are stored together in a shard, and a *row* is a window's number
-in the shard set's index. Fine-tuning reads from ``Examples``, which are windows with targets.
+in the index of the *shard set* (the folder of shards). Fine-tuning reads from ``Examples``, which
+are windows with *targets* (class numbers).
 """
 
 import itertools
@@ -85,6 +86,7 @@ def related_batches(
 def _draw_related_batch(
     sources: Sequence[tuple[RelatedWindows, int]], key: list[int], ranks: Ranks
 ) -> Batch:
+    """Draw this rank's slots of one global batch, with the partners in ``Batch.others``."""
     batch_size = sum(n_slots for _, n_slots in sources)
     slots = slots_of(batch_size, ranks.rank, ranks.size)
     signals_by_source = []  # for each source: its windows, then each kind of partner
@@ -104,6 +106,7 @@ def _draw_related_batch(
         first_slot += n_slots
 
     sfreq = _concatenate(sfreq_by_source)
+    # Join the sources: batch 0 holds the windows, and each later one holds one kind of partner.
     batch, *partner_batches = (
         _make_batch(_concatenate(arrays), sfreq, [*key, _WINDOWS, number], np.array(slots))
         for number, arrays in enumerate(zip(*signals_by_source, strict=True))
@@ -138,15 +141,16 @@ def sampled_batches(
         targets = source.targets
         # Without balancing, all windows count as one class.
         classes = targets if balanced and targets is not None else np.zeros(len(source), int)
-        by_class = np.argsort(classes, kind="stable")
+        # In this order, each class is one run of positions, with a start and a size.
+        positions_by_class = np.argsort(classes, kind="stable")
         _, class_starts, class_sizes = np.unique(
-            classes[by_class], return_index=True, return_counts=True
+            classes[positions_by_class], return_index=True, return_counts=True
         )
         for step in itertools.count(start):
             rng = np.random.default_rng([seed, _SAMPLING, step, stream_number])
             drawn_classes = rng.integers(len(class_sizes), size=train.batch_size)
             within_class = rng.integers(class_sizes[drawn_classes])
-            positions = by_class[class_starts[drawn_classes] + within_class][slots]
+            positions = positions_by_class[class_starts[drawn_classes] + within_class][slots]
             signals, sfreq = source.read(positions)
             batch_targets = None if targets is None else targets[positions]
             key = [seed, _WINDOWS, step, stream_number]
@@ -217,7 +221,7 @@ def sampled_validation_batches(
     same, as they do in training. ``gathers`` is as for ``streamed_validation_batches``.
     """
     targets = examples.targets
-    pool = np.arange(len(examples))
+    pool = np.arange(len(examples))  # the positions in ``examples`` to choose from
     if balanced and targets is not None:
         class_members = [np.flatnonzero(targets == target) for target in np.unique(targets)]
         pool = np.concatenate(

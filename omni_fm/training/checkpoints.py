@@ -2,7 +2,8 @@
 
 A checkpoint is one safetensors file, from which any number of ranks and any backend can resume.
 It stores no position in the data and no random state, because the batches, the learning rate and
-all random numbers follow from the step.
+all random numbers follow from the step. A *rank* is one process of a distributed run, and the
+*backend* is DDP or DeepSpeed.
 """
 
 import json
@@ -33,8 +34,8 @@ class Checkpoint:
     Attributes
     ----------
     tensors : dict of str to Tensor
-        ``model/...``, ``optimizer/...`` and ``guard``. The best checkpoint holds only the
-        objective's ``state_dict``, with no prefix.
+        ``model/...``, ``optimizer/...`` and ``guard`` (the fp16 loss scale, and counts of skipped
+        steps). The best checkpoint holds only the network's ``state_dict``, with no prefix.
     metadata : dict
         The ``step``, and for the best checkpoint also the ``validation_loss``.
     """
@@ -116,7 +117,8 @@ def _read(path: Path, layout: Mapping[str, Tensor] | None) -> Checkpoint:
     try:
         metadata = parse_versioned(text, path, "checkpoint", FORMAT_VERSION, ["step", "crc32"])
     except DamagedFile:
-        # Go on, because a message about wrong keys says more. If they fit, the checksum fails.
+        # Do not raise yet, because an error about wrong tensor names helps the user more. If the
+        # names are right, the missing checksum raises DamagedFile below.
         metadata = {}
     if layout is not None:
         require_same_layout(layout, tensors, path)

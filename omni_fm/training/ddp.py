@@ -1,6 +1,9 @@
 """Train with plain torch: in one process, or with DistributedDataParallel (DDP) in several.
 
-``backend.py`` has the parts of a step that this shares with DeepSpeed.
+``backend.py`` has the parts of a step that this shares with DeepSpeed. An *objective* is the module
+that is trained, and a *rank* is one of the processes. A *micro-batch* is one of the pieces of a
+batch in gradient accumulation. The *guard* holds the fp16 loss scale, and handles steps whose loss
+is not finite.
 """
 
 import inspect
@@ -49,8 +52,8 @@ class TorchBackend(Backend):
 
 def _wrap_in_ddp(module: nn.Module) -> DistributedDataParallel:
     options: dict[str, Any] = {"gradient_as_bucket_view": True}
-    # ``sync_objective`` shares the buffers when they matter, so DDP need not at every step. The
-    # name of this argument depends on the version of torch.
+    # ``sync_objective`` copies the buffers to all ranks before each validation and checkpoint, so
+    # DDP need not copy them at every step. The argument's name depends on the version of torch.
     if "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters:
         options["forward_sync_buffers"] = False
     else:

@@ -2,7 +2,8 @@
 
 The *global batch* is all the windows of one step. It is cut over the ranks, and again into
 *micro-batches* for gradient accumulation. This module implements ``Batch.gather``, which gives an
-objective the values of all those windows, however they were cut.
+objective the values of all those windows, however they were cut. A *rank* is one process of a
+distributed run, and an *objective* is the module that computes the loss.
 
 Every micro-batch computes the loss of the whole global batch, in which only its rows carry a
 gradient. Those gradients add up to the true one, so the backward pass needs no communication. If a
@@ -47,6 +48,7 @@ def with_global_gather(
     Returns
     -------
     list of Batch
+        The same micro-batches, each with its ``gather``.
     """
     rank_start = slots_of(batch_size, ranks.rank, ranks.size).start
     if len(micro_batches) == 1:
@@ -124,7 +126,8 @@ def _with_local_gradient(global_values: Tensor, values: Tensor, start: int) -> T
     """Return ``global_values``, with the gradient of the rows from ``start`` sent to ``values``."""
     if not values.requires_grad:
         return global_values
-    # The backend weighs a micro-batch's loss by its fraction of the batch, which this undoes.
+    # The training step multiplies a micro-batch's loss by its fraction of the global batch. Here
+    # the loss is already that of the whole batch, so the gradient is divided by that fraction.
     inverse_fraction = len(global_values) / len(values)
     zeros_with_gradient = (values - values.detach()) * inverse_fraction
     return global_values + _pad_to_global(zeros_with_gradient, start, len(global_values))

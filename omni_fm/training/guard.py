@@ -52,14 +52,16 @@ class NonFiniteGuard:
     def propagate_non_finite(self, loss: Tensor) -> Tensor:
         """Return the loss, with a NaN gradient if the loss is not finite.
 
-        Such a loss can have a finite gradient, and the other ranks see only the gradient.
+        Such a loss can have a finite gradient. The other training processes see only the gradient,
+        so it must be NaN for all of them to skip the step.
         """
         return loss * torch.where(loss.detach().isfinite(), 1.0, torch.nan)
 
     def finish_step(self, skipped: Tensor) -> None:
         """Update the state and the buffers after a step. ``skipped`` is a boolean scalar."""
         scale, finite_steps, failures, skipped_steps = self.state.unbind()
-        # fp16 finds its scale by overflowing, so a skip is no failure while the scale can fall.
+        # In fp16, overflows are the normal way to find the loss scale. So a skipped step counts as
+        # a failure only if the scale is already 1, as it always is without loss scaling.
         scale_at_minimum = self.scale <= 1
         failures = torch.where(skipped, failures + scale_at_minimum, 0)
         finite_steps = torch.where(skipped, 0, finite_steps + 1)

@@ -162,8 +162,9 @@ def _wait_for_reports(children: list[subprocess.Popen[bytes]]) -> None:
 
 
 def _raise_failure(folder: Path, exit_codes: list[int | None], received_signal: int) -> None:
-    """Raise the error of the rank that failed first. The others fail because they lost it."""
+    """Raise the error of the rank that failed first. The others only lost contact with it."""
     reports = [json.loads(path.read_bytes()) for path in folder.glob("error-*.json")]
+    # Reports of lost contact come last, because they do not give the cause.
     reports.sort(key=lambda report: (report["kind"] == "lost", report["time"]))
     first_report: dict[str, Any] = reports[0] if reports else {"kind": "lost"}
     if first_report["kind"] == "input":

@@ -2,7 +2,8 @@
 
 The caller provides an *objective* (an encoder with its loss) and batches. The loop steps, logs,
 validates and saves checkpoints. Every *rank* (process) of the job runs it, and only the first rank
-writes files.
+writes files. The *backend* (plain torch or DeepSpeed) takes each optimisation step, and its *guard*
+counts the steps that are skipped because their loss or gradient is not finite.
 """
 
 import logging
@@ -53,7 +54,7 @@ class Loop:
     validation : callable or None
         Returns this rank's validation batches, the same at every call.
     train : Train
-        The recipe's ``train.*`` settings.
+        The user's ``train.*`` settings, such as the number of steps and the learning rate.
     seed : int
         Seeds torch's random numbers, such as dropout.
     ranks : Ranks
@@ -61,8 +62,8 @@ class Loop:
     out : Path
         The run folder, for logs and checkpoints.
     stage : int
-        An adapter may train several times in one run, and this counts those stages from 0. Each
-        has separate checkpoints, and its steps are logged after those of the stage before.
+        A fine-tuning method may train several times in one run, and this counts those stages from
+        0. Each has separate checkpoints, and its steps are logged after those of the stage before.
     patience : int or None
         Stop early once this many validations in a row were no better than the best.
     """
@@ -166,8 +167,8 @@ class Loop:
                 follow_student(teacher, decay=0.0)
 
         has_steps_left = start < self.last_step
-        # A new Recorder deletes the log after ``start``. A finished stage must not do that, since
-        # the later stages follow it there.
+        # A new Recorder deletes the log's entries after ``start``. A finished stage must not do
+        # that, because those entries belong to the later stages.
         if ranks.is_first and (has_steps_left or not checkpoint):
             recorder = Recorder(self.out, self.step_offset + start, train.tensorboard)
             self.recorder = stack.enter_context(closing(recorder))
@@ -184,7 +185,8 @@ class Loop:
     def _load_weights(self, checkpoint: Checkpoint) -> None:
         weights = {key: checkpoint.tensors[f"model/{key}"] for key in self.objective.state_dict()}
         self.objective.load_state_dict(weights)
-        # The guard's state ends with this count. A finished run builds no guard to ask.
+        # This count is the last value of the guard's state. It is read from the checkpoint, because
+        # a run that has already finished builds no guard.
         self.skipped_steps = int(checkpoint.tensors["guard"][-1])
 
     def _log(self, step: int, loss_terms: dict[str, Tensor]) -> None:

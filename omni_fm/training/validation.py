@@ -1,4 +1,8 @@
-"""Compute an objective's mean loss over validation batches that are spread over the ranks."""
+"""Compute an objective's mean loss over validation batches that are spread over the ranks.
+
+An *objective* is an encoder with its loss, and a *rank* is one process of a distributed run. A
+*micro-batch* is one of the pieces into which a rank cuts its batch, to save memory.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -7,6 +7,9 @@ so there the optimizer works as in the plain torch backend.
 DeepSpeed trains a copy of the objective, because ZeRO changes a module's parameters permanently.
 The caller's objective gets the full weights whenever they are needed, so validation, checkpoints
 and the model folder are the same as on any other backend.
+
+The *objective* is the module that is trained. The base class in ``backend.py`` runs each step, and
+documents the methods that are overridden here. Its *guard* holds the fp16 loss scale.
 """
 
 import copy
@@ -41,7 +44,8 @@ def _import_deepspeed(device: torch.device) -> ModuleType:
         import deepspeed
     except ImportError as error:
         raise missing_extra("The backend deepspeed", "deepspeed", error) from None
-    # On a CPU, DeepSpeed would take a minute to compile a shared-memory all-reduce. gloo has one.
+    # On a CPU, DeepSpeed would take a minute to compile a shared-memory all-reduce. That is not
+    # needed, because torch's gloo backend has an all-reduce.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     return deepspeed
 

@@ -3,6 +3,8 @@
 The recipe decides what is computed (batch size, optimizer, schedule, precision), so that a run can
 move between backends. The JSON file tunes how DeepSpeed computes it. A file that contradicts the
 recipe is refused, and a value of ``"auto"`` is treated as not set.
+
+The *recipe* is the YAML file with a run's settings, and ``Train`` holds its section ``train``.
 """
 
 import difflib
@@ -76,7 +78,8 @@ def deepspeed_config(train: Train, precision: str, world_size: int) -> dict[str,
             raise InputError(f"{path} has a section {key}. Remove it, and set {recipe_keys}.")
 
     return user_config | {
-        # omni-fm cuts and weighs the batch itself, so DeepSpeed's size is only nominal.
+        # DeepSpeed requires this key. omni-fm divides the batch and weights the losses itself, so
+        # the value is only a placeholder.
         "train_micro_batch_size_per_gpu": 1,
         "gradient_accumulation_steps": train.accumulation,
         "gradient_clipping": train.clip if stage else 0.0,  # at stage 0, the backend clips

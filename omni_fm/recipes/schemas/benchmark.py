@@ -1,7 +1,10 @@
 """Define the keys of a benchmark recipe. See also docs/benchmarks.md.
 
 A benchmark runs one fine-tuning, called a *cell*, for each combination of a task, a model, an
-adapter, a seed, and a value of each swept key.
+adapter, a seed, and a value of each key under ``sweep``.
+
+A *recipe* is a YAML file with a run's settings, and an *override* changes one of its keys. An
+*adapter* is a method of fitting a model to a task, such as a linear probe.
 """
 
 from typing import Annotated, Any, Self

@@ -1,4 +1,8 @@
-"""Define the types and sections that several kinds of recipe share."""
+"""Define the types and sections that several kinds of recipe share.
+
+A *recipe* is a YAML file with a run's settings, and a *shipped* one comes with omni-fm or a plugin.
+A *shard set* is a folder of windows that ``omni-fm shard`` wrote.
+"""
 
 from typing import Annotated, Any
 
@@ -7,7 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from omni_fm.extension.options import Names, Options, as_list
 from omni_fm.extension.recordings import Modality
 
-Share = Annotated[float, Field(ge=0, lt=1)]
+Share = Annotated[float, Field(ge=0, lt=1)]  # a fraction of a whole
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
 # Annotates a list that a user may also write as its only item, or as `a,b`.

@@ -1,4 +1,8 @@
-"""Define the keys of ``omni-fm evaluate``, which scores a saved model. See docs/evaluation.md."""
+"""Define the keys of ``omni-fm evaluate``, which scores a saved model. See docs/evaluation.md.
+
+The user sets them with *overrides*, such as ``data.split=all`` on the command line. The *official*
+split is the one that a corpus's publishers have defined.
+"""
 
 from typing import Literal
 

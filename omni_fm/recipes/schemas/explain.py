@@ -1,6 +1,8 @@
 """Define the keys of ``omni-fm explain``. See also docs/explain.md.
 
-That command draws a *sample* of windows, and shows how a model represents them.
+That command draws a *sample* of windows from a *shard set* (a folder of windows, whose *index* has
+a row for each), and shows how a model represents them. The user sets the keys with *overrides*,
+such as ``windows=500`` on the command line.
 """
 
 from typing import Annotated, Literal

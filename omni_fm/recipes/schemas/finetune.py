@@ -1,4 +1,9 @@
-"""Define the keys of a fine-tuning recipe. See also docs/recipes.md and docs/evaluation.md."""
+"""Define the keys of a fine-tuning recipe. See also docs/recipes.md and docs/evaluation.md.
+
+A *recipe* is a YAML file with a run's settings. The *official* split is the one that a corpus's
+publishers have defined. In a *transfer*, a model is trained on some subjects (the *source*), and
+adapted to and tested on others (the *target*).
+"""
 
 import re
 from typing import Annotated, Any, Literal
@@ -82,11 +87,11 @@ class FinetuneData(Selection):
     target_signal: Share = Field(
         0.2,
         description="With split=transfer, the earliest share of each target subject's time that "
-        "fitting gets without labels. It is not tested on.",
+        "may be used in training, without labels. That time is not part of the test set.",
     )
     transductive: bool = Field(
         False,
-        description="With split=transfer, give fitting all of the target's signal, including the "
+        description="With split=transfer, let training use all the target's signal, including the "
         "test windows, but not their labels.",
     )
     label_fraction: float = Field(

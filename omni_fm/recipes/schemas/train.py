@@ -1,6 +1,7 @@
 """Define the section ``train`` of pretraining and fine-tuning recipes.
 
-A *rank* is one process of a distributed run. See also docs/recipes.md and docs/cluster.md.
+A *recipe* is a YAML file with a run's settings, and a *rank* is one process of a distributed run.
+See also docs/recipes.md and docs/cluster.md.
 """
 
 from typing import Literal, Self
