@@ -2,7 +2,7 @@
 
 Each chosen weight matrix W of the encoder is replaced by ``W + (alpha / rank) * B @ A``. Only A, B
 and the classifier's head are trained. After training, the update is merged into W, so the saved
-model has the same layout and speed as one that was fine-tuned in full.
+model has the same parameters and speed as one that was fine-tuned in full.
 """
 
 from fnmatch import fnmatchcase

@@ -2,6 +2,10 @@
 
 The training windows are embedded once, and scikit-learn fits the regression. Its coefficients are
 then copied into the classifier's linear head, so the saved model is a plain torch network.
+
+An adapter fits an encoder to a classification task. ``Fitting`` holds the data to fit on.
+``fitting.train`` is the labelled training windows, and its ``targets`` are their classes as
+numbers.
 """
 
 import numpy as np

@@ -7,6 +7,10 @@ the kernel is exact.
 
 An SVM gives margins, not probabilities. Temperature scaling turns them into logits: all margins
 are multiplied by one factor, which is fitted on the validation windows.
+
+An adapter fits an encoder to a classification task. ``Fitting`` holds the data to fit on.
+``fitting.train`` is the labelled training windows, and its ``targets`` are their classes as
+numbers.
 """
 
 import numpy as np
@@ -88,7 +92,8 @@ class Svm(Adapter):
         classifier.mean.copy_(torch.from_numpy(scaler.mean_))
         classifier.scale.copy_(torch.from_numpy(scaler.scale_))
 
-        # `feature_map` takes the inputs of the head to the features that the SVM is fitted on.
+        # `feature_map` is the matrix that turns the head's inputs into the SVM's features. It is
+        # merged into the head's weights below.
         n_landmarks = len(classifier.landmarks)
         if n_landmarks:
             n_used = min(n_landmarks, len(features))

@@ -1,4 +1,8 @@
-"""Compute how much each class counts in an adapter's loss."""
+"""Compute how much each class counts in an adapter's loss.
+
+An adapter fits an encoder to a classification task. ``data.balanced`` is a setting of the run's
+recipe (its YAML file), which asks that all classes count equally.
+"""
 
 import numpy as np
 

@@ -6,8 +6,8 @@ one.
 
 These adapters transfer a classifier from a source, which is a set of subjects with labels, to a
 target, which is a set of subjects with few labels or none. The two may have different numbers of
-channels. ResizeNet is a small network that maps one number of channels to another.
-docs/alignment.md describes each adapter.
+channels. ResizeNet is a small network that maps one number of channels to another. The maximum mean
+discrepancy (MMD) is a distance between two distributions. docs/alignment.md describes each adapter.
 """
 
 from typing import Annotated, Literal

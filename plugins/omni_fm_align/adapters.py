@@ -7,6 +7,11 @@ which labels they train on, and in the terms of their loss.
 
 ``Msa`` is the method of Wang, Li and Wu (2025), and the others are what that paper compares it
 with. ``adaptation.py`` and ``distillation.py`` define the losses and cite their papers.
+
+An adapter fits an encoder to a task, with the data in a ``Fitting``. Two names there look alike:
+``fitting.target`` is the windows of the target subjects, whereas ``.targets`` of a set of windows
+(``Examples``) is their class labels. A stream is a set of windows from which each training step
+draws one batch.
 """
 
 from collections.abc import Sequence
@@ -87,7 +92,11 @@ class SourceOnly(Adapter):
         self.terms = LossTerms()
 
     def bridge(self, counts: Sequence[int], target: int | None) -> int:
-        """Choose the common number of channels, from all ``counts`` and the target's smallest."""
+        """Choose the number of channels that all windows are brought to.
+
+        ``counts`` are the different numbers of channels in the data. ``target`` is the smallest
+        number among the target's windows, or None if there is no target.
+        """
         self._channel_counts = counts
         if isinstance(self.options.channels, int):
             self._common_channels = self.options.channels

@@ -113,7 +113,11 @@ class AlignedEncoder(Encoder):
     def calibrate(
         self, reference: Callable[[], Iterable[np.ndarray]]
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the function that applies Euclidean alignment to one subject's windows."""
+        """Return the function that applies Euclidean alignment to one subject's windows.
+
+        ``reference`` is not an electrode. Each call of it yields batches of the subject's usual
+        signal, from which the alignment is computed.
+        """
         matrix = whitening_matrix(reference, self.options.artifact)
 
         def align(windows: np.ndarray) -> np.ndarray:
@@ -138,12 +142,12 @@ class AlignedEncoder(Encoder):
         counts = count_channels(signals)
         result = signals.new_empty(len(signals), self.channels, signals.shape[-1])
         for count in counts.unique().tolist():
-            rows = counts == count
-            windows = signals[rows, :count]
+            has_count = counts == count
+            windows = signals[has_count, :count]
             if use_resize_net and str(count) in self.resize:
-                result[rows] = self.resize[str(count)](windows)
+                result[has_count] = self.resize[str(count)](windows)
             else:
-                result[rows] = windows[:, select_channels(count, self.channels)]
+                result[has_count] = windows[:, select_channels(count, self.channels)]
         return result
 
     def has_resize_net(self, signals: Tensor) -> Tensor:

@@ -7,6 +7,9 @@ training stage of the adapter ``shot``.
 A training step has up to three streams of windows. The main batch has the labelled training
 windows. ``Batch.others`` may add the target's windows without labels, and the target's labelled
 windows.
+
+The source is the subjects with labels, and the target is the subjects that the model is adapted to.
+``Batch.targets`` is something else: the class labels of a batch.
 """
 
 from collections.abc import Callable
@@ -108,7 +111,11 @@ class Transfer(Objective):
         return Loss(loss + self._zero_from_every_resize_net(), scalars)
 
     def _run_classifier(self, batch: Batch) -> tuple[dict[str, Outputs], Outputs, Outputs]:
-        """Return each stream's outputs, then the distilled windows' by ResizeNet and selection."""
+        """Run all streams through the classifier in one pass.
+
+        Return the outputs of each stream by name, and two sets of outputs for distillation. Both
+        sets are of the same windows: first with ResizeNet, and then with selected channels.
+        """
         encoder = self.classifier.encoder
         assert isinstance(encoder, AlignedEncoder)
         streams = {_MAIN: batch, **batch.others}

@@ -1,6 +1,10 @@
 """Provide the baseline ``features-lgbm``: gradient-boosted trees on classic EEG features.
 
 The features, such as band powers, are those of ``omni_fm.signals.classic_features``.
+
+A baseline is a classical method that is scored beside the model. ``Fitting`` holds the data to fit
+on. ``fitting.train`` is the labelled training windows, and its ``targets`` are their classes as
+numbers. ``examples.map(function)`` applies a function to the signals of such a set of windows.
 """
 
 from typing import Any

@@ -2,6 +2,10 @@
 
 Line length (Esteller et al., 2001) is the sum of the absolute differences between neighbouring
 samples. The larger it is, the more probable is the second (positive) class.
+
+A baseline is a classical method that is scored beside the model. ``Fitting`` holds the data to fit
+on. ``fitting.train`` is the labelled training windows, and its ``targets`` are their classes as
+numbers. ``examples.map(function)`` applies a function to the signals of such a set of windows.
 """
 
 import json

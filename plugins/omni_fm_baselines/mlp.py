@@ -2,6 +2,10 @@
 
 This is the baseline of the Omni-iEEG paper (Appendix F.5).
 
+A baseline is a classical method that is scored beside the model. ``Fitting`` holds the data to fit
+on. ``fitting.train`` is the labelled training windows, and its ``targets`` are their classes as
+numbers. ``examples.map(function)`` applies a function to the signals of such a set of windows.
+
 Departures from the paper:
 
 - Amplitudes and powers are given as logarithms.

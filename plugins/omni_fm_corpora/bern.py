@@ -3,6 +3,9 @@
 Each text file holds a pair of neighbouring intracranial channels, recorded between seizures. A
 focal pair comes from the area where seizures began. The corpus does not name the patient of a
 pair, so the recordings have no subject.
+
+A source is a plugin that lists a corpus's recordings and opens them. Facts are the named values
+that are stored with a subject, a recording, a channel or an event.
 """
 
 from pathlib import Path

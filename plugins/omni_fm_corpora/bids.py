@@ -6,6 +6,9 @@ corpora share (see ``rules.py``).
 
 mne-bids is not used, because it reads the signal through MNE, and expects ``channels.tsv`` to
 match the file row for row.
+
+A source is a plugin that lists a corpus's recordings and opens them. Its options come from the
+shard spec, the YAML file that says how recordings become windows.
 """
 
 import math

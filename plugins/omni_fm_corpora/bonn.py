@@ -3,6 +3,9 @@
 The corpus has five sets (A to E) of 100 single-channel recordings, each in a text file. It does
 not say whom each recording is from, so the recordings have no subject. Those whose number ends in
 8, 9 or 0 are put in the test set.
+
+A source is a plugin that lists a corpus's recordings and opens them. Facts are the named values
+that are stored with a subject, a recording, a channel or an event.
 """
 
 from pathlib import Path

@@ -91,6 +91,7 @@ class Chbmit(Corpus):
             order = float(file_number)
         else:
             starts = [other.elapsed for other in entries.values() if other.elapsed is not None]
+            # This is the file's rank by start time, counted from 1.
             order = float(sum(start <= entry.elapsed for start in starts))
         recording.facts = {"order": order, "elapsed": entry.elapsed}
         flag_overrunning_seizures(recording)

@@ -2,7 +2,8 @@
 
 These are the parts that all sources share. A source is a plugin that lists the recordings of an
 input (``find``) and opens them one by one (``read``). When ``read`` raises an ``InputError``, that
-recording is skipped, and the message is shown after its name.
+recording is skipped, and the message is shown after its name. A source's options come from the
+shard spec, the YAML file that says how recordings become windows.
 """
 
 import os

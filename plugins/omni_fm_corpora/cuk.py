@@ -2,6 +2,10 @@
 
 The corpus is scalp EEG with annotated interictal discharges. The discharges of
 ``RawData/GROUP/X.edf`` are in ``Annotations/GROUP/X.csv``. Each file is taken as one subject.
+
+A source is a plugin that lists a corpus's recordings and opens them. Facts are the named values
+that are stored with a subject, a recording, a channel or an event. The fact ``person`` lets the
+same individual be recognised under several subject names.
 """
 
 import os

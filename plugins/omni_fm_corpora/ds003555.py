@@ -3,6 +3,9 @@
 The dataset's ``derivatives`` folder holds five-minute runs of deep sleep in a bipolar montage.
 Their events tables give sample numbers that count from 1. The sampling rate of those numbers is
 the one in the run's ``channels.tsv``, which differs from that of the raw data.
+
+A source is a plugin that lists a corpus's recordings and opens them. Facts are the named values
+that are stored with a subject, a recording, a channel or an event.
 """
 
 from pathlib import Path

@@ -1,6 +1,10 @@
 """Cache the parsed contents of files that many recordings share, such as ``participants.tsv``.
 
 Each process parses such a file once, and again when the file changes.
+
+A ``Row`` is one row of a CSV or TSV table. ``row.cell(column)`` is the text of one cell,
+``row.facts()`` is a dictionary of the row's values, and ``row.where`` locates the row for a
+message.
 """
 
 import hashlib
@@ -39,18 +43,23 @@ def parse_cached(parse: Callable[..., T], path: Path, *arguments: object) -> T:
     """Return ``parse(path, *arguments)``, from the cache if the file has not changed.
 
     All callers get the same object, and must not modify it. An ``InputError`` is cached too.
+
+    ``parse`` and ``arguments`` are part of the cache key, so they must be hashable. Pass functions
+    that are defined once: a lambda that is created for each call never finds its earlier result.
     """
     if not path.is_file():
         return parse(path, *arguments)
-    key = (parse, absolute_path(path), *arguments)
+    cache_key = (parse, absolute_path(path), *arguments)
     stat = path.stat()
     signature = (stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
     is_recent = time.time() - max(stat.st_mtime, stat.st_ctime) < _RECENT_SECONDS
 
-    entry = _cache.pop(key, None)
+    entry = _cache.pop(cache_key, None)
     was_recent = entry is not None and entry.checksum is not None
     checksum = _checksum(path) if is_recent or was_recent else None
-    if entry is None or entry.stat_signature != signature or entry.checksum not in (None, checksum):
+    stat_changed = entry is not None and entry.stat_signature != signature
+    checksum_changed = entry is not None and was_recent and entry.checksum != checksum
+    if entry is None or stat_changed or checksum_changed:
         entry = _CacheEntry(signature, checksum=None, value=None, error_message=None)
         try:
             entry.value = parse(path, *arguments)
@@ -58,7 +67,7 @@ def parse_cached(parse: Callable[..., T], path: Path, *arguments: object) -> T:
             entry.error_message = str(error)
     entry.checksum = checksum if is_recent else None
 
-    _cache[key] = entry
+    _cache[cache_key] = entry
     if len(_cache) > _MAX_CACHED_FILES:
         _cache.popitem(last=False)
     if entry.error_message is not None:
@@ -85,21 +94,23 @@ def read_grouped_rows(
     *required : str
         Other columns that the table must have.
     key : callable
-        Turns a cell of ``column`` into the name of its group. By default, lower case.
+        Turns a cell of ``column`` into the name of its group. By default, lower case. Do not pass
+        a lambda: a new function object in each call makes the cache read the table again.
 
     Returns
     -------
     dict of str to list of Row
+        The rows of each group, by the group's name.
     """
     return parse_cached(_group_rows, path, column, required, key)
 
 
 def _group_rows(
-    path: Path, column: str, required: tuple[str, ...], key: Callable[[str], str]
+    path: Path, column: str, required: tuple[str, ...], group_name_of: Callable[[str], str]
 ) -> dict[str, list[Row]]:
     groups: dict[str, list[Row]] = {}
     for row in read_table(path, [column, *required]):
-        groups.setdefault(key(row.cell(column)), []).append(row)
+        groups.setdefault(group_name_of(row.cell(column)), []).append(row)
     return groups
 
 

@@ -2,6 +2,9 @@
 
 The events of a recording are the annotations in its file. Its subject and its facts (named values
 such as a diagnosis) can be taken from its path, by the rules in the source's options.
+
+A source is a plugin that lists a corpus's recordings and opens them. Its options come from the
+shard spec, the YAML file that says how recordings become windows.
 """
 
 import re

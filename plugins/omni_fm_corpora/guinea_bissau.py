@@ -2,6 +2,10 @@
 
 Each CSV file is one subject, recorded with a consumer headset. Only the 14 EEG channels are read.
 The other columns hold a row number and the headset's status, such as its gyroscope.
+
+A source is a plugin that lists a corpus's recordings and opens them. Facts are the named values
+that are stored with a subject, a recording, a channel or an event. The fact ``person`` lets the
+same individual be recognised under several subject names.
 """
 
 import re

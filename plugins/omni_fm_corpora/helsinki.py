@@ -7,6 +7,10 @@ agree, so each choice gets an event label:
 - ``seizure-majority``: at least two
 - ``seizure-consensus``: all three
 - ``expert-mark``: the marks of one expert, who is named in the event's ``annotator``
+
+A source is a plugin that lists a corpus's recordings and opens them. Facts are the named values
+that are stored with a subject, a recording, a channel or an event. The fact ``person`` lets the
+same individual be recognised under several subject names.
 """
 
 from pathlib import Path

@@ -3,6 +3,10 @@
 The atlas is described by Frauscher et al. (Brain 141, 1130, 2018) and von Ellenrieder et al.
 (2020). Each EDF file holds one brain region in one sleep stage, and mixes the channels of many
 patients. This source regroups the channels, so that a recording is one patient in one stage.
+
+A source is a plugin that lists a corpus's recordings and opens them. Facts are the named values
+that are stored with a subject, a recording, a channel or an event. The fact ``person`` lets the
+same individual be recognised under several subject names.
 """
 
 from collections import defaultdict

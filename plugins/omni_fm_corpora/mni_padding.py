@@ -87,7 +87,10 @@ def _find_pieces(trace: np.ndarray, sfreq: float) -> np.ndarray:
 
 
 def _largest_matching_group(pieces: Sequence[np.ndarray], tolerance_samples: float) -> list[int]:
-    """Return the positions of the most traces with matching pieces. More signal wins a tie."""
+    """Return the indices of the traces in the largest group whose pieces match.
+
+    If groups have the same size, the one with the most samples of signal is chosen.
+    """
     groups: list[list[int]] = []
     for position, edges in enumerate(pieces):
         if len(edges) == 0:

@@ -1,4 +1,8 @@
-"""Choose between the two sources that read Omni-iEEG."""
+"""Choose between the two sources that read Omni-iEEG.
+
+A source is a plugin that lists a corpus's recordings and opens them. Its options come from the
+shard spec, the YAML file that says how recordings become windows.
+"""
 
 from pathlib import Path
 

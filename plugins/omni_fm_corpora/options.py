@@ -1,9 +1,10 @@
 """Define the options of the sources, which are the keys under ``source`` in a shard spec.
 
-A fact is a named value of a subject, a recording, a channel or an event, such as ``soz``. Corpora
-write the same thing in different ways, so a spec has rules that translate a corpus's columns and
-event labels to the ones that all corpora share. ``rules.py`` applies the rules, and
-docs/corpora.md has examples.
+A source is a plugin that reads a corpus, and a shard spec is the YAML file that says how its
+recordings become windows. A fact is a named value of a subject, a recording, a channel or an event,
+such as ``soz``. Corpora write the same thing in different ways, so a spec has rules that translate
+a corpus's columns and event labels to the ones that all corpora share. ``rules.py`` applies the
+rules, and docs/corpora.md has examples.
 """
 
 import re

@@ -201,6 +201,7 @@ def _relabel(rule: EventRule, event: Event, channel_names: set[str]) -> list[Eve
     groups = match.groupdict() if match else {}
     channels_from_pattern = groups.pop("channel", None)
     channels_from_column = event.facts.get(rule.channel or "")
+    # The first of these three that names any channel is used.
     channel_list = channels_from_pattern or channels_from_column or event.channel
     facts: Facts = {**event.facts, "stated_label": event.label, **groups, **rule.facts}
     return [

@@ -41,7 +41,7 @@ class Segments(Corpus):
         return iter(paths)
 
     def read(self, path: Path) -> Recording:
-        """Open one segment. One of line noise or of an artifact gets an ``artifact`` event."""
+        """Open one segment. If it holds line noise or an artifact, add an ``artifact`` event."""
         table = find_nearby(path, SEGMENT_TABLE)
         rows = read_grouped_rows(table, "segment_id", "patient_id", "category_id") if table else {}
         if not rows:

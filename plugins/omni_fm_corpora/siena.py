@@ -6,6 +6,10 @@ hand, and have typing errors and alternative times. Wherever this reader has to 
 warning to the recording.
 
 In this file, a clock time is a number of seconds after midnight.
+
+A source is a plugin that lists a corpus's recordings and opens them. Facts are the named values
+that are stored with a subject, a recording, a channel or an event. The fact ``person`` lets the
+same individual be recognised under several subject names.
 """
 
 import re
@@ -124,7 +128,7 @@ def _format_clock_time(seconds: int) -> str:
 
 
 def _choose_clock_time(text: str, warnings: list[str]) -> int:
-    """Return the time in a line. Of several, take the electric onset, or else the first."""
+    """Return a line's clock time. If it has several, prefer the electric onset to the first."""
     times = _find_clock_times(text)
     if not times:
         raise InputError(f"The seizure list has the time '{text}'. Write it there as HH.MM.SS.")
@@ -155,8 +159,8 @@ def _choose_recording_start(
             "Neither the EDF header nor the seizure list says when the recording starts. "
             "Give its registration start time in the list."
         )
-    # The header's time comes first, because a machine wrote it. It loses only if a seizure would
-    # then lie outside the recording, and a listed time puts all of them inside.
+    # The header's time comes first, because a machine wrote it. A listed time is used only if
+    # it puts all seizure onsets inside the recording, and the header's time does not.
     duration = end_time(recording.signal)
     plausible = [
         candidate

@@ -3,6 +3,9 @@
 EpiNT is a Transformer over one channel. It cuts a window into patches, which are consecutive runs
 of samples, and is pretrained to predict a discrete code for each masked patch. docs/epint.md
 describes the model and its ablations.
+
+The defaults of the encoder's options give its full size. ``TINY`` holds the values that
+``model.preset=tiny`` uses instead, for a model that is small enough to train on a CPU.
 """
 
 from typing import Literal, Self

@@ -45,7 +45,7 @@ class Dropout(nn.Module):
     """Dropout that draws one random byte for each value, where torch draws eight.
 
     One byte can only give probabilities in steps of 1/256. Each row therefore rounds the
-    probability up or down at random, which makes it exact for every value.
+    probability up or down at random, so that on average each value has the exact probability.
 
     Parameters
     ----------

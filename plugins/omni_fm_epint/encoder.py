@@ -1,7 +1,9 @@
 """Define the EpiNT encoder, a Transformer over the patches of one channel.
 
-A window is standardised and cut into patches of equal length. Each patch is projected to a token,
-a learned class token is put first, and Transformer layers process the sequence.
+A window is standardised and cut into patches of equal length. Each patch is projected to a token, a
+learned class token is put first, and Transformer layers process the sequence. A position is a
+token's index in that sequence. The option ``positions`` chooses how positions are encoded: rotary,
+learned or sinusoidal.
 
 The model is from Zhang, Yu, Gan et al. (2025), "Cross-Modal Epileptic Signal Harmonization:
 Frequency Domain Mapping Quantization for Pre-training a Unified Neurophysiological Transformer".
@@ -26,7 +28,7 @@ from omni_fm_epint.dropout import Dropout
 
 ROTARY_BASE = 10_000.0
 TOKEN_INIT_SD = 0.02  # the SD of the initial values of learned tokens and positions
-_MAX_POSITIONS_FOR_PLAIN_ATTENTION = 64
+_MAX_TOKENS_FOR_PLAIN_ATTENTION = 64
 
 
 def rotate(x: Tensor) -> Tensor:
@@ -36,42 +38,51 @@ def rotate(x: Tensor) -> Tensor:
 
     Parameters
     ----------
-    x : Tensor, shape (..., positions, head_size)
+    x : Tensor, shape (..., n_tokens, head_size)
         Queries or keys.
 
     Returns
     -------
-    Tensor, shape (..., positions, head_size)
+    Tensor, shape (..., n_tokens, head_size)
     """
-    positions, head_size = x.shape[-2:]
+    n_tokens, head_size = x.shape[-2:]
+    n_pairs = head_size // 2
     theta = ROTARY_BASE ** (-torch.arange(0, head_size, 2, device=x.device) / head_size)
-    angles = torch.arange(positions, device=x.device)[:, None] * theta
+    angles = torch.arange(n_tokens, device=x.device)[:, None] * theta  # (n_tokens, n_pairs)
     cos, sin = angles.cos(), angles.sin()
+    # One 2 × 2 rotation for each position and pair: (n_tokens, n_pairs, 2, 2).
     rotations = rearrange([cos, sin, -sin, cos], "(i j) position pair -> position pair i j", i=2)
+
     # Put the 2 × 2 rotations on the diagonal of one matrix for each position, as in the paper.
     # One matrix product moves less memory than rotating each pair separately.
-    diagonal = torch.eye(head_size // 2, device=x.device)[:, None, :, None]
-    matrices = (rotations[:, :, :, None] * diagonal).reshape(positions, head_size, head_size)
+    diagonal = torch.eye(n_pairs, device=x.device)[:, None, :, None]  # (n_pairs, 1, n_pairs, 1)
+    # blocks[position, p, :, q, :] is the rotation of pair p if p == q, and is zero otherwise.
+    blocks = rotations[:, :, :, None] * diagonal  # (n_tokens, n_pairs, 2, n_pairs, 2)
+    matrices = blocks.reshape(n_tokens, head_size, head_size)
     return einsum(x, matrices.to(x.dtype), "... position i, position i j -> ... position j")
 
 
 def attend(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-    """Compute scaled dot-product attention on tensors of shape (..., positions, head_size)."""
-    if q.device.type != "cpu" or k.shape[-2] > _MAX_POSITIONS_FOR_PLAIN_ATTENTION:
+    """Compute scaled dot-product attention on tensors of shape (..., n_tokens, head_size)."""
+    if q.device.type != "cpu" or k.shape[-2] > _MAX_TOKENS_FOR_PLAIN_ATTENTION:
         return functional.scaled_dot_product_attention(q, k, v)
-    # On a CPU, the backward pass of torch's fused kernel is ten times slower for so few positions.
+    # On a CPU, the backward pass of torch's fused kernel is ten times slower for so few tokens.
     # Softmax is fast only along the first axis there, so the keys' axis is moved to the front.
     scores = (q @ k.mT * q.shape[-1] ** -0.5).movedim(-1, 0)
     return scores.softmax(dim=0).movedim(0, -1) @ v
 
 
 def _select_positions(x: Tensor, positions: Tensor | None) -> Tensor:
-    """Take ``positions`` (batch, n) from ``x`` (batch, ..., positions, size). None takes all."""
+    """Take the tokens at ``positions`` (batch, n_outputs) from ``x`` (batch, ..., n_tokens, size).
+
+    The result is (batch, ..., n_outputs, size). If ``positions`` is None, all tokens are returned.
+    """
     if positions is None:
         return x
-    middle_axes = [1] * (x.ndim - 3)
-    index = positions.view(len(x), *middle_axes, -1, 1)
-    return x.gather(-2, index.expand(*x.shape[:-2], -1, x.shape[-1]))
+    middle_axes = [1] * (x.ndim - 3)  # the axis of the attention heads, if x has one
+    index = positions.view(len(x), *middle_axes, -1, 1)  # (batch, ..., n_outputs, 1)
+    index = index.expand(*x.shape[:-2], -1, x.shape[-1])  # the shape of the result
+    return x.gather(-2, index)
 
 
 class Embedding(nn.Module):
@@ -107,7 +118,7 @@ class Embedding(nn.Module):
         return self.projection(patches * self.scale + self.shift)
 
     def build_sequence(self, tokens: Tensor) -> Tensor:
-        """Put the class token first and add the positions: (batch, 1 + patches, width)."""
+        """Put the class token first and encode the positions: (batch, 1 + patches, width)."""
         class_tokens = repeat(self.class_token, "width -> batch 1 width", batch=tokens.shape[0])
         tokens = torch.cat([class_tokens.to(tokens.dtype), tokens], dim=1)
         if self.position_encoding == "learned":
@@ -128,6 +139,7 @@ class Attention(nn.Module):
         self.output = nn.Linear(options.width, options.width)
 
     def forward(self, x: Tensor, output_positions: Tensor | None = None) -> Tensor:
+        """Attend to all tokens of ``x``, from those at ``output_positions`` (None means all)."""
         q, k, v = (
             rearrange(values, "batch token (head size) -> batch head token size", head=self.heads)
             for values in self.qkv(x).chunk(3, dim=-1)
@@ -154,13 +166,18 @@ class Layer(nn.Module):
         self.dropout = Dropout(options.dropout)
 
     def forward(self, x: Tensor, output_positions: Tensor | None = None) -> Tensor:
-        """Return the states at ``output_positions``, or at all. Each attends to every token."""
+        """Map ``x`` (batch, n_tokens, width) to new states (batch, n_outputs, width).
+
+        Only the states at ``output_positions`` (batch, n_outputs) are returned, or all states if
+        it is None. Each of them still attends to every token.
+        """
         if output_positions is not None and self.norm_covers_window:
             # This norm needs the states of all tokens, so none can be skipped.
             return _select_positions(self.forward(x), output_positions)
         residual = _select_positions(x, output_positions)
         x = self.attention_norm(residual + self.dropout(self.attention(x, output_positions)))
         rows = rearrange(x, "batch token width -> (batch token) width")
+        # after_relu applies both the ReLU and the dropout, in one step.
         hidden = self.dropout.after_relu(self.expand(rows))
         return self.output_norm(x + self.dropout(self.contract(hidden).view_as(x)))
 

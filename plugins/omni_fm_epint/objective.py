@@ -6,6 +6,9 @@ that a frozen random quantizer gives them. The options select the paper's ablati
 As in the paper, a window is standardised before it is masked. So the visible patches carry the
 whole window's mean and variance, but nothing else about the masked patches. The targets are
 computed before the encoder's learned scale and shift, so that they do not change during training.
+
+``batch.masked`` draws the indices of the patches to mask, of shape (batch, n_masked).
+``batch.normal(name, *shape)`` draws Gaussian noise of that shape for each window.
 """
 
 import torch

@@ -44,7 +44,8 @@ _CORPUS_ALIASES = {
 _TYPO_SIMILARITY = 0.75  # A name that is this similar to a corpus's name counts as a typing error.
 SFREQ_BY_MODALITY = {"scalp": 256.0, "ieeg": 1024.0}
 
-# These two map our names to the authors' names. Their three attention projections are one here.
+# These two dictionaries map our names to the authors' names. The authors' query, key and value
+# projections are joined into one matrix here.
 _EMBEDDING_KEYS = {
     "scale": "norm.weight",
     "shift": "norm.bias",
@@ -135,12 +136,14 @@ def _count_layers(tensors: Mapping[str, Tensor]) -> int:
 
 def _resolve_corpus(name: str, notes: list[str]) -> str:
     """Return the dataset name that ``name`` means. Add to ``notes`` if the paper lacks it."""
-    known = {re.sub(r"\W", "", corpus): corpus for corpus in DOWNSTREAM_CORPORA} | _CORPUS_ALIASES
+    corpus_by_spelling = {re.sub(r"\W", "", corpus): corpus for corpus in DOWNSTREAM_CORPORA}
+    corpus_by_spelling |= _CORPUS_ALIASES
     normalised = re.sub(r"[\W_]", "", name).casefold()
-    if normalised in known:
-        return known[normalised]
+    if normalised in corpus_by_spelling:
+        return corpus_by_spelling[normalised]
     # A misspelt name would match no dataset, so the leakage guard would accept every subject.
-    if difflib.get_close_matches(normalised, known, cutoff=_TYPO_SIMILARITY) or not normalised:
+    similar = difflib.get_close_matches(normalised, corpus_by_spelling, cutoff=_TYPO_SIMILARITY)
+    if similar or not normalised:
         problem = unknown("corpus of the paper", name, DOWNSTREAM_CORPORA)
         raise InputError(f"finetuned_on: {problem}")
     notes.append(
@@ -184,7 +187,9 @@ def _check_layout(
             return True
         if key in (_PROJECTION_KEY, _NORM_KEY, _FEEDFORWARD_KEY) and len(shape) != 2:
             return True
-        return shape != shapes.get(first_in_group.get(key, key), shape)
+        # A key that is unexpected, or whose group lacks its first tensor, is reported below.
+        first_key = first_in_group.get(key, key)
+        return shape != shapes.get(first_key, shape)
 
     keys_by_problem = {
         "missing": [key for key in first_in_group if key not in shapes],

@@ -4,6 +4,9 @@ The paper's rule has two steps. First, k-means splits the events into two halves
 the VAE reconstructs worse is noise. Then k-means splits the other half into two clusters. The one
 whose events are more often in resected channels is pathological, and the other is physiological.
 
+An HFO is a high-frequency oscillation. Its latents are the few numbers by which a variational
+autoencoder (VAE) describes it. A resected channel lies in tissue that the surgeon removed.
+
 Departure from the paper: that rule assumes that the first split separates noise from HFOs. If there
 is little noise, it separates two kinds of HFO instead, and the rule discards some or all of the
 pathological ones. So both halves are split here, which gives four clusters. With ``rescue``, a
@@ -92,11 +95,14 @@ def cluster_events(
         centres.append(half_centres)
         event_clusters[event_halves == half] += sides
 
-    known = np.isfinite(resected)
-    n_known = np.bincount(event_clusters[known], minlength=N_CLUSTERS)
-    n_resected = np.bincount(event_clusters[known], resected[known], minlength=N_CLUSTERS)
+    resection_is_known = np.isfinite(resected)
+    n_known = np.bincount(event_clusters[resection_is_known], minlength=N_CLUSTERS)
+    n_resected = np.bincount(
+        event_clusters[resection_is_known], resected[resection_is_known], minlength=N_CLUSTERS
+    )
     fractions = n_resected / np.where(n_known > 0, n_known, np.nan)
 
+    # The clean half is the one that the VAE reconstructs better.
     clean_half = int(losses[event_halves == 1].mean() < losses[event_halves == 0].mean())
     is_clean = np.arange(N_CLUSTERS) // 2 == clean_half
     paper_choice = _choose_by_paper_rule(fractions, is_clean)

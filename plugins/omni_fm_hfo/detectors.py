@@ -1,8 +1,9 @@
 """Detect HFOs with a threshold that is some SDs above the mean: the STE and Hilbert detectors.
 
-The platform calls ``detect`` on one epoch of one channel at a time, so each epoch sets its own
-thresholds. The argument ``sound`` marks the valid samples, which are the only ones that may set a
-threshold. A run of samples, and so an event, is a row of (first sample, last sample + 1).
+The platform calls ``detect`` on one epoch (a long stretch, usually of many minutes) of one channel
+at a time, so each epoch sets its own thresholds. The argument ``sound`` marks the valid samples,
+which are the only ones that may set a threshold. A run of samples, and so an event, is a row of
+(first sample, last sample + 1).
 """
 
 import numpy as np
@@ -80,6 +81,7 @@ class Ste(BandDetector):
         candidates = joined_runs(runs, options.min_gap * sfreq)
 
         peaks = _find_peaks(abs(filtered), sound, options.peak_thres)
+        # The peaks before a candidate's end, minus the peaks before its start, lie within it.
         peaks_per_candidate = np.diff(np.searchsorted(peaks, candidates))[:, 0]
         return candidates[peaks_per_candidate >= options.min_osc]
 

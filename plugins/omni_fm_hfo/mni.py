@@ -51,6 +51,7 @@ class Mni(BandDetector):
         self.epoch = max(_MIN_EPOCH_SECONDS, options.epo_chf, options.epoch_time)
 
     def detect(self, signal: np.ndarray, sfreq: float, sound: np.ndarray) -> np.ndarray:
+        """Return one row of (first sample, last sample + 1) for each HFO in one channel."""
         options = self.options
         filtered = band_pass(signal, sfreq, *options.filter_freq)
         rms = moving_rms(filtered, options.rms_window * sfreq)
@@ -181,7 +182,8 @@ def _make_wavelets(
 ) -> tuple[np.ndarray, float]:
     """Return the wavelets' power spectra (bins, wavelets), and the mean entropy of white noise."""
     # Padding to twice the length keeps the autocorrelation from wrapping around.
-    frequencies = fft.rfftfreq(2 * fft.next_fast_len(segment_samples, True), 1 / sfreq)[:, None]
+    n_fft = 2 * fft.next_fast_len(segment_samples, real=True)
+    frequencies = fft.rfftfreq(n_fft, 1 / sfreq)[:, None]
     n_wavelets = max(3, round(math.log(high / low) / _WAVELET_WIDTH) + 1)
     centres = np.geomspace(low, high, n_wavelets)
     power = np.exp(-(((frequencies / centres - 1) / _WAVELET_WIDTH) ** 2)) + 1e-12

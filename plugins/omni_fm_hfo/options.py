@@ -3,6 +3,9 @@
 The detectors' options have the names and the defaults of Table 6 of the Omni-iEEG paper. An epoch
 here is a span of the recording that gets its own thresholds. docs/detect.md and docs/hfo.md
 describe the methods.
+
+The defaults of the encoder's options give its full size. ``TINY`` holds the values that
+``model.preset=tiny`` uses instead, for a model that is small enough to train on a CPU.
 """
 
 from typing import Annotated, Any, Literal

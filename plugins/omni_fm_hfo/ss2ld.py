@@ -5,11 +5,15 @@ clusters the events' latents, and calls each cluster pathological or not. These 
 A small head on the frozen encoder then learns them, for each training event and for its surrogates,
 which are variants of the event that the VAE generates. The task's own labels are never read.
 
+An adapter fits an encoder to a task, with the data in a ``Fitting``. Each window is centred on one
+event, and ``Examples.index`` is a table with one row for each window. ``flag`` looks up a yes-or-no
+column of the channels or subjects for each row of a table, as 1, 0 or NaN.
+
 Departures from the paper:
 
 - The paper does not describe the head. Here it has one hidden layer.
 - The head trains for a number of steps, because the paper's nine epochs would be only about a dozen
-  steps in a small cohort.
+  steps in a small dataset.
 - Resection is counted in the seizure-free subjects only, if there are any.
 """
 
@@ -87,13 +91,15 @@ class Ss2ldClassifier(Classifier):
         kinds : Tensor, shape (events,)
             The kind of each event's cluster, as an index into ``KINDS``.
         margins : Tensor, shape (events,)
-            How clear the closer of the two decisions was, as a difference of squared distances.
+            The smaller of the event's two margins. A split's margin is the absolute difference
+            between the squared distances to its two centres.
         """
         distances = (latents[:, None, None] - self.centres).square().sum(dim=-1)
         # The shape is (events, 3 splits). A positive margin means that the second centre is nearer.
         margins = distances[..., 0] - distances[..., 1]
         first_margin = margins[:, 0]
         half = (first_margin > 0).long()
+        # Split 1 divides the first half, and split 2 divides the second half.
         second_margin = margins.gather(1, 1 + half[:, None])[:, 0]
         clusters = 2 * half + (second_margin > 0)
         return self.kinds[clusters], first_margin.abs().minimum(second_margin.abs())

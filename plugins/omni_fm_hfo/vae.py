@@ -75,6 +75,7 @@ class Vae(Objective):
         return Loss(loss, {"reconstruction": reconstruction_loss, "kl": kl, "beta": beta})
 
     def adjust(self, means: Mapping[str, Tensor]) -> None:
+        """Update β after a training step, from the means of the values that ``forward`` logs."""
         change = self.options.beta_lr * (means["kl"] - means["reconstruction"])
         self.beta.add_(change).clamp_(0, 1)
 

@@ -8,6 +8,9 @@ A run is a stretch of consecutive samples above a threshold. A spike is a short 
 The thresholds are in SDs. The mean and SD are computed separately for each epoch, which in this
 file means a long stretch of one channel (about 10 minutes by default).
 
+The baseline gets its windows as ``Examples``, whose ``index`` is a table with one row for each
+window.
+
 Departure from the paper: it does not say how near the steep gradient must be. The gradient is zero
 at the peak of a spike, so here it may lie on either flank, within half of ``max_duration``.
 """
@@ -113,7 +116,7 @@ class ThresholdBaseline(Baseline):
         return np.stack([1 - p_spike, p_spike], axis=1)
 
     def _epoch_numbers(self, index: pd.DataFrame) -> pd.Series:
-        """Cut each recording into equal epochs of about ``epoch_len``; give each window's epoch."""
+        """Number each window's epoch, with recordings cut into epochs of about ``epoch_len``."""
         # The extra millisecond puts the last window inside the last epoch, and not after it.
         duration = index.groupby(["dataset", "recording"])["onset"].transform("max") + 1e-3
         n_epochs = (duration / self.detector.epoch).round().clip(lower=1)

@@ -3,6 +3,10 @@
 This is the classifier of the interictal discharge detector of Falach et al. (2024). LightGBM has
 its default settings, and the two classes are balanced by under-sampling the larger one. The fitted
 trees are copied into tensors, so the result is saved and run like any other torch model.
+
+An adapter fits an encoder to a classification task. ``Fitting`` holds the data to fit on.
+``fitting.train`` is the labelled training windows, and its ``targets`` are their classes as
+numbers.
 """
 
 from typing import Any

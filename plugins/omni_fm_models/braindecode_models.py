@@ -12,7 +12,7 @@ returns a ``Bridge``, which is that model without its head.
 Departures from the papers:
 
 - Batch norm has torch's usual momentum, so that its running statistics settle in a short run.
-- ATCNet's head has no limit on the norm of its weights.
+- ATCNet's classification head, which fine-tuning adds, has no limit on the norm of its weights.
 """
 
 from typing import Any

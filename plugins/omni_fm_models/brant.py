@@ -43,9 +43,9 @@ def band_weights(patches: Tensor, sfreq: Tensor) -> Tensor:
     """
     with torch.autocast(patches.device.type, enabled=False):
         cycles_per_sample = torch.fft.rfftfreq(patches.shape[-1], device=sfreq.device)
-        frequencies = sfreq[:, None, None] * cycles_per_sample
+        frequencies = sfreq[:, None, None] * cycles_per_sample  # (batch, 1, freq)
         edges = sfreq.new_tensor(BAND_EDGES_HZ)[:, None]
-        in_band = (edges[:-1] <= frequencies) & (frequencies < edges[1:])
+        in_band = (edges[:-1] <= frequencies) & (frequencies < edges[1:])  # (batch, band, freq)
         power = torch.fft.rfft(patches).abs() ** 2
         band_power = einsum(
             power,

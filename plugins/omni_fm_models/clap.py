@@ -1,7 +1,9 @@
 """Use the audio encoder of CLAP on EEG, as the Omni-iEEG paper does.
 
-Reference: Wu et al. (2023). CLAP has two "towers", one for text and one for audio. Only the audio
-tower (HTS-AT) is used here, and it comes from the transformers library.
+References: Wu et al. (2023) for CLAP (contrastive language-audio pretraining). Duan, Zhang et al.,
+"Omni-iEEG: A Large-Scale, Comprehensive iEEG Dataset and Benchmark for Epilepsy Research", Appendix
+E.3, for its use on EEG. CLAP has two "towers", one for text and one for audio. Only the audio tower
+(HTS-AT) is used here, and it comes from the transformers library.
 
 A window is treated as audio at the window's sampling rate. It becomes a log-mel spectrogram with 64
 bands, an FFT of 1,024 samples and a hop of 100 samples. A minute at 1,000 Hz gives 601 frames.
@@ -10,7 +12,7 @@ Departures from the papers:
 
 - The spectrogram is stretched or shrunk to fit the tower's input image. So CLAP's "fusion" layers,
   which combine the pieces of a long clip, are not used, and their weights are not loaded.
-- The head is one linear layer.
+- The classification head is one linear layer. It is not in this file: fine-tuning adds it.
 """
 
 import torch
@@ -131,6 +133,8 @@ class Clap(Encoder):
                 f"The checkpoint {source} has no CLAP audio encoder. "
                 "Set model.weights to a CLAP model."
             )
+        # CLAP's feature extractor in transformers uses HTK mel filters for models with fusion, and
+        # Slaney's for the others. So the fusion layers show which filters the weights expect.
         has_fusion = any(key.startswith(_FUSION_PREFIXES) for key in saved_tensors)
         trained_mel = "htk" if has_fusion else "slaney"
         if trained_mel != self.options.mel:

@@ -82,13 +82,13 @@ class CspNet(Encoder):
         self.csp.load_state_dict({"weight": torch.tensor(filters).view_as(self.csp.weight)})
 
     def _mean_covariance(self, train: Examples, positions: np.ndarray) -> np.ndarray:
-        """Average the covariance over an evenly spaced sample of the windows at ``positions``."""
+        """Average the covariance over a subset of the windows that ``positions`` indexes."""
         step = math.ceil(len(positions) / _MAX_WINDOWS_PER_CLASS)
         sampled_positions = positions[::step]
         n_inputs = self.csp.in_channels * self.n_delays
         total = np.zeros((n_inputs, n_inputs))
         for start in range(0, len(sampled_positions), _WINDOWS_PER_READ):
-            windows, _ = train.read(sampled_positions[start : start + _WINDOWS_PER_READ])
+            windows, _sfreqs = train.read(sampled_positions[start : start + _WINDOWS_PER_READ])
             for window in windows.astype(np.float64):
                 centred = window - window.mean(axis=1, keepdims=True)
                 delayed = sliding_window_view(centred, self.n_delays, axis=1).swapaxes(1, 2)

@@ -8,7 +8,7 @@ step and after the other two.
 
 Departures from the paper:
 
-- The head has no limit on the norm of its weights.
+- The classification head, which fine-tuning adds, has no limit on the norm of its weights.
 - Batch norm has torch's usual momentum, so its running statistics change ten times as fast as they
   do in Keras.
 """

@@ -6,7 +6,7 @@ It follows the Omni-iEEG paper (Appendix E.2), which takes it from Huang et al.,
 Departures from the Omni-iEEG paper:
 
 - The paper gives no hidden size, so the default is ours.
-- The head is one linear layer.
+- The classification head is one linear layer. It is not in this file: fine-tuning adds it.
 """
 
 from einops import rearrange

@@ -6,9 +6,11 @@ The model is a masked autoencoder (He et al., 2022). A window is cut into patche
 are masked. The encoder sees only the visible patches. A small Transformer decoder then reconstructs
 the masked ones, of which it knows only the positions.
 
+``batch.masked`` draws the indices of the patches to mask, of shape (batch, n_masked).
+
 Departures from the paper:
 
-- The sizes are those of EpiNT.
+- The sizes are those of EpiNT, the Transformer that this model is compared with.
 - There is no augmentation across individuals.
 """
 
@@ -32,7 +34,7 @@ from omni_fm_models.layers import transformer_layers
 from omni_fm_models.transformer_options import MaeEegOptions, MaeOptions
 from omni_fm_models.windows import standardised_patches
 
-_MASK_TOKEN_SD = 0.02  # of its initial values
+_MASK_TOKEN_SD = 0.02  # the SD of the token's random initial values
 
 
 class PatchEmbedding(nn.Linear):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from omni_fm.extension import Batch, Encoder, InputError, Loss, Objective
 from omni_fm_models.transformer_options import MaskedPatchesOptions
 
-_MASK_TOKEN_SD = 0.1  # of its initial values
+_MASK_TOKEN_SD = 0.1  # the SD of the token's random initial values
 
 
 class MaskableEncoder(Encoder):
@@ -97,7 +97,7 @@ class MaskedPatches(Objective):
         return Loss(masked_loss)
 
     def _draw_mask(self, batch: Batch) -> Tensor:
-        """Choose among the patches of all channels. Return bool (batch, channels, patches)."""
+        """Draw the patches to mask, from all channels together: bool (batch, channels, patches)."""
         batch_size, n_channels, n_samples = batch.signals.shape
         patches_per_window = n_channels * (n_samples // self.encoder.patch_samples)
         masked_positions = batch.masked(patches_per_window, self.options.mask_ratio)

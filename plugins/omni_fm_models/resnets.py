@@ -11,7 +11,7 @@ evenly spaced frequencies. Each image is scaled to run from 0 to 1. The ResNet c
 Departures from the Omni-iEEG paper:
 
 - The weights start at random.
-- The head is one linear layer.
+- The classification head is one linear layer. It is not in this file: fine-tuning adds it.
 - An event's image is computed directly at its final size, and is not resized.
 """
 
@@ -119,7 +119,7 @@ class PyHfo(_MorletResNet):
             crop=options.crop,
             n_times=options.times,
         )
-        # The Morlet transform does the cropping. Crop is used only for its note.
+        # The Morlet transform does the cropping. Crop only supplies the user's note about it.
         self.notes = [*self.notes, *Crop(options.crop, shape).notes]
 
 

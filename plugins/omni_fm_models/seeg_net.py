@@ -8,8 +8,8 @@ attention.
 
 Departures from that description:
 
-- It gives no sizes, so the sizes here are ours.
-- The head is one linear layer.
+- The description gives no sizes, so the sizes here are ours.
+- The classification head is one linear layer. It is not in this file: fine-tuning adds it.
 """
 
 import torch

@@ -10,6 +10,9 @@ patch, which is an integer that is found in three steps:
 2. Project it with a frozen random matrix.
 3. Take the index of the nearest vector, by cosine similarity, in a frozen random codebook.
 
+``batch.masked`` draws the indices of the patches to mask, of shape (batch, n_masked).
+``batch.normal(name, *shape)`` draws Gaussian noise of that shape for each window.
+
 Departures from the paper:
 
 - A patch has 256 samples, and not one second.
@@ -38,7 +41,7 @@ from omni_fm_models.layers import transformer_layers
 from omni_fm_models.transformer_options import AlignedVqOptions, VqMtmOptions
 from omni_fm_models.windows import standardised_patches
 
-_CLASS_TOKEN_SD = 0.02  # of its initial values
+_CLASS_TOKEN_SD = 0.02  # the SD of the token's random initial values
 
 
 def phase_aligned(patches: Tensor) -> Tensor:

@@ -4,6 +4,9 @@ The encoder cuts a single-channel window into frames of one second, and runs a T
 their spectra. The objective shows it a glimpse, which is a short and distorted run of frames, and
 has it predict the spectra of the whole window. Both are this project's design. docs/omni.md
 describes them and has the measured results.
+
+The defaults of the encoder's options give its full size. ``TINY`` holds the values that
+``model.preset=tiny`` uses instead, for a model that is small enough to train on a CPU.
 """
 
 from typing import Self

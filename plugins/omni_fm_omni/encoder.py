@@ -1,8 +1,8 @@
 """Define the omni encoder, a Transformer over the spectra of a window's frames.
 
 A frame is one second of the window, and becomes one token. ``spectra.py`` computes its features:
-the spectrum, the same for its short sub-frames, and its level, which is its mean power. The design
-is this project's own, and docs/omni.md describes it.
+its spectrum, the spectra of its short sub-frames, and its level, which is its mean power. The
+design is this project's own, and docs/omni.md describes it.
 """
 
 import torch

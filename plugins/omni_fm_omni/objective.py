@@ -4,6 +4,10 @@ The encoder describes each frame, which is one second of the window, by spectral
 is one run of consecutive frames, distorted by a smooth random filter and by noise. The targets are
 each feature's mean and SD over all frames, without that distortion. So they do not depend on the
 signal's phase. The loss of a window does not depend on any other window.
+
+``batch.uniform(name, *shape)`` and ``batch.normal(name, *shape)`` draw random values of that shape
+for each window. The name only keeps different draws independent. In ``Frames``, ``level`` is a
+frame's log power, and ``present`` is 1 for a real frame and 0 for padding.
 """
 
 import torch
@@ -91,6 +95,7 @@ class Glimpse(Objective):
         n_visible = (self.options.visible * n_frames).round().clamp(min=1)
         starts = (batch.uniform("span", 1) * (n_frames - n_visible + 1)).floor()
         offsets = torch.arange(int(n_visible.max()), device=n_frames.device)
+        # A run that is shorter than the longest must not index past its window's last frame.
         index = (starts + offsets).minimum(n_frames - 1).long()[..., None]
         visible = Frames(*(feature.take_along_dim(index, dim=1) for feature in frames))
         return visible._replace(present=(offsets < n_visible).float()[..., None])

@@ -79,6 +79,7 @@ def compute_frames(signals: Tensor, sfreq: Tensor | float) -> Frames:
             _frames_at_one_sfreq(signals[sfreq == group_sfreq].float(), group_sfreq)
             for group_sfreq in distinct_sfreqs
         ]
+        # The joined groups are sorted by sampling rate. The second argsort undoes that sorting.
         original_order = sfreq.argsort(stable=True).argsort()
         features = zip(*groups, strict=True)
         return Frames(*(_pad_and_join(by_group)[original_order] for by_group in features))

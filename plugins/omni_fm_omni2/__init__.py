@@ -2,8 +2,17 @@
 
 omni2 is this project's own design, and the recommended model. The encoder cuts a single-channel
 window into frames of one second. It describes each frame in the main band (0.9 to 30 Hz) and in the
-HFO band (80 to 500 Hz). The objective is contrastive: it matches views, which are short crops of a
-window with random augmentation. docs/omni2.md describes both and has the measured results.
+band of high-frequency oscillations (HFOs, 80 to 500 Hz). The part of that band above a window's
+Nyquist frequency is empty, so at a sampling rate of 400 Hz only 80 to 200 Hz is left. Below that
+sampling rate, the HFO band is not used.
+
+The objective is contrastive. It matches views, which are short crops with random augmentation. Two
+views match if they are nearby (an early and a late crop of one window) or simultaneous (two
+channels of one recording at the same time). docs/omni2.md describes the encoder and the objective,
+and has the measured results.
+
+The defaults of the encoder's options give its full size. ``TINY`` holds the values that
+``model.preset=tiny`` uses instead, for a model that is small enough to train on a CPU.
 """
 
 from pydantic import Field

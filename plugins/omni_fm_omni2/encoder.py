@@ -189,6 +189,7 @@ class Omni2(Encoder):
         return Encoded(tokens=tokens, embedding=_mean_over_frames(tokens, frames.present))
 
     def notes_at_rate(self, sfreq: float) -> Sequence[str]:
+        """Return the cautions to show the user for windows at this sampling rate."""
         if not self._uses_hfo_band(sfreq):
             return []
         return [

@@ -27,7 +27,8 @@ _SHAPE_FILTERS = 16
 _SHAPE_FILTER_SAMPLES = 16  # 0.25 s
 _SHAPE_WIDTH = 32
 
-# A pair of filters gives three features. A shape gives two: its mean and its maximum in the frame.
+# A pair of filters gives three features. Each output of Shapes gives two: its mean and its
+# maximum in the frame.
 MAIN_FEATURES = 3 * (_LONG_PAIRS + _SHORT_PAIRS) + 2 * _SHAPE_WIDTH
 HFO_FEATURES = 3 * _HFO_PAIRS
 

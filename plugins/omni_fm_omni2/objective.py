@@ -10,6 +10,10 @@ The loss is the sum of two InfoNCE losses (van den Oord et al., 2018), each with
   (the batches of all processes together). It learns what stays the same at one site in the brain.
 - ``simultaneous`` matches the two channels at one time, among the windows of one subject. It learns
   the state of the brain, because the subject's identity does not help there.
+
+``batch.others`` holds the partners, row for row. ``batch.gather`` joins a tensor with those of the
+other processes. ``batch.uniform`` and ``batch.normal`` draw random values for each window, from
+that window's seed.
 """
 
 import torch
@@ -94,6 +98,7 @@ class Contrast(Objective):
         # The 1e-6 keeps a rounding error from making the crop one sample short.
         length = max(1, int(self.options.crop * samples + 1e-6))
         spare_samples = samples - 2 * length
+        # Of two random shifts, the smaller places the early crop and the larger the late crop.
         shifts = (batch.uniform("views", 2, 1) * (spare_samples + 1)).long()
         early_start = shifts.amin(1, keepdim=True)
         late_start = shifts.amax(1, keepdim=True) + length

@@ -1,9 +1,9 @@
 """Register the tasks: those of published papers, and two general ones for your own labels.
 
-A task is a plugin that gives each window of a shard set a class, and says what is scored. It never
-sees the signals. It works from the events and the facts, which are the named values that describe
-a subject, a recording or a channel (such as ``outcome`` or ``soz``). docs/tasks.md describes each
-task.
+A task is a plugin that gives each window of a shard set (a folder of stored windows) a class, and
+says what is scored. It never sees the signals. It works from the events and the facts, which are
+the named values that describe a subject, a recording or a channel (such as ``outcome`` or ``soz``).
+docs/tasks.md describes each task.
 
 The tasks are named by strings, so listing them does not import pandas.
 """

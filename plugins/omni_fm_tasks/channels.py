@@ -4,13 +4,21 @@ Each channel of each recording gets one score. The labels come from three facts 
 shard sets' tables): a channel's ``soz`` (it is in the seizure onset zone) and ``resection`` (the
 surgeon removed it), and the subject's ``outcome`` (1 if seizure-free after surgery).
 
-- A channel that a seizure-free subject kept is normal, even in the onset zone.
+- A channel that was kept (not resected) in a seizure-free subject is normal, even in the onset
+  zone.
 - Any other channel in the onset zone is pathological.
 - The rest have no label (a target of -1), but count in the resection ratio.
 
-Only the good channels of interictal recordings above 900 Hz and of 62 s or more are used. A
-subject's resection ratio is the resected channels' share of all that subject's scores. If the
-scores are right, a high ratio predicts freedom from seizures.
+Only the good channels of interictal recordings are used, and a recording must be sampled above 900
+Hz and last 62 s or more. A subject's resection ratio is the resected channels' share of all that
+subject's scores. If the scores are right, a high ratio predicts freedom from seizures.
+
+A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
+stored windows. ``tables.index`` has one row for each window. ``fact`` looks up a column of another
+table for each window, or for each of the rows that it is given. ``flag`` does the same for a
+yes-or-no column, and returns 1, 0 or NaN. In ``Labels``, ``scored`` marks the windows that get a
+prediction in a test, and ``rates`` lists the channels whose events per minute are scored. A
+channel's ``left_out`` is null unless the channel was excluded from the shard set.
 """
 
 import numpy as np

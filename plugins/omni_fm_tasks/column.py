@@ -1,6 +1,10 @@
 """Label each window with a value from the table of channels, recordings or subjects.
 
 Such a column is called a fact. Examples are a channel's ``lobe`` and a subject's ``diagnosis``.
+
+A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
+stored windows. ``tables.index`` has one row for each window. ``fact`` looks up a column's value for
+each window.
 """
 
 import re
@@ -51,7 +55,7 @@ class Column(Task):
             )
         return Labels(
             classes,
-            pd.Index(classes).get_indexer(window_values.astype(object)),
+            pd.Index(classes).get_indexer(window_values.astype(object)),  # -1 if not a class
             on_all_channels=table_name != "channels",
         )
 

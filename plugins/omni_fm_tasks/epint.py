@@ -1,12 +1,16 @@
 """Define the tasks in Table 2 of the EpiNT paper. Seizure prediction is in ``prediction.py``.
 
 Each task has two classes, of which the second is the positive one, and by default scores single
-windows. A window's target is the position of its class, or -1 if it is left out. The labels come
-from events, or from facts (columns of the tables of channels and recordings).
+windows. A window's target is the index of its class, or -1 if it is left out. The labels come from
+events, or from facts (columns of the tables of channels and recordings).
 
 By default, the clinical event is the positive class. ``definition=released`` follows the authors'
 released code instead. There, any overlap with an event counts, and "no seizure" and
 "physiological" are the positive classes.
+
+``fact`` looks up a fact for each window, and ``flag`` returns a yes-or-no fact as 1, 0 or NaN. In
+``Labels``, ``scored`` marks the windows that get a prediction in a test, and ``findings`` names the
+classes that ``omni-fm predict`` reports as events.
 """
 
 from dataclasses import replace
@@ -73,7 +77,7 @@ class _Detection(EpiNTTask):
     def label_by_overlap(
         self, selected: SelectedEvents, class_name: str, usable: np.ndarray
     ) -> Labels:
-        """Label the ``usable`` windows, except those that overlap an event too little."""
+        """Label the windows in the mask ``usable``, unless they overlap an event only slightly."""
         min_overlap = 0 if self.follows_released_code else self.options.overlap
         is_positive, is_touched = selected.match_windows(selected.events, min_overlap)
         is_clear = is_positive | ~is_touched

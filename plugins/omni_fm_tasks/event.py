@@ -3,6 +3,11 @@
 A window gets an event's class if such events cover the fraction ``task.overlap`` of it, or if it
 holds the whole of a shorter event. A window with less overlap is left out (its target is -1), and
 one that no event touches is background. A later label in ``task.labels`` wins over an earlier one.
+
+A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
+stored windows. ``tables.index`` has one row for each window. In ``Labels``, ``scored`` marks the
+windows that get a prediction in a test, and ``findings`` names the classes that ``omni-fm predict``
+reports as events.
 """
 
 import numpy as np

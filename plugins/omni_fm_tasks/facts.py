@@ -1,9 +1,10 @@
 """Look up facts for the tasks, and define the keys and the units of scoring that they share.
 
-A task gets the tables of its shard sets. ``tables.index`` has one row for each window, and the
-other tables have one for each subject, recording, channel or event. A fact is a column of one of
-those other tables, such as ``soz`` of the channels. ``fact(tables, table, column)`` returns its
-value for each window, and ``flag`` returns a yes-or-no fact as 1, 0 or NaN.
+A task gets the tables of its shard sets, which are the folders of stored windows. ``tables.index``
+has one row for each window, and the other tables have one for each subject, recording, channel or
+event. A fact is a column of one of those other tables, such as ``soz`` of the channels.
+``fact(tables, table, column)`` returns its value for each window, and ``flag`` returns a yes-or-no
+fact as 1, 0 or NaN.
 """
 
 import numpy as np
@@ -64,7 +65,7 @@ def in_whole_minutes(tables: Tables) -> np.ndarray:
 def is_interictal(tables: Tables, rows: pd.DataFrame | None = None) -> np.ndarray:
     """Return a mask of the rows (by default, the windows) whose recording is interictal.
 
-    The fact ``interictal``, which Omni-iEEG gives, decides. Without it, every recording counts
+    The fact ``interictal``, which Omni-iEEG gives, decides. Without it, a recording is interictal
     unless its ``state`` is ``ictal``.
     """
     state = fact(tables, "recordings", "state", rows)
@@ -75,8 +76,8 @@ def is_interictal(tables: Tables, rows: pd.DataFrame | None = None) -> np.ndarra
 def centre_event_fact(tables: Tables, column: str) -> pd.Series:
     """Return, for each window, a fact of the event that it is centred on.
 
-    Only shard sets that were written with ``centre_on`` have such windows. The value is null for
-    any other window, and if the events lack the column.
+    Such windows come from the sharding option ``centre_on``, which cuts a window around each
+    event. The value is null for any other window, and if the events lack the column.
     """
     keys = [*RECORDING_KEYS, "event"]
     # reindex fills a missing column with NaN, so the events' numbers are compared as floats.

@@ -2,6 +2,10 @@
 
 The task follows Falach et al. (Scientific Data 11, 1354, 2024). An epoch is a window of one
 channel that lasts at most a second. A mark is an annotated discharge in the table of events.
+
+A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
+stored windows. ``tables.index`` has one row for each window. The column ``window`` of the
+recordings is the length of their windows in seconds.
 """
 
 import numpy as np

@@ -1,8 +1,13 @@
 """Define the Omni-iEEG paper's tasks on events, anatomy and states (section 4.1 and Appendix C).
 
 The labels come from facts, which are columns of the tables of events, channels and recordings. A
-window's target is the position of its class, or -1 if it is left out. The paper's tasks on
+window's target is the index of its class, or -1 if it is left out. The paper's tasks on
 pathological channels are in ``channels.py``.
+
+A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
+stored windows. ``tables.index`` has one row for each window. A ``Unit`` says which windows are
+averaged and scored as one item. ``findings`` names the classes that ``omni-fm predict`` reports as
+events.
 """
 
 from dataclasses import replace

@@ -4,10 +4,17 @@ The task follows SS2LD (Zhang et al., 2025, section 3.3). Each window is centred
 event, and no event needs an annotation. The labels come from two facts (columns of the shard sets'
 tables): a channel's ``resection``, and the subject's ``outcome`` (1 if seizure-free after surgery).
 
-In a seizure-free subject, a resected channel is pathological and a kept one is normal. Each event
-takes its channel's label as a weak label. A subject's resection ratio is the share of the
-pathological events that lie in resected channels, and a logistic regression predicts the outcome
-from it.
+In a seizure-free subject, a resected channel is pathological and a kept (not resected) one is
+normal. Each event takes its channel's label as a weak label. A subject's resection ratio is the
+share of the pathological events that lie in resected channels, and a logistic regression predicts
+the outcome from it.
+
+A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
+stored windows. ``tables.index`` has one row for each window. ``fact`` looks up a column of another
+table for each window, or for each of the rows that it is given. ``flag`` does the same for a
+yes-or-no column, and returns 1, 0 or NaN. A target is 1 for pathological, 0 for normal, and -1 for
+no label. In ``Labels``, ``scored`` marks the windows that get a prediction in a test, and ``rates``
+lists the channels whose events per minute are scored.
 """
 
 import numpy as np

@@ -3,6 +3,9 @@
 The tasks that take their labels from events share this. ``tables.index`` has one row for each
 window, and ``tables.events`` has one for each event. Their onsets are in seconds from the start of
 the recording. Every mask here has one value for each window, unless its comment says otherwise.
+
+``fact`` looks up a column of the recordings' table, and ``flag`` returns a yes-or-no column as 1, 0
+or NaN. The column ``window`` is the length of a recording's windows in seconds.
 """
 
 import fnmatch
@@ -188,15 +191,15 @@ class SelectedEvents:
         other_seizures = others[others["label"].isin(seizure_labels)]
         if other_seizures.empty:
             return []
-        missed = self.is_annotated & self.touched_windows(other_seizures)
-        missed &= ~self.touched_windows(self.events)
-        if not missed.any():
+        is_missed = self.is_annotated & self.touched_windows(other_seizures)
+        is_missed &= ~self.touched_windows(self.events)
+        if not is_missed.any():
             return []
         # The labels go only to the log. They are free text that may name a person, and notes go
         # on the model card.
         log.warning("task.labels does not have %s.", listing(other_seizures["label"].unique()))
         return [
-            f"{missed.sum():,} windows have a seizure under another label, and do not count as "
+            f"{is_missed.sum():,} windows have a seizure under another label, and do not count as "
             "seizures. If they are seizures, add those labels to task.labels."
         ]
 
@@ -231,6 +234,7 @@ def _holds_whole_event(
     first_event = np.searchsorted(event_starts, window_starts - TIME_TOLERANCE)
     # An instant at a window's end belongs to the next window.
     event_ends = np.maximum(event_ends, event_starts + 2 * TIME_TOLERANCE)
+    # Element i is the earliest end among event i and all later events.
     earliest_end_from = np.minimum.accumulate(event_ends[::-1])[::-1]
     first_start = np.append(event_starts, np.inf)[first_event]
     first_end = np.append(earliest_end_from, np.inf)[first_event]
@@ -244,7 +248,7 @@ def _covered_seconds(
     event_starts: np.ndarray,
     event_ends: np.ndarray,
 ) -> np.ndarray:
-    """Return the seconds of each window that events cover. They are sorted by their starts."""
+    """Return the seconds of each window that events cover. The events are sorted by start."""
     # Trim each event to the part that no earlier one covers, so that no time counts twice.
     trimmed_ends = np.maximum.accumulate(event_ends)
     trimmed_starts = np.maximum(event_starts, np.append(-np.inf, trimmed_ends[:-1]))

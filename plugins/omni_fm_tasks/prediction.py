@@ -4,8 +4,13 @@ The two classes are preictal and interictal. All other windows are left out (the
 
 Distances are measured across files. A subject's recordings are put on one timeline by their fact
 ``elapsed``, a column of the recordings that gives the seconds since the subject's first recording
-began. If one of a subject's several recordings lacks it, a seizure may lie just beyond either end
-of that recording. Its interictal windows must then be far from those ends too.
+began. If a subject has several recordings and one lacks ``elapsed``, that recording is called
+isolated. A seizure may lie just beyond either of its ends, so its interictal windows must be far
+from those ends too.
+
+A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
+stored windows. ``tables.index`` has one row for each window. ``fact`` looks up a column of the
+recordings for each window. The column ``window`` is the length of a window in seconds.
 """
 
 import numpy as np
@@ -118,6 +123,7 @@ def _distances_to_seizures(
         seizure_starts = timeline_seizures["start"]
         seizure_ends = seizure_starts + timeline_seizures["duration"]
         n_begun = np.searchsorted(seizure_starts, ends[rows] - TIME_TOLERANCE)  # by a window's end
+        # The infinities stand for a window with no seizure before it, or with none after it.
         previous_end = np.append(-np.inf, seizure_ends.cummax())[n_begun]
         next_start = np.append(seizure_starts, np.inf)[n_begun]
         since_previous[rows] = starts[rows] - previous_end + TIME_TOLERANCE
