@@ -69,7 +69,12 @@ class _Table:
         """
         if column not in self._marks_by_column:
             self._marks_by_column[column] = proven_decimal_marks(self.columns[column])
-        marks = self._marks_by_column[column] or self._marks_in_any_column
+        marks = self._marks_by_column[column]
+        if not marks:
+            marks = self._marks_in_any_column
+            # Where commas separate the cells, a "1,2" in another column may well be a list.
+            if self.delimiter == "," and "," in marks and "." in text:
+                return None
         if len(marks) > 1:
             return None  # both marks are in use
         if marks:

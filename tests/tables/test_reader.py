@@ -138,6 +138,13 @@ def test_a_row_of_totals_does_not_decide_the_decimal_mark(tmp_path):
 
 
 @pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="this system gives pipes no path")
+def test_a_quoted_list_in_another_column_does_not_turn_a_point_into_thousands(tmp_path):
+    path = tmp_path / "events.csv"
+    path.write_text('onset,contacts\n1.234,"1,2"\n')
+    with pytest.raises(InputError, match=r"line 2.*1\.234"):
+        read_table(path, ["onset"])[0].number("onset")
+
+
 def test_a_table_from_a_pipe_is_read_whole():
     read_end, write_end = os.pipe()
     with open(write_end, "wb") as pipe:
