@@ -1,10 +1,12 @@
 """Turn the probabilities of windows into the scores of a task's items.
 
-An *item* is what a task scores as one, such as a channel. There are two ways to score it: by the
-mean probability of its windows, or by its number of positive windows a minute, as for HFOs. All
-that differs between the two is in this file.
+An *item* is what a task scores as one, such as a channel. The task's ``Unit`` says which windows
+form one item. An item's score is either the mean probability of its windows, or its number of
+positive windows per minute, as for HFOs. This file has one class for each of the two.
 
-A *target* is the position of a class in the task's list of classes, or -1 for no label.
+A *target* is the position of a class in the task's list of classes, or -1 for no label. ``Labels``
+holds the target of every window. The *index* is the table with one row for each window, and
+``rows`` are row numbers in it.
 """
 
 from abc import ABC, abstractmethod
@@ -22,7 +24,7 @@ from omni_fm.models.config import Thresholds
 
 SUBJECT_COLUMNS = ["dataset", "subject"]
 
-_ROUNDING = 1e-6  # seconds
+_ROUNDING = 1e-6  # seconds; keeps a rounding error from moving an onset into the previous item
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,13 @@ class Items:
     Attributes
     ----------
     table : DataFrame
-        A row that identifies each item.
+        One row for each item, with the columns that identify it.
     targets : ndarray, shape (n_items,)
+        Each item's true class, or -1.
     item_of_window : ndarray, shape (n_windows,)
         Each window's row in ``table``.
     sizes : ndarray, shape (n_items,)
-        What an item's sum over its windows is divided by: their number, or its minutes.
+        Each item's number of windows or, for an event rate, its duration in minutes.
     """
 
     table: pd.DataFrame
@@ -46,23 +49,23 @@ class Items:
     sizes: np.ndarray
 
     def divided_sums(self, values: np.ndarray) -> np.ndarray:
-        """Sum (n_windows, n_classes) within each item, and divide by its size."""
+        """Sum ``values`` (n_windows, n_classes) within each item, and divide by the item's size."""
         sums = [np.bincount(self.item_of_window, column, len(self.table)) for column in values.T]
         return np.stack(sums, axis=1) / self.sizes[:, None]
 
 
 class Aggregation(ABC):
-    """One way to get from windows to items."""
+    """A rule for combining windows into items, and every step that depends on that rule."""
 
     scores_are_probabilities: ClassVar[bool]
 
     @abstractmethod
     def items(self, windows: pd.DataFrame, targets: np.ndarray, unit: Unit) -> Items:
-        """Group rows of the index, which have these targets, into items."""
+        """Group ``windows``, a part of the index, into items. Each window has one target."""
 
     @abstractmethod
     def scores(self, items: Items, probabilities: np.ndarray) -> np.ndarray:
-        """Turn (n_windows, n_classes) into (n_items, n_classes)."""
+        """Turn probabilities (n_windows, n_classes) into scores (n_items, n_classes)."""
 
     @abstractmethod
     def score_columns(self, classes: Sequence[str]) -> list[str]:
@@ -74,17 +77,20 @@ class Aggregation(ABC):
 
     @abstractmethod
     def validation_rows(self, labelled_rows: np.ndarray, scored_rows: np.ndarray) -> np.ndarray:
-        """Choose which of the validation set's windows a threshold is chosen on."""
+        """Return the validation windows on which the decision threshold is chosen.
+
+        ``labelled_rows`` are those with a label, and ``scored_rows`` those that get a prediction.
+        """
 
     @abstractmethod
     def with_event_threshold(self, chosen: Thresholds) -> Thresholds:
-        """Make the threshold for single windows agree with ``scores``."""
+        """Make the threshold for single windows agree with how ``scores`` counts a window."""
 
     @abstractmethod
     def shuffled(
         self, labels: Labels, index: pd.DataFrame, unit: Unit, random: np.random.Generator
     ) -> Labels:
-        """Permute the labels, which leaves nothing to learn."""
+        """Permute the labels, as a control in which there is nothing to learn."""
 
     @abstractmethod
     def check_threshold(self, threshold: str | float | None) -> None:
@@ -92,7 +98,10 @@ class Aggregation(ABC):
 
     @abstractmethod
     def check_partial_recordings(self, action: str) -> None:
-        """Refuse an ``action`` that leaves part of a recording out, if items need all of it."""
+        """Raise an error if the scores need whole recordings.
+
+        ``action`` says what would leave out a part of a recording, and completes the message.
+        """
 
 
 class MeanProbability(Aggregation):
@@ -103,11 +112,13 @@ class MeanProbability(Aggregation):
     def items(self, windows: pd.DataFrame, targets: np.ndarray, unit: Unit) -> Items:
         table, item_of_window = _group(windows, unit)
         item_targets = np.full(len(table), -1)
+        # An item takes the largest target of its windows, so it keeps -1 only if none has a label.
         np.maximum.at(item_targets, item_of_window, targets)
-        if (targets != item_targets[item_of_window])[targets >= 0].any():
+        differs_from_item = targets != item_targets[item_of_window]
+        if differs_from_item[targets >= 0].any():
             raise InputError(
-                f"The task scores each {unit.name} as one, but the windows of one have "
-                "different labels. Score a smaller unit, with task.unit."
+                f"The task scores each {unit.name} as one item, but the windows of one such item "
+                "have different labels. Score a smaller unit, with task.unit."
             )
         n_windows = np.bincount(item_of_window, minlength=len(table))
         return Items(table, item_targets, item_of_window, n_windows)
@@ -146,10 +157,11 @@ class MeanProbability(Aggregation):
 
 @dataclass(frozen=True)
 class EventRate(Aggregation):
-    """Each window is an event, and an item's score is its number of positive events a minute.
+    """Score an item by its number of positive windows per minute.
 
-    ``item_table`` is ``Labels.rates``. It has each item's ``minutes`` and ``target``, also for
-    items without any event. The windows' targets are for training alone.
+    Each window holds one candidate event, such as an HFO. ``item_table`` is ``Labels.rates``. It
+    has each item's ``minutes`` and ``target``, also for items without any event. A test is scored
+    against the items' targets, and not against those of the windows.
     """
 
     scores_are_probabilities = False
@@ -158,6 +170,7 @@ class EventRate(Aggregation):
 
     def items(self, windows: pd.DataFrame, targets: np.ndarray, unit: Unit) -> Items:
         keys = _key_columns(unit)
+        # Keep all items of the recordings that these windows come from.
         table = self.item_table.merge(windows[["dataset", "recording"]].drop_duplicates())
         item_of_window = pd.MultiIndex.from_frame(table[keys]).get_indexer(
             pd.MultiIndex.from_frame(windows[keys])
@@ -166,11 +179,12 @@ class EventRate(Aggregation):
         return Items(table[keys], table["target"].to_numpy(), item_of_window, minutes)
 
     def scores(self, items: Items, probabilities: np.ndarray) -> np.ndarray:
-        likeliest_class = np.eye(probabilities.shape[1])[probabilities.argmax(axis=1)]
-        return items.divided_sums(likeliest_class)
+        likeliest_one_hot = np.eye(probabilities.shape[1])[probabilities.argmax(axis=1)]
+        return items.divided_sums(likeliest_one_hot)
 
     def score_columns(self, classes: Sequence[str]) -> list[str]:
-        # There is one column. The positive class is written last, so it is the one that stays.
+        # All classes share one column. Callers write the classes in order, so the column ends up
+        # with the rate of the last class, which is the positive one.
         return ["rate" for _ in classes]
 
     def test_targets(self, labels: Labels) -> np.ndarray:
@@ -180,6 +194,7 @@ class EventRate(Aggregation):
         return scored_rows  # a rate counts every event, with a label or without
 
     def with_event_threshold(self, chosen: Thresholds) -> Thresholds:
+        # ``scores`` counts a window for its likeliest class, which means a threshold of 0.5.
         return chosen.model_copy(update={"event_threshold": thresholds.DEFAULT})
 
     def shuffled(
@@ -201,6 +216,7 @@ class EventRate(Aggregation):
 
 
 def aggregation_of(labels: Labels) -> Aggregation:
+    """Return the aggregation that a task's labels ask for."""
     return MeanProbability() if labels.rates is None else EventRate(labels.rates)
 
 
@@ -209,17 +225,17 @@ def probability_columns(classes: Sequence[str]) -> list[str]:
 
 
 def _key_columns(unit: Unit) -> list[str]:
-    """A channel's or a recording's name identifies an item only together with its subject."""
+    """List the columns that identify an item. They always include the dataset and the subject."""
     return list(dict.fromkeys([*SUBJECT_COLUMNS, *(unit.columns or ())]))
 
 
 def _group(windows: pd.DataFrame, unit: Unit) -> tuple[pd.DataFrame, np.ndarray]:
     """Return a row for each item, and the number of each window's item."""
-    if unit.columns is None:
+    if unit.columns is None:  # each window is an item
         return windows.rename_axis("row").reset_index(), np.arange(len(windows))
     keys = _key_columns(unit)
     table = windows[keys]
-    if unit.seconds:
+    if unit.seconds:  # an item is a stretch of this length, so round each onset down to its start
         table = table.assign(onset=(table["onset"] + _ROUNDING) // unit.seconds * unit.seconds)
     item_of_window = table.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
     first_windows = np.unique(item_of_window, return_index=True)[1]

@@ -1,6 +1,9 @@
-"""Select the recordings that a run may use, and say what a reader must know about them.
+"""Select the recordings that a run may use, and describe the limits of those data.
 
-Every mask here has one value for each recording of the shard sets.
+A *shard set* is a stored collection of windows, with tables of its subjects and recordings. A
+*recipe* is the YAML file with a run's settings. The *cohort* is the recordings that the recipe's
+section ``data`` selects. Every mask here has one value for each recording of the shard sets,
+selected or not.
 """
 
 import logging
@@ -72,7 +75,10 @@ class Cohort:
         return self.usable & _matching("subject or dataset", patterns, *names)
 
     def recording_column(self, column: str, recipe_key: str) -> pd.Series:
-        """Return, for each recording, a column of the table of recordings or of subjects."""
+        """Return, for each recording, a column of the table of recordings or of subjects.
+
+        ``recipe_key`` is the setting that named the column, for the error message.
+        """
         table = self.recordings.merge(
             self.shards.subjects,
             on=["dataset", "subject"],
@@ -84,26 +90,31 @@ class Cohort:
         return table[column]
 
     def training_stage(self, stage: StageName, used: np.ndarray, n_windows: int) -> TrainingStage:
-        """Describe a training on these recordings, for the model's history."""
+        """Describe a training on the recordings in the mask ``used``, for the model's history."""
         datasets = sorted(self.recordings["dataset"][used].unique())
         simulated = bool(self.identities["simulated"][used].any())
         return TrainingStage(stage=stage, datasets=datasets, windows=n_windows, simulated=simulated)
 
     def dropped_window_notes(self, tested: np.ndarray) -> list[str]:
-        """Count the windows that sharding dropped, which may well be the hard ones."""
+        """Report how many windows of the ``tested`` recordings were never stored in the shards.
+
+        Those windows were partly flat, missing or saturated, and may well be the hard cases.
+        """
         counts = self.recordings.loc[tested, list(FAULTS)].sum()
         if not counts.any():
             return []
         faults = " or ".join(counts.index[counts > 0])
         return [
             f"{counts.sum():,} windows of the test recordings are partly {faults}. They are not "
-            "in the shard sets, and count in no score but those by event."
+            "in the shard sets, so only the scores by event include them."
         ]
 
     def notes(self, used: np.ndarray, divided: np.ndarray | bool = True) -> list[str]:
-        """Say what limits results on the ``used`` recordings, of which a split ``divided`` some.
+        """Return warnings about simulated data, repeated signals and unknown subjects.
 
-        The notes go into the model card, and so name no one.
+        ``used`` marks the recordings of the run. ``divided`` marks those that the split had to
+        divide into training, validation and test, and True means all. The notes go into the model
+        card, which may be shared, so they name no subject.
         """
         identities = self.identities[used]
         notes = []
@@ -131,7 +142,10 @@ def same_person(person: pd.Series, marked: np.ndarray | pd.Series) -> np.ndarray
 
 
 def _matching(noun: str, patterns: Sequence[str], *columns: pd.Series) -> np.ndarray:
-    """Mark the rows in which a wildcard pattern matches a column. Each must match some row."""
+    """Mark the rows in which any wildcard pattern matches any of the columns.
+
+    A pattern that matches no row is refused. ``noun`` says in that message what was looked for.
+    """
     marks = np.full(len(columns[0]), False)
     for pattern in patterns:
         matches = re.compile(translate(pattern), re.I).match

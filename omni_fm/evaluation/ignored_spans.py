@@ -1,4 +1,10 @@
-"""Take the spans of time that a task ignores, such as marked artifacts, out of its labels."""
+"""Remove the spans of time that a task ignores, such as marked artifacts, from its labels.
+
+The recipe key ``task.ignore`` lists labels of annotated events. A *span* is the time that one such
+event covers. ``Tables`` holds the tables of windows (``index``), recordings and events. In
+``Labels``, ``targets`` is each window's class, or -1 for no label, and ``scored`` marks the windows
+that get a prediction in a test.
+"""
 
 import re
 from collections.abc import Sequence
@@ -33,19 +39,23 @@ def events_labelled(events: pd.DataFrame, patterns: Sequence[str]) -> pd.DataFra
 
 
 def without_spans(labels: Labels, tables: Tables, spans: pd.DataFrame) -> Labels:
-    """Leave each window that touches one of the events ``spans`` unlabelled and unscored."""
+    """Return labels in which each window that overlaps a span has no label and is not scored.
+
+    ``spans`` are rows of the table of events. True seizures that overlap them are shortened.
+    """
     aggregation_of(labels).check_partial_recordings("ignore spans of time. Leave out task.ignore")
     windows = tables.index[[*_RECORDING, "channel", "onset"]].reset_index(drop=True)
-    windows["end"] = windows["onset"] + fact(tables, "recordings", "window").to_numpy()
+    window_seconds = fact(tables, "recordings", "window").to_numpy()  # one value for each window
+    windows["end"] = windows["onset"] + window_seconds
     spans = _with_ends(spans)
-    ignored = _touching(windows, spans)
+    is_ignored = _touching(windows, spans)
     scored = labels.targets >= 0 if labels.scored is None else labels.scored
-    n_removed = int((ignored & (scored | (labels.targets >= 0))).sum())
-    scored = scored & ~ignored
+    n_removed = int((is_ignored & (scored | (labels.targets >= 0))).sum())
+    scored = scored & ~is_ignored
 
     seizures = labels.seizures
     if seizures is not None:
-        ignored_time = pd.concat([spans[windows.columns], windows[ignored]])
+        ignored_time = pd.concat([spans[windows.columns], windows[is_ignored]])
         seizures = seizures._replace(
             events=_shortened(seizures.events, ignored_time, windows[scored])
         )
@@ -55,7 +65,7 @@ def without_spans(labels: Labels, tables: Tables, spans: pd.DataFrame) -> Labels
     )
     return replace(
         labels,
-        targets=np.where(ignored, -1, labels.targets),
+        targets=np.where(is_ignored, -1, labels.targets),
         scored=scored,
         seizures=seizures,
         notes=[*labels.notes, note],
@@ -63,7 +73,7 @@ def without_spans(labels: Labels, tables: Tables, spans: pd.DataFrame) -> Labels
 
 
 def _with_ends(events: pd.DataFrame) -> pd.DataFrame:
-    """An instant is given a tiny duration, so that it touches the window that holds it."""
+    """Add the column ``end``. An instant gets a tiny duration, so that it can overlap a window."""
     return events.assign(end=events["onset"] + events["duration"].clip(lower=3 * _TOLERANCE))
 
 
@@ -78,7 +88,8 @@ def _touching(intervals: pd.DataFrame, spans: pd.DataFrame) -> np.ndarray:
         rows = rows_by_recording.get((dataset, recording), np.empty(0, int))
         if channel:
             rows = rows[(channels[rows] == channel) | (channels[rows] == "")]
-        # Of the spans that begin before an interval ends, one overlaps it if it ends late enough.
+        # For each interval, count the spans that begin before it ends. The interval is overlapped
+        # if the latest end among those spans is after its onset. A count of 0 selects -inf.
         n_begun = np.searchsorted(group["onset"], ends[rows] - _TOLERANCE)
         latest_end = np.append(-np.inf, group["end"].cummax())[n_begun]
         touching[rows] |= latest_end > onsets[rows] + _TOLERANCE
@@ -88,9 +99,9 @@ def _touching(intervals: pd.DataFrame, spans: pd.DataFrame) -> np.ndarray:
 def _shortened(
     seizures: pd.DataFrame, ignored_time: pd.DataFrame, scored: pd.DataFrame
 ) -> pd.DataFrame:
-    """Cut the seizures that reach into ignored time down to their scored windows.
+    """Shorten each seizure that overlaps ignored time to the extent of its ``scored`` windows.
 
-    One that has no such window is dropped, because it would count as missed.
+    A seizure without any scored window is dropped, because it would always count as missed.
     """
     seizures = seizures.reset_index(drop=True).astype({"onset": float, "duration": float})
     spans = _with_ends(seizures)

@@ -1,7 +1,11 @@
-"""Have a task label the windows of a cohort.
+"""Ask a task plugin to label the windows of the recordings that a recipe selects.
 
-A *target* is the position of a class in the task's list of classes, or -1 for no label. A *row* is
-a window's row in the shard sets' index.
+A *shard set* is a stored collection of windows. Its *index* is a table with one row for each
+window, and ``rows`` are row numbers in it. A ``Cohort`` holds the shard sets, and marks the
+selected recordings in its mask ``usable``.
+
+A *target* is a window's class, as a position in the task's list of classes, or -1 for no label. An
+*item* is what the task scores as one, such as a window or a channel.
 """
 
 from collections.abc import Sequence
@@ -37,7 +41,8 @@ class LabelledWindows:
     recording_of_window : ndarray, shape (n_windows,)
         Each window's position in the table of recordings.
     used_without_labels : ndarray of bool, shape (n_recordings,), or False
-        Marks further recordings whose signal a run uses, such as a transfer's target.
+        Marks recordings whose signal a run uses even if they have no label, such as those of the
+        subjects that a model is adapted to. False means that there are none.
     """
 
     task: Task
@@ -62,6 +67,7 @@ class LabelledWindows:
 
     @property
     def aggregation(self) -> Aggregation:
+        """The rule by which the probabilities of windows become the scores of items."""
         return aggregation_of(self.labels)
 
     @cached_property
@@ -71,7 +77,7 @@ class LabelledWindows:
 
     @property
     def official_split(self) -> pd.Series:
-        """For each recording, ``train``, ``validation``, ``test`` or null."""
+        """Each recording's part in the published split: train, validation, test or null."""
         if self.labels.split is None:
             return self.cohort.recordings["split"]
         return self.labels.split
@@ -105,9 +111,10 @@ class LabelledWindows:
         return replace(self, labels=replace(labels, seizures=None, notes=notes))
 
     def digest(self) -> str:
-        """Hash all that scores are measured against."""
+        """Hash the ground truth: the classes, the labels, the scored windows and the seizures."""
         seizures = self.labels.seizures
-        tables = [self.labels.rates, seizures and seizures.events[["onset", "duration"]]]
+        seizure_times = seizures.events[["onset", "duration"]] if seizures else None
+        tables = [self.labels.rates, seizure_times]
         hashes = [hash_pandas_object(table).to_numpy() for table in tables if table is not None]
         return digest_values(self.classes, self.targets, self.scored, *hashes)
 
@@ -115,7 +122,11 @@ class LabelledWindows:
 def label(
     choice: Choice, cohort: Cohort, model_classes: Sequence[str] | None = None
 ) -> LabelledWindows:
-    """Label the cohort's windows. Given a model's classes, number the targets as it does."""
+    """Build the task that ``choice`` names, and let it label the cohort's windows.
+
+    To test a trained model, give its ``model_classes``. The targets are then positions in that
+    list, and one class in the data is enough. Training needs at least two classes.
+    """
     task: Task = registry.build("task", choice)
     labels = task.label(cohort.tables)
     if task.ignored_labels:
@@ -126,11 +137,11 @@ def label(
     labels = _for_all_recordings(labels, cohort.usable, recording_of_window)
     labels = replace(labels, classes=[str(name) for name in labels.classes])
     if model_classes:
-        present = _present_classes(labels, aggregation_of(labels).test_targets(labels))
-        _require_classes(present, 1, choice.name, labels)
-        labels = _renumbered(labels, present, model_classes)
+        present_classes = _present_classes(labels, aggregation_of(labels).test_targets(labels))
+        _require_classes(present_classes, choice.name, labels, fewest=1)
+        labels = _renumbered(labels, present_classes, model_classes)
     else:
-        _require_classes(_present_classes(labels, labels.targets), 2, choice.name, labels)
+        _require_classes(_present_classes(labels, labels.targets), choice.name, labels, fewest=2)
     return LabelledWindows(task, cohort, labels, recording_of_window)
 
 
@@ -138,16 +149,20 @@ def _present_classes(labels: Labels, targets: np.ndarray) -> list[str]:
     return [labels.classes[target] for target in np.unique(targets[targets >= 0])]
 
 
-def _require_classes(present: list[str], fewest: int, task_name: str, labels: Labels) -> None:
-    if len(present) < fewest:
-        finding = f"only the class {present[0]}" if present else "no labelled window"
+def _require_classes(
+    present_classes: list[str], task_name: str, labels: Labels, fewest: int
+) -> None:
+    if len(present_classes) < fewest:
+        finding = (
+            f"only the class {present_classes[0]}" if present_classes else "no labelled window"
+        )
         cause = f"The task {task_name} finds {finding} in these shard sets."
         raise InputError(" ".join([cause, *labels.notes, "Check its options."]))
 
 
-def _renumbered(labels: Labels, present: list[str], model_classes: Sequence[str]) -> Labels:
+def _renumbered(labels: Labels, present_classes: list[str], model_classes: Sequence[str]) -> Labels:
     """Turn positions in the task's classes into positions in the model's."""
-    unknown_classes = [name for name in present if name not in model_classes]
+    unknown_classes = [name for name in present_classes if name not in model_classes]
     if unknown_classes:
         raise InputError(
             f"These shard sets have the class {listing(unknown_classes)}, and the model knows only "
@@ -161,14 +176,15 @@ def _renumbered(labels: Labels, present: list[str], model_classes: Sequence[str]
             "task.classes or task.definition, where it has those), or fine-tune again."
         )
     new_positions = pd.Index(model_classes).get_indexer(labels.classes)
-    targets = np.append(new_positions, -1)[labels.targets]  # -1 picks the appended -1
+    # A target of -1 selects the last element, so the appended -1 keeps such windows unlabelled.
+    targets = np.append(new_positions, -1)[labels.targets]
     return replace(labels, classes=model_classes, targets=targets)
 
 
 def _for_all_recordings(
     labels: Labels, usable: np.ndarray, recording_of_window: np.ndarray
 ) -> Labels:
-    """The task saw only the ``usable`` recordings. Give all other windows no label."""
+    """Extend the labels of the ``usable`` recordings to all. The added windows get no label."""
     is_usable = usable[recording_of_window]
     targets = np.full(len(is_usable), -1)
     targets[is_usable] = labels.targets

@@ -1,7 +1,12 @@
 """The leakage guard: refuse to score a model on people whose signals it was trained on.
 
-``identities`` is always the table of ``omni_fm.shards.people``, with a row for each recording, and
-every mask has one value for each of its rows.
+``identities`` is a table with one row for each recording, made by ``omni_fm.shards.people``. Its
+column ``name`` is ``dataset/subject``, ``person`` is equal for all recordings of one person, and
+``signal`` is equal for all copies of one signal. Every mask has one value for each recording.
+
+``SeenSubjects`` is a model's record of whom it was trained on, for each *stage* of training
+(pretraining and fine-tuning). It holds hashed names or, for imported weights, the names of whole
+corpora.
 """
 
 import re
@@ -16,7 +21,7 @@ from omni_fm.models.config import SeenSubjects
 
 
 def aliases(identities: pd.DataFrame) -> set[str]:
-    """Return every name and key by which these recordings' people could be recognised later."""
+    """Return all names and signal checksums by which these recordings' people can be recognised."""
     return set(_all_names(identities))
 
 
@@ -24,13 +29,16 @@ def seen_in(seen: SeenSubjects, identities: pd.DataFrame) -> dict[str, np.ndarra
     """For each stage of a model's training, mark the recordings of the people that it saw."""
     hashes = _all_names(identities).map(seen.hash)
 
-    def recordings_with(wanted: list[str]) -> np.ndarray:
-        return identities.index.isin(hashes.index[hashes.isin(wanted)])
+    def recordings_with(stage_hashes: list[str]) -> np.ndarray:
+        return identities.index.isin(hashes.index[hashes.isin(stage_hashes)])
 
-    marks_by_stage = {stage: recordings_with(wanted) for stage, wanted in seen.hashes.items()}
+    marks_by_stage = {
+        stage: recordings_with(stage_hashes) for stage, stage_hashes in seen.hashes.items()
+    }
     for stage, corpora in seen.corpora.items():
         marks = _in_corpora(corpora, identities)
         if stage == "fine-tuning":
+            # These subjects are in the corpus, but are known not to have been fine-tuned on.
             marks &= ~recordings_with(seen.held_out)
         marks_by_stage[stage] = marks | marks_by_stage.get(stage, False)
     person = identities["person"]
@@ -51,12 +59,16 @@ def on_both_sides(
     within_subjects: bool,
     allowed: bool,
 ) -> np.ndarray:
-    """Mark the test recordings whose signal or person is also fitted on, or refuse them.
+    """Mark the test recordings whose signal or person is also used to fit the model.
 
-    A split ``within_subjects`` has people, and may have one recording, on both sides on purpose.
-    There, only a second copy of a signal is leakage.
+    ``fitted`` and ``tested`` mark the recordings on the two sides of a split. If there is such
+    leakage, an ``InputError`` is raised, unless leakage is ``allowed``.
+
+    A split ``within_subjects`` puts each person on both sides on purpose, and may do the same with
+    a recording. In that case only a second copy of a signal counts as leakage.
     """
     is_copy = identities["signal"].where(fitted | tested).duplicated(keep=False).to_numpy()
+    # Each rule has the column to compare, the recordings to check, and words for the message.
     rules = [("signal", tested & is_copy, "hold the same signal")]
     if not within_subjects:
         rules.append(("person", tested, "are from one person"))
@@ -64,6 +76,7 @@ def on_both_sides(
     for column, suspects, relation in rules:
         leaks |= suspects & identities[column].isin(identities[column][fitted]).to_numpy()
         if leaks.any() and not allowed:
+            # For the message, find one leaking recording and its match among the fitted ones.
             example = identities[leaks].iloc[-1]
             related = identities[
                 (identities[column] == example[column])
@@ -83,7 +96,11 @@ def on_both_sides(
 def guard(
     leaks: Mapping[str, np.ndarray], identities: pd.DataFrame, allowed: bool, remedy: str
 ) -> list[str]:
-    """Refuse the test recordings that a stage saw or, if ``allowed``, return a note on them."""
+    """Raise an error if the model has seen test subjects or, if ``allowed``, return a warning.
+
+    ``leaks`` is the result of ``seen_among``. ``remedy`` is a sentence for the error message.
+    Without leakage, the returned list is empty.
+    """
     stages = " and ".join(stage for stage, marks in leaks.items() if marks.any())
     if not stages:
         return []
@@ -100,15 +117,19 @@ def guard(
 
 
 def _all_names(identities: pd.DataFrame) -> pd.Series:
-    """List every name and key of each recording. The index is the recording's position."""
+    """List each recording's names and signal checksums, indexed by the recording's position."""
     names = [identities[column] for column in ("normalised_name", "stated_person", "recording")]
     return pd.concat([*names, identities["signal_keys"].explode()]).dropna()
 
 
 def _in_corpora(corpora: list[str], identities: pd.DataFrame) -> np.ndarray:
-    """Mark the recordings whose dataset has a corpus's name as a word, as ``CHB-MIT-1.0.0`` has."""
+    """Mark the recordings whose dataset name contains a corpus's name as a whole word.
+
+    Letter case and separators are ignored, so ``chbmit`` matches ``CHB-MIT-1.0.0``.
+    """
     letters = (re.sub("[-_ ]", "", corpus) for corpus in corpora)
     any_corpus = "|".join("[-_ ]?".join(map(re.escape, word)) for word in letters)
+    # Names have the form dataset/subject, and only the part before the slash is searched.
     matches = re.compile(rf"[^/]*(?<![a-z0-9])({any_corpus})(?![a-z0-9])[^/]*/", re.I).match
     names = identities[["name", "stated_person"]].to_numpy()
     return np.array([bool(matches(name) or matches(stated)) for name, stated in names])

@@ -12,7 +12,7 @@ CONSTANT = "constant"
 
 
 class MethodOutput(NamedTuple):
-    """One method's probabilities, (n_windows, n_classes), and the thresholds that go with them."""
+    """One method's probabilities, (n_windows, n_classes), and its decision thresholds."""
 
     probabilities: np.ndarray
     thresholds: Thresholds

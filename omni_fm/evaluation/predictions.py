@@ -1,7 +1,9 @@
 """Turn the probabilities of windows into predictions for a task's items, and choose thresholds.
 
-An *item* is what the task scores as one, a *method* is the model or a baseline, and ``rows`` are
-windows' rows in the shard sets' index.
+An *item* is what the task scores as one, such as a window or a channel. A *method* is the model or
+a baseline. ``labelled`` holds the task and each window's *target*: its class as a number, or -1 for
+no label. ``rows`` are row numbers in the *index*, the table that has one row for each window.
+``probabilities`` have the shape (len(rows), n_classes).
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,7 +32,8 @@ class Predictions:
     items : dict of DataFrame
         By method, a row for each item with its ``label``, ``predicted`` class and scores.
     events : dict of DataFrame
-        By method, each recording's counts of seizures and alarms. Empty for other tasks.
+        By method, each recording's counts of seizures and alarms. It is empty unless the task is
+        also scored by seizure event.
     """
 
     windows: pd.DataFrame
@@ -44,7 +47,11 @@ def make_predictions(
     outputs: Mapping[str, MethodOutput],
     within_subjects: bool,
 ) -> Predictions:
-    """Apply each method's thresholds. A split ``within_subjects`` tests on recordings' ends."""
+    """Turn each method's probabilities for the test windows ``rows`` into predictions.
+
+    ``within_subjects`` says that the start of a recording may have been used for training, so that
+    seizures are counted only from its first test window on.
+    """
     class_names = np.array([*labelled.classes, None], object)  # so that target -1 gives None
     aggregation, items = labelled.aggregation, labelled.items(rows)
     item_tables = {}
@@ -55,7 +62,7 @@ def make_predictions(
             label=class_names[items.targets],
             predicted=class_names[thresholds.decide(scores, method_thresholds.threshold)],
             **dict(zip(aggregation.score_columns(labelled.classes), scores.T, strict=True)),
-            **method_thresholds.learnt,
+            **method_thresholds.learnt,  # values that the task has fitted, each as a column
         )
 
     columns = probability_columns(labelled.classes)
@@ -89,7 +96,11 @@ def pool_folds(folds: Sequence[Predictions]) -> Predictions:
 def tune_thresholds(
     labelled: LabelledWindows, rows: np.ndarray, probabilities: np.ndarray, rule: str
 ) -> Thresholds | None:
-    """Choose the thresholds on validation windows, or return None if they lack a class."""
+    """Choose a two-class task's thresholds on validation windows: for items, and for events.
+
+    ``rule`` names what to maximise, as in ``thresholds.choose``. The thresholds apply to the score
+    of class 1, the positive class. Return None if the items lack one of the two classes.
+    """
     items = labelled.items(rows)
     item_scores = labelled.aggregation.scores(items, probabilities)[:, 1]
     threshold = thresholds.choose(items.targets, item_scores, rule)
@@ -98,11 +109,13 @@ def tune_thresholds(
 
     targets, scores = labelled.targets[rows], probabilities[:, 1]
     if labelled.labels.on_all_channels:
-        # Events will come from the mean over channels. A moment has the label of most of them.
+        # This task finds events in the mean over the channels, so tune on that mean. A moment is
+        # positive if at least half of its labelled channels are, and has no label if none has one.
         by_window = np.stack([scores, targets == 1, targets >= 0], axis=1)
         _, by_moment = events.mean_over_channels(window_spans(labelled, rows), by_window)
         scores, share_positive, share_labelled = by_moment.T
-        targets = np.where(share_labelled > 0, 2 * share_positive >= share_labelled, -1)
+        is_positive = 2 * share_positive >= share_labelled
+        targets = np.where(share_labelled > 0, is_positive, -1)
     event_threshold = thresholds.choose(targets, scores, rule)
     if event_threshold is None:
         event_threshold = thresholds.DEFAULT

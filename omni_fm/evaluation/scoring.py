@@ -1,4 +1,8 @@
-"""Assemble the scores of a test: the model's, beside each baseline's and the best constant's.
+"""Assemble the results of a test: the scores of the model, and of what it is compared with.
+
+A *method* is the model, a baseline, or the *constant*, which always predicts one class. An *item*
+is what the task scores as one, such as a window or a channel. A *resample* is a bootstrap draw of
+the test subjects, from which the confidence intervals come.
 
 The keys of the results are those of ``results.json``, which docs/formats.md describes.
 """
@@ -17,7 +21,8 @@ from omni_fm.evaluation.predictions import Predictions
 from omni_fm.evaluation.scorer import SUBJECT_AUC, Scorer
 from omni_fm.evaluation.verdicts import score_caveats, verdicts
 
-# The names of the metrics that the platform computes. They are read off a made-up test set.
+# The names of the metrics that the platform computes. Each function returns a dict by metric name,
+# so it is called on tiny dummy data, and only the keys are kept.
 COMMON_METRICS = [
     *metrics.unweighted(np.arange(2), np.eye(2), np.arange(2)),
     *events.score(np.ones((1, len(events.COUNTS))), np.ones((1, 1))),
@@ -36,7 +41,8 @@ class Scores:
     predictions : DataFrame
         The model's prediction for each item.
     resamples : DataFrame
-        Each method's metrics: on the test set, and then on each resample of its subjects.
+        One column for each metric, and the method's name in ``contender``. A method's first row
+        is the real test set, and each further row is one resample.
     """
 
     results: dict[str, Any]
@@ -45,21 +51,33 @@ class Scores:
 
 
 def score(labelled: LabelledWindows, predictions: Predictions, by_subject: bool = False) -> Scores:
-    """Score all methods. With ``by_subject``, the headline is the mean of the subjects' AUCs."""
-    scorer = Scorer(labelled, predictions, by_subject)
-    fitted = {
+    """Score the model, the baselines and the constant on one test set.
+
+    Parameters
+    ----------
+    labelled : LabelledWindows
+        The task, its labels, and the tables of the recordings.
+    predictions : Predictions
+        Each method's predictions for the test set.
+    by_subject : bool
+        Whether to compute the mean of the subjects' AUCs. If that is defined, it becomes the
+        *headline*: the metric by which the methods are compared.
+    """
+    scorer = Scorer(labelled, predictions, with_subject_auc=by_subject)
+    by_method = {
         method: scorer.resampled(table, predictions.events.get(method))
         for method, table in predictions.items.items()
     }
-    resampled = {MODEL: fitted.pop(MODEL), CONSTANT: scorer.best_constant(), **fitted}
+    # The results list the model first, then the constant, and then the baselines.
+    resampled = {MODEL: by_method.pop(MODEL), CONSTANT: scorer.best_constant(), **by_method}
     results = _results(labelled, predictions, scorer, resampled)
 
-    tested = labelled.recordings_of(predictions.windows["row"].to_numpy())
+    is_test_recording = labelled.recordings_of(predictions.windows["row"].to_numpy())
     results["verdicts"] = verdicts(results)
     results["notes"] = [
-        *labelled.cohort.dropped_window_notes(tested),
+        *labelled.cohort.dropped_window_notes(is_test_recording),
         *score_caveats(results),
-        *scorer.undefined_notes,
+        *scorer.undefined_metric_notes(),
     ]
 
     items = predictions.items[MODEL]
@@ -75,9 +93,11 @@ def _results(
     scorer: Scorer,
     resampled: dict[str, MetricsByResample],
 ) -> dict[str, Any]:
+    """Build the content of ``results.json``, apart from its verdicts and notes."""
     classes, task = labelled.classes, labelled.task
     model_metrics = metrics.on_test_set(resampled[MODEL])
     baselines = {method: values for method, values in resampled.items() if method != MODEL}
+    # A lead is the model's value minus a baseline's, on the test set and on each resample.
     leads = {
         method: {metric: resampled[MODEL][metric] - values[metric] for metric in values}
         for method, values in baselines.items()
@@ -85,9 +105,10 @@ def _results(
     targets, _, predicted = scorer.arrays(predictions.items[MODEL])
     counts = np.bincount(targets, minlength=len(classes))
 
-    calibration = None
+    calibration = None  # how well the probabilities match the observed frequencies
     if labelled.aggregation.scores_are_probabilities and len(targets):
         scores = {name: scorer.arrays(table).scores for name, table in predictions.items.items()}
+        # Here the constant gives each class its frequency in the test set as its probability.
         scores[CONSTANT] = np.broadcast_to(counts / counts.sum(), scores[MODEL].shape)
         calibration = {name: metrics.calibration(targets, scores[name]) for name in resampled}
 

@@ -1,7 +1,8 @@
 """Check the reference signal of a model that is calibrated on each subject.
 
-Such a model, as one with Euclidean alignment, first adapts to a subject's usual signal: the
-*reference*. Unless the user gives one, the input is its own reference.
+Such a model first adapts to a subject's usual signal, for example by Euclidean alignment. That
+signal is called the *reference*, and has nothing to do with a reference electrode. If the user
+gives no reference, the model is calibrated on the input itself (*self-calibration*).
 """
 
 from omni_fm.extension.errors import InputError
@@ -9,21 +10,24 @@ from omni_fm.inference.transform import Transform
 
 MIN_REFERENCE_WINDOWS = 30
 SELF_CALIBRATION_NOTE = (
-    "The model is calibrated on all of each subject's signal here, the scored windows too. If much "
-    "of that is unusual, such as a seizure, it will look more usual than it is."
+    "The model is calibrated on all of each subject's signal here, including the scored windows. "
+    "If much of that signal is unusual, such as a seizure, it will look more usual than it is."
 )
 
 _MAX_GAIN_RATIO = 3
 
 
 def require_calibrated_model(transform: Transform) -> None:
-    """Refuse a reference that the model would not use."""
+    """Raise an error if the model is not calibrated. Call this when the user gives a reference."""
     if not transform.calibrates:
         raise InputError("This model is not calibrated on a subject. Leave out --calibrate-on.")
 
 
 def require_enough_reference(n_windows: int, remedy: str) -> None:
-    """Refuse a short reference. If it were one seizure, the model would take that as usual."""
+    """Refuse a reference with too few windows. ``remedy`` tells the user how to give more.
+
+    A short reference could be a single seizure, which the model would then treat as usual signal.
+    """
     if n_windows < MIN_REFERENCE_WINDOWS:
         raise InputError(
             f"The model is calibrated on each subject's own signal, and {n_windows} window(s) "

@@ -1,8 +1,9 @@
 """Match an input's channels to those that a multi-channel model was trained with.
 
-A model knows its channels in one of two ways. Most list their names. A model whose adapter bridges
-subjects with different electrodes has several *layouts* instead. A layout is one subject's list of
-channels, with each name hashed, because a channel's name may hold the subject's.
+A model knows its channels in one of two ways. Most models store one list of channel names. A model
+that was fine-tuned on subjects with different electrodes stores several *layouts* instead. A layout
+is one subject's list of channels. Its names are hashed, because a channel's name may contain the
+name of the subject.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,10 @@ _HASH_LENGTH = 12
 def order_by_name(
     expected: Sequence[str], available: Sequence[str], is_scalp: bool, input_name: str
 ) -> list[int]:
-    """Return the position of each expected channel among the available ones."""
+    """Return the position of each expected channel among the available ones.
+
+    A missing channel raises an ``InputError``, whose message calls the input ``input_name``.
+    """
     matcher = Matcher(available, is_scalp)
     positions = [matcher.find(name) for name in expected]
     missing = [name for name, position in zip(expected, positions, strict=True) if position is None]
@@ -33,9 +37,9 @@ def order_by_name(
 
 
 def order_by_layout(layouts: Sequence[Layout], available: Sequence[str]) -> list[int] | None:
-    """Find the layout with exactly these channels, and return where each of its channels is.
+    """Find the layout with exactly the ``available`` channels, in any order.
 
-    Return None if there is no such layout.
+    Return the position in ``available`` of each of its channels, or None if no layout matches.
     """
     hashes = layout_of(available)
     for layout in layouts:
@@ -50,7 +54,10 @@ def layout_of(names: Sequence[str]) -> Layout:
 
 
 def _normalised(names: Sequence[str]) -> Sequence[str | None]:
-    """Use the loosest spelling that still tells all the channels apart."""
+    """Simplify the names as far as possible while they all stay distinct.
+
+    The 10-20 electrode names are tried first, then a standard spelling, then the names unchanged.
+    """
     for normalise in (ten_twenty_site, comparison_key):
         spellings = [normalise(name) for name in names]
         if all(spellings) and len(set(spellings)) == len(names):

@@ -75,7 +75,8 @@ class Embedder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         check_is_fitted(self)
         if is_raw(X):
             raise InputError("A Raw has no rows. Cut it with mne.make_fixed_length_epochs.")
-        if isinstance(X, list) and X and is_epochs(X[0]):  # as cross-validation splits Epochs
+        # scikit-learn's cross-validation turns an Epochs object into a list of Epochs objects.
+        if isinstance(X, list) and X and is_epochs(X[0]):
             X = _concatenate_epochs(X)
         return self.model_.embed(X, self.sfreq, self.modality)
 

@@ -1,4 +1,8 @@
-"""Keep a run's embeddings on disk, so that a frozen encoder sees each window only once."""
+"""Keep a run's embeddings on disk, so that a frozen encoder sees each window only once.
+
+``ShardExamples`` is a selection of stored windows, and its ``rows`` are the numbers that identify
+them. ``Ranks`` stands for the processes of a distributed run.
+"""
 
 from pathlib import Path
 
@@ -16,26 +20,34 @@ from omni_fm.ranks import Ranks
 
 
 class EmbeddingCache:
-    """Embeddings by the encoder's weights and the window's row. All folds of a run share it."""
+    """A cache of embeddings, which all folds of a run share.
+
+    An embedding is looked up by a hash of the encoder's weights and by the window's row number.
+    """
 
     def __init__(self, folder: Path, ranks: Ranks) -> None:
         self._folder = folder
         self._ranks = ranks
-        self._caches: dict[str, RowCache] = {}  # of the latest weights only, to bound the memory
+        # By hash of the weights. Only the latest entry is kept, to limit the memory.
+        self._caches: dict[str, RowCache] = {}
 
     def embeddings(self, encoder: Encoder, examples: ShardExamples) -> np.ndarray:
-        """Return (n_windows, dim)."""
+        """Return the embeddings, (n_windows, dim), and compute only those that are not cached."""
         if not len(examples):
             return np.empty((0, encoder.dim), np.float32)
-        weights = weights_fingerprint(encoder)
-        if weights not in self._caches:
-            self._caches = {weights: RowCache(self._ranks, self._folder / weights)}
-        return self._caches[weights].get(
+        fingerprint = weights_fingerprint(encoder)
+        if fingerprint not in self._caches:
+            self._caches = {fingerprint: RowCache(self._ranks, self._folder / fingerprint)}
+        return self._caches[fingerprint].get(
             examples.rows, lambda rows: examples.at(rows).embeddings(encoder)
         )
 
     def probabilities(self, classifier: Classifier, examples: ShardExamples) -> np.ndarray:
-        """Return (n_windows, n_classes). The encoder is skipped if its embeddings are cached."""
+        """Return the classifier's probabilities, (n_windows, n_classes).
+
+        The cache is used if it belongs to this encoder, and the classifier needs nothing but
+        embeddings. Otherwise the whole classifier runs on the windows.
+        """
         if not (
             needs_only_embeddings(classifier)
             and weights_fingerprint(classifier.encoder) in self._caches

@@ -1,7 +1,11 @@
 """Select windows of a shard set, and read them or run a network on them.
 
-``ShardExamples`` is the platform's implementation of the plugin contract ``Examples``. A *row* is
-a window's row in the shard set's index, and a *position* counts within one selection.
+A *shard set* is a stored collection of windows. Its *index* is a table with one row for each
+window. A *row* is a window's row number in the whole index, whereas a *position* counts from 0
+within one selection of windows.
+
+``ShardExamples`` implements the protocol ``Examples``, through which plugins get their training and
+test windows.
 """
 
 from collections.abc import Callable
@@ -22,7 +26,19 @@ from omni_fm.shards.shard_set import ShardSet
 
 @dataclass(frozen=True)
 class ShardExamples:
-    """Some windows of a source, with their classes if those are known. It starts out empty."""
+    """A selection of windows. A new object is empty, and ``at`` selects windows from its source.
+
+    Attributes
+    ----------
+    source : ShardSource
+        Reads the windows, and prepares them for the model.
+    ranks : Ranks
+        The processes of a distributed run, which share the computation.
+    rows : ndarray of int, shape (n_windows,)
+        The selected windows.
+    targets : ndarray of int, shape (n_windows,), or None
+        The class of each window, if it is known.
+    """
 
     source: ShardSource
     ranks: Ranks
@@ -43,9 +59,11 @@ class ShardExamples:
         return replace(self, rows=rows, targets=targets)
 
     def select(self, positions: np.ndarray, targets: np.ndarray | None = None) -> Self:
+        """Return the windows at these positions of the selection. The old targets are not kept."""
         return self.at(self.rows[positions], targets)
 
     def read(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return windows (n, channels, time), and the sampling rate of each."""
         return self.source.read(self.rows[positions])
 
     def read_row(self, row: int) -> tuple[np.ndarray, float]:
@@ -54,6 +72,8 @@ class ShardExamples:
         return signals[0], float(sfreq[0])
 
     def map(self, function: Callable[[np.ndarray, float], np.ndarray]) -> np.ndarray:
+        """Apply ``function(signals, sfreq)`` to all windows in batches, and cache the results."""
+
         def forward(signals: np.ndarray, sfreq: np.ndarray) -> np.ndarray:
             return function(signals, float(sfreq[0]))
 
@@ -69,16 +89,17 @@ class ShardExamples:
         return self._run(embedding_forward(network), "embedding")
 
     def probabilities(self, classifier: nn.Module) -> np.ndarray:
-        """Return (n_windows, n_classes)."""
+        """Return the classifier's probabilities, (n_windows, n_classes)."""
         classifier.to(self.ranks.device).eval()
         return self._run(probability_forward(classifier), "scoring")
 
     def _run(self, forward: Forward, activity: str) -> np.ndarray:
+        """Apply ``forward`` to all windows. ``activity`` is the label of the progress bar."""
         batches = self.source.batch_positions(self.rows)
         return run_on_ranks(lambda batch: forward(*self.read(batch)), batches, self.ranks, activity)
 
 
 def untransformed_examples(shards: ShardSet, ranks: Ranks) -> ShardExamples:
-    """Give windows just as they were sharded, which is how baselines take them."""
+    """Return an empty selection that reads windows exactly as stored, as baselines need them."""
     every_recording = np.full(len(shards.recordings), True)
     return ShardExamples(ShardSource(shards, every_recording, Transform()), ranks)

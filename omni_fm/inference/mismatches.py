@@ -1,7 +1,8 @@
 """Say how an input differs from what a model was trained on.
 
-Every source describes its input as an ``InputSummary``, and every command shows the notes of
-``find_mismatches``. A mismatch is a warning: the model can run, but may do far worse.
+The code that reads an input describes it as an ``InputSummary``. ``find_mismatches`` compares that
+with ``config.preprocessing``, which lists the settings of the model's training data. A mismatch is
+only a warning: the model can run, but may do far worse.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,14 +17,14 @@ from omni_fm.signals.resampling import same_sfreq
 
 _COMPARED_SETTINGS = ("window", "montage", "notch", "highpass", "lowpass", "multichannel")
 _NEW_LAYOUT = (
-    "These are not channels that the model was fine-tuned with, so it takes them by position, as "
-    "a new subject's."
+    "These are not channels that the model was fine-tuned with, so it treats them as the channels "
+    "of a new subject, and takes them by position."
 )
 
 
 @dataclass(frozen=True)
 class InputSummary:
-    """What is known of some windows.
+    """The properties of an input's windows that are compared with the training data.
 
     Attributes
     ----------
@@ -54,20 +55,23 @@ class InputSummary:
 def find_mismatches(config: ModelConfig, transform: Transform, summary: InputSummary) -> list[str]:
     """Return one note for each way in which the input is unlike the model's training data."""
     notes = []
-    trained_on = [each for each in config.preprocessing if each.modality == summary.modality]
+    trained_on = [
+        settings for settings in config.preprocessing if settings.modality == summary.modality
+    ]
     if summary.modality and not trained_on:
-        known = config.preprocessing[0].modality
-        notes.append(f"The input is {summary.modality}, and the model knows only {known}.")
+        known_modality = config.preprocessing[0].modality
+        notes.append(f"The input is {summary.modality}, and the model knows only {known_modality}.")
     trained_on = trained_on or config.preprocessing
-    # If the model knows several sampling rates, it can do with the bands of the lowest.
-    lowest = min(trained_on, key=lambda settings: settings.sfreq)
+    # If the model was trained at several sampling rates, the input needs only the frequencies that
+    # the lowest of them contains.
+    lowest_sfreq_settings = min(trained_on, key=lambda settings: settings.sfreq)
 
     if summary.settings:
         notes += _other_settings(config, trained_on, summary.settings)
     if summary.is_epochs:
-        notes += _skipped_preprocessing(lowest)
+        notes += _skipped_preprocessing(lowest_sfreq_settings)
     notes += _other_sfreq(config, transform, trained_on, summary.sfreq)
-    notes += _missing_bands(lowest, summary)
+    notes += _missing_bands(lowest_sfreq_settings, summary)
     if summary.has_new_layout:
         notes.append(_NEW_LAYOUT)
     return notes
@@ -85,14 +89,15 @@ def _other_settings(
     trained_on: Sequence[ResolvedPreprocessing],
     settings: ResolvedPreprocessing,
 ) -> Iterator[str]:
-    # Of imported weights, only the window's length is known.
+    # For weights that were trained outside omni-fm, only the window length is known.
     for key in ("window",) if config.is_imported else _COMPARED_SETTINGS:
-        trained_values = [getattr(each, key) for each in trained_on]
+        trained_values = [getattr(trained, key) for trained in trained_on]
         if getattr(settings, key) not in trained_values:
             yield _differs(key, getattr(settings, key), trained_values[0])
 
 
 def _skipped_preprocessing(trained: ResolvedPreprocessing) -> Iterator[str]:
+    """Warn that Epochs do not get the montage and filters that the training data had."""
     values = {key: getattr(trained, key) for key in ("montage", "highpass", "lowpass")}
     steps = [f"{key}={value}" for key, value in values.items() if value not in (None, "recorded")]
     if steps:
@@ -108,29 +113,34 @@ def _other_sfreq(
     trained_on: Sequence[ResolvedPreprocessing],
     sfreq: float,
 ) -> Iterator[str]:
-    known = [settings.sfreq for settings in trained_on]
+    """Warn if the windows' sampling rate is new to the model, and that may harm the output."""
+    known_sfreqs = [settings.sfreq for settings in trained_on]
     modalities = {settings.modality for settings in trained_on}
-    known += [value for modality, value in config.sharded_at.items() if modality in modalities]
-    if any(same_sfreq(sfreq, value) for value in known):
+    # ``sharded_at`` has the sampling rates of the fine-tuning windows before they were resampled.
+    known_sfreqs += [
+        value for modality, value in config.sharded_at.items() if modality in modalities
+    ]
+    if any(same_sfreq(sfreq, value) for value in known_sfreqs):
         return
     # Resampling down is harmless: it gives just the band that the model knows.
-    is_upsampled = transform.resamples and sfreq < min(known)
-    # An encoder may take any rate as it is, but its classifier was fitted at one.
+    is_upsampled = transform.resamples and sfreq < min(known_sfreqs)
+    # An encoder may work at any sampling rate, but its classifier knows only those of training.
     is_new_to_classifier = not transform.resamples and bool(config.classes)
     if is_upsampled or is_new_to_classifier:
-        yield _differs("sfreq", f"{sfreq:g}", f"{known[0]:g}")
+        yield _differs("sfreq", f"{sfreq:g}", f"{known_sfreqs[0]:g}")
 
 
 def _missing_bands(trained: ResolvedPreprocessing, summary: InputSummary) -> Iterator[str]:
-    highest_trained = min(trained.lowpass or trained.sfreq, trained.sfreq / 2)
+    """Warn if the input lacks high frequencies that the training data had."""
+    highest_trained_hz = min(trained.lowpass or trained.sfreq, trained.sfreq / 2)
     sfreq, lowpass = summary.recorded_sfreq, summary.recorded_lowpass
-    if sfreq <= trained.sfreq / 2 and sfreq / 2 < highest_trained:
+    if sfreq <= trained.sfreq / 2 and sfreq / 2 < highest_trained_hz:
         yield (
             f"The input has signal sampled at {sfreq:g} Hz, and the model's windows were at "
             f"{trained.sfreq:g} Hz. Anything that the model learnt above {sfreq / 2:g} Hz is not "
             "there."
         )
-    elif lowpass is not None and lowpass < 0.9 * min(highest_trained, sfreq / 2):
+    elif lowpass is not None and lowpass < 0.9 * min(highest_trained_hz, sfreq / 2):
         yield (
             f"The input is low-passed at {lowpass:g} Hz. Unless the model's training recordings "
             "were too, its output may be far off. Give it the signal unfiltered."

@@ -1,4 +1,8 @@
-"""Load a model, and run it on arrays and on MNE's objects."""
+"""Load a model, and run it on arrays and on MNE's objects.
+
+A *calibrated* model adapts to each subject, for example by whitening the channels. The signal that
+it adapts to is the public argument ``calibrate_on``, which the private code calls ``reference``.
+"""
 
 import logging
 from typing import Any, TypeAlias
@@ -84,8 +88,8 @@ class Model:
 
         Notes
         -----
-        A model whose output depends on a window's whole channel takes an array or Epochs as all
-        the windows of one channel.
+        Some models also use statistics of the whole channel that a window comes from. For an
+        array or Epochs, they assume that all the windows come from one channel.
 
         Examples
         --------
@@ -138,6 +142,7 @@ class Model:
         modality: Modality | None,
         reference: Any,
     ) -> np.ndarray:
+        """Check the input, and apply ``forward``, which gives ``n_outputs`` values per window."""
         sfreq = _agreed_sfreq(sfreq, x, reference)
         if reference is not None and (is_raw(x) or is_raw(reference)):
             raise InputError("calibrate_on takes a Raw only in omni_fm.predict. Use that.")
@@ -190,11 +195,12 @@ def as_model(model: StrPath | Model) -> Model:
 
 
 def config_of(model: Model) -> ModelConfig:
-    """Return a model's config. It is no attribute, because its class is not public."""
+    """Return a model's config. This is a function, to keep the config out of the public API."""
     return model._config
 
 
 def transform_of(model: Model) -> Transform:
+    """Return the steps, such as resampling, that make windows fit this model."""
     return Transform.of_model(model._config, encoder_of(model.network))
 
 

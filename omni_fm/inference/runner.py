@@ -1,6 +1,7 @@
-"""Pass transformed windows through a network, in batches, on one rank or on several.
+"""Pass windows through a network, in batches, on one rank or on several.
 
-A *rank* is one of the processes of a distributed job.
+A *rank* is one of the processes of a distributed job. A *source* reads windows, and its method
+``transformed`` makes them fit the model, for example by resampling.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +35,7 @@ def probability_forward(classifier: nn.Module) -> Forward:
 
 
 def run_batch(forward: Forward, source: WindowSource, batch: SourceBatch) -> np.ndarray:
-    """Transform a batch of one window or more, and return the network's output for each."""
+    """Transform a batch that is not empty, and return the network's output for each window."""
     outputs = [
         forward(source.transformed(piece), np.full(len(piece.keys), piece.model_sfreq))
         for piece in batch.split()
@@ -70,8 +71,10 @@ def run_on_ranks(
     with progress(activity, int(windows_done[-1]), "windows") as update:
         for number in range(ranks.rank, len(batches), ranks.size):
             local_results.append(compute(batches[number]))
+            # The progress includes the batches that the other ranks compute at the same time.
             update(windows_done[min(number + ranks.size, len(batches)) - 1])
     by_rank = ranks.gather(local_results)
+    # The ranks took the batches in turn. Restore the order of the batches, then of the windows.
     results = [by_rank[number % ranks.size][number // ranks.size] for number in range(len(batches))]
     return np.concatenate(results)[np.argsort(np.concatenate(batches))]
 

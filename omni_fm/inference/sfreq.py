@@ -12,8 +12,9 @@ def trained_sfreq(
 ) -> float:
     """Choose, for windows at ``sfreq``, one of the sampling rates that a model was trained on.
 
-    Rates of the same modality come first. If several remain and ``sfreq`` is none of them, the
-    user has to choose.
+    ``trained_on`` lists the preprocessing settings of the model's training data. Only those of the
+    windows' modality are considered, or all if there are none. If they have several sampling rates
+    and ``sfreq`` is not one of them, an error asks the user to choose.
     """
     candidates = {settings.sfreq for settings in trained_on if settings.modality == modality}
     candidates = candidates or {settings.sfreq for settings in trained_on}
@@ -29,5 +30,5 @@ def trained_sfreq(
 
 
 def unchanged_sfreq(sfreq: float, modality: str | None) -> float:
-    """The choice for a model that takes windows at any sampling rate."""
+    """Return ``sfreq``. This is used for a model that takes any sampling rate."""
     return sfreq

@@ -1,14 +1,19 @@
-"""Turn a source's windows into a network's input. This is the only place where that is done.
+"""Turn windows into a network's input. This is the only place where that is done.
 
-The steps, in order:
+A *source* (``WindowSource``) reads the windows, from stored shards, a recording or an array. They
+then go through these steps, in order:
 
-1. **Channel order.** A source asks ``Transform.channel_order``, and reads its channels so.
-2. **Sampling rate.** Windows are resampled to a rate that the model was trained on.
-3. **Calibration.** Some encoders adapt to each subject, using that subject's *reference* signal.
-4. **Context.** Some encoders get a second row with statistics of the window's whole channel.
+1. **Channel order.** The source asks ``Transform.channel_order``, and reads channels in that order.
+2. **Sampling rate.** Windows are resampled to a sampling rate that the model was trained on.
+3. **Calibration.** Some encoders adapt to each subject, for example by whitening. This is computed
+   from the subject's usual signal, called the *reference* (which is not a reference electrode).
+4. **Context.** Some encoders get an extra channel with statistics of the window's whole channel.
 
-An encoder asks for these steps through the flags of its ``InputNeeds``. The sources do not read
-those flags: they only offer what a step may ask for.
+An encoder asks for these steps through the flags of its ``InputNeeds``. A source only supplies the
+data that a step may need.
+
+A *layout* is one subject's list of channels. A model has layouts if its *adapter*, the plugin that
+fits the encoder to a task, can take subjects with different electrodes.
 """
 
 import math
@@ -31,8 +36,10 @@ from omni_fm.signals.resampling import resample_windows, same_sfreq
 
 VALUES_PER_FORWARD_PASS = 2**18
 
-# What one subject's windows pass through, and the encoder's method that makes it from a reference.
+# A function that takes one subject's windows, and returns them calibrated.
 Calibration = Callable[[np.ndarray], np.ndarray]
+# The encoder's method that makes a Calibration. Its argument is a function that reads the subject's
+# reference in batches.
 Calibrate = Callable[[Callable[[], Iterable[np.ndarray]]], Calibration]
 
 
@@ -62,7 +69,8 @@ class SourceBatch:
     sfreq, model_sfreq : float
         The sampling rate of ``signals``, and the one that they will be resampled to.
     keys : ndarray, shape (n_windows,)
-        What the source knows each window by, such as its row in a shard set's index.
+        Numbers with which the source can look up each window's subject and channel statistics.
+        Their meaning depends on the source: a window's number, or its channel's number.
     """
 
     signals: np.ndarray
@@ -80,7 +88,7 @@ class SourceBatch:
 
 
 class WindowSource(ABC):
-    """Where windows come from. Its methods give what the transform needs beyond the windows."""
+    """Base class of the sources. Its methods supply the data for calibration and context."""
 
     def __init__(self, transform: "Transform") -> None:
         self.transform = transform
@@ -116,7 +124,7 @@ class Transform:
     channels : list of str
         The channels that the model takes together, if it knows them by name.
     layouts : list of Layout
-        The sets of channels that it knows, if its adapter bridges several.
+        The lists of channels that the model was fine-tuned with, if it takes several.
     calibrate : callable or None
         The encoder's ``calibrate``, if it is calibrated on each subject.
     """
@@ -141,7 +149,7 @@ class Transform:
         return replace(self, needs=encoder.needs, calibrate=calibrate)
 
     def bridging(self, layouts: Sequence[Layout]) -> Self:
-        """Return a copy for an encoder that an adapter will make take all of these layouts."""
+        """Return a copy for a model whose adapter will accept all of these layouts."""
         needs = replace(self.needs, any_channels=True)
         return replace(self, needs=needs, channels=(), layouts=layouts)
 
@@ -165,8 +173,9 @@ class Transform:
     ) -> list[int]:
         """Return the positions in ``names`` of the channels to read, in the model's order.
 
-        A missing channel is refused if the model knows its channels by name. Channels that fit
-        none of a model's layouts are taken as they come, as a new subject's.
+        If the model knows its channels by name, a missing channel is an error, whose message calls
+        the input ``input_name``. Channels that fit none of the model's layouts are assumed to be
+        those of a new subject, and keep their order.
         """
         order = None
         if self.layouts:
@@ -189,10 +198,10 @@ class Transform:
         return windows
 
     def common_shape(self, formats: Sequence[WindowFormat]) -> tuple[int, int]:
-        """Return the one (channels, samples) that all these formats end up with, or refuse them."""
+        """Return the (channels, samples) that all formats share after resampling, or refuse."""
         shapes = {self._output_shape(window_format) for window_format in formats}
         if self.needs.any_channels and len({samples for _, samples in shapes}) > 1:
-            durations = sorted({each.samples / each.sfreq for each in formats})
+            durations = sorted({window.samples / window.sfreq for window in formats})
             raise InputError(
                 f"These windows are of {listing(f'{seconds:g} s' for seconds in durations)}, and "
                 "the model needs one length. Shard all with the same window, as --spec trials does."
@@ -210,12 +219,15 @@ class Transform:
         """Return (channels, samples) after resampling, or refuse what the encoder cannot take."""
         channels, samples, sfreq, model_sfreq = window_format
         if not same_sfreq(sfreq, model_sfreq):
-            exact = samples * model_sfreq / sfreq
+            exact_length = samples * model_sfreq / sfreq
             multiple = self.needs.samples_multiple
-            accepted = self.needs.samples or round(exact / multiple) * multiple
-            # A length that misses the encoder's only through rounding is taken as the encoder's.
-            is_close = accepted > 0 and abs(accepted - exact) <= math.ceil(model_sfreq / sfreq)
-            samples = accepted if is_close else max(1, round(exact))
+            accepted_length = self.needs.samples or round(exact_length / multiple) * multiple
+            # Use the length that the encoder accepts if the difference is only rounding, which
+            # means up to one sample of the original signal.
+            is_close = accepted_length > 0 and abs(accepted_length - exact_length) <= math.ceil(
+                model_sfreq / sfreq
+            )
+            samples = accepted_length if is_close else max(1, round(exact_length))
         self.needs.check(channels, samples, model_sfreq)
         return channels, samples
 
@@ -230,6 +242,7 @@ class Transform:
     def _calibrated(
         self, windows: np.ndarray, keys: np.ndarray, source: WindowSource, calibrate: Calibrate
     ) -> np.ndarray:
+        """Apply each subject's calibration, which is computed at first use and then kept."""
         subjects = source.subjects(keys)
         calibrated = np.empty(windows.shape, np.float32)
         for subject in np.unique(subjects).tolist():
@@ -240,5 +253,6 @@ class Transform:
         return calibrated
 
     def _reference(self, source: WindowSource, subject: int) -> Iterator[np.ndarray]:
+        """Yield a subject's reference windows in batches, at the model's sampling rate."""
         for batch in source.reference_batches(subject):
             yield from map(self._resampled, batch.split())

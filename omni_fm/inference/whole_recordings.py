@@ -1,7 +1,7 @@
 """Run a network over a whole recording, and keep every window's output in memory.
 
-This serves ``embed`` and ``Model``. ``predict`` reads the same source, but streams its output to
-a file.
+``omni_fm.embed`` and ``Model`` use this. ``omni_fm.predict`` cuts recordings in the same way, but
+streams its output to a file.
 """
 
 import logging
@@ -29,9 +29,27 @@ def run_on_recording(
     recording: Recording,
     user_settings: Preprocessing,
 ) -> tuple[np.ndarray, pd.DataFrame]:
-    """Return a row of output for each window, and a table like a shard set's index.
+    """Cut a recording into windows, and apply a network to them.
 
-    Warnings about the recording are logged under its ``name``.
+    Parameters
+    ----------
+    forward : callable
+        Maps a batch of windows and their sampling rates to the network's output.
+    config : ModelConfig
+        Holds the preprocessing that the model was trained with.
+    transform : Transform
+        The steps, such as resampling, that make windows fit the model.
+    name : str
+        The recording's name in the table and in logged warnings.
+    recording : Recording
+    user_settings : Preprocessing
+        Settings that replace those of the model.
+
+    Returns
+    -------
+    outputs : ndarray, shape (n_windows, n_outputs)
+    index : DataFrame
+        One row for each window, with its channel, its onset and its recording.
     """
     prepared = prepare_recording(config, transform, recording, user_settings)
     source = RecordingSource(transform, prepared)
@@ -51,7 +69,8 @@ def run_on_recording(
     for note in notes:
         log.warning("%s: %s", name, note)
 
-    names = np.array([*channel_names(prepared), ""])  # a multi-channel window has channel -1
+    # A multi-channel window has the channel number -1, which selects the empty name at the end.
+    names = np.array([*channel_names(prepared), ""])
     index = {
         "dataset": recording.dataset,
         "subject": recording.subject or name,

@@ -1,4 +1,5 @@
-"""The model folder: its config, weights, card and baselines, on disk and on the Hub.
+"""Save, load and share model folders.
 
-Running a model on signals is the job of ``omni_fm.inference``.
+A *model folder* holds a model's config, its weights, its model card, and the classical baselines
+that were fitted beside it. Running a model on signals is the job of ``omni_fm.inference``.
 """

@@ -1,4 +1,9 @@
-"""Save and load the baselines that were fitted beside a model, as text files in its folder."""
+"""Save and load the baselines that were fitted beside a model, as text files in its folder.
+
+A *baseline* is a classical estimator that the model is compared with. It is a plugin, and converts
+its fitted parameters to and from text. ``position`` is its place in the model's list of baselines,
+counted from 0.
+"""
 
 import hashlib
 from pathlib import Path
@@ -25,12 +30,17 @@ def _checksum(text: str) -> str:
 def save_baseline(
     folder: Path, position: int, choice: Choice, baseline: Baseline, thresholds: Thresholds
 ) -> SavedBaseline:
+    """Write a baseline's file, and return its entry for the model's config.
+
+    ``choice`` is the plugin's name and options, with which the baseline can be built again.
+    """
     text = baseline.dumps()
     write_text(baseline_path(folder, position), text)
     return SavedBaseline(baseline=choice, sha256=_checksum(text), **thresholds.model_dump())
 
 
 def load_baseline(folder: Path, position: int, saved: SavedBaseline) -> Baseline:
+    """Build the baseline that the config's entry ``saved`` describes, and load its parameters."""
     text = read_text(baseline_path(folder, position), MAX_BYTES)
     if _checksum(text) != saved.sha256:
         raise DamagedFile(

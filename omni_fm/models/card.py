@@ -1,4 +1,8 @@
-"""Write the model card, which is the README.md of a model folder. It names no subject."""
+"""Write the model card, which is the README.md of a model folder. It names no subject.
+
+``results`` is the content of a run's ``results.json``. Its ``notes`` and ``verdicts`` are sentences
+on the limits of the scores, such as a baseline that the model does not beat.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -45,7 +49,10 @@ def for_transformers(card: str) -> str:
 
 
 def users_words(config: ModelConfig) -> dict[str, list[str]]:
-    """List the config's free text, so that its owner can check that none identifies a person."""
+    """List the free text in a config by topic, such as the names of datasets and classes.
+
+    Before sharing a model, its owner can then check that none of this text identifies a person.
+    """
     option_words = []
     for choice in (config.encoder, config.objective, config.adapter, config.task):
         for value in choice.options.values() if choice else ():
@@ -64,12 +71,11 @@ def users_words(config: ModelConfig) -> dict[str, list[str]]:
 
 def _introduction(config: ModelConfig, n_parameters: int) -> Iterator[str]:
     if config.classes:
-        purpose, method = (
-            f"tells apart {escape_markdown(', '.join(config.classes))}",
-            "predict_proba",
-        )
+        purpose = f"tells apart {escape_markdown(', '.join(config.classes))}"
+        method = "predict_proba"
     else:
-        purpose, method = "embeds EEG", "embed"
+        purpose = "embeds EEG"
+        method = "embed"
     yield f"# {escape_markdown(config.encoder.name)}"
     yield ""
     yield f"An omni-fm model that {purpose}. Its encoder has {n_parameters:,} parameters."
@@ -100,7 +106,7 @@ def _input_section(config: ModelConfig) -> Iterator[str]:
             f"| {settings.montage} | {settings.notch} "
             f"| {settings.highpass or 'none'} | {settings.lowpass or 'none'} |"
         )
-    if config.layouts:
+    if config.layouts:  # the model takes subjects with different sets of channels
         counts = ", ".join(map(str, config.channel_counts))
         yield ""
         yield (
@@ -122,6 +128,7 @@ def _scores_section(results: Mapping[str, Any]) -> Iterator[str]:
         [
             metric,
             *(score_text(scores[metric]) for scores in scores_by_method.values()),
+            # An interval is [low, high], or None if the metric has none.
             interval_text(*results["intervals"]["model"][metric] or ()),
         ]
         for metric in results["metrics"]

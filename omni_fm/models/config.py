@@ -1,6 +1,15 @@
 """Read and describe a model folder's ``config.json``, without importing torch.
 
 The names of the fields are the stored format, which docs/formats.md describes.
+
+Terms used here:
+
+- A ``Choice`` is a plugin's name with its options. The *objective* is the plugin that computes the
+  pretraining loss, the *task* labels the windows, and the *adapter* fits the encoder to the task,
+  as a linear probe does. A *baseline* is a classical estimator that is scored beside the model.
+- The *leakage guard* refuses to test a model on subjects that it was trained on.
+- In a *transfer*, a model is fine-tuned on *source* subjects and adapted to *target* subjects.
+- *Imported* weights were trained outside omni-fm.
 """
 
 import hashlib
@@ -42,7 +51,8 @@ class SeenSubjects(Options):
     hashes : dict
         For each stage of training, the hashes of its subjects' names.
     corpora : dict
-        For each stage, whole corpora. Of imported weights, no more than this is known.
+        For each stage, the names of whole corpora that it used. This is for imported weights,
+        whose individual subjects are not known.
     held_out : list of str
         Hashes of the subjects of ``corpora`` whom the imported fine-tuning did not use.
     """
@@ -80,6 +90,7 @@ class TrainingStage(Options):
     source: str | None = None  # the name of the weights, if they were trained outside omni-fm
 
     def describe(self) -> str:
+        """Describe this stage in one sentence, as for the model card."""
         data = ", ".join(self.datasets) or "unknown data"
         if self.simulated:
             data += " (simulated)"
@@ -89,7 +100,7 @@ class TrainingStage(Options):
         return f"{self.stage.capitalize()}{where} on {data}."
 
     def leakage_caveat(self) -> str | None:
-        """Say what the leakage guard cannot know of this stage."""
+        """For imported weights, say what the leakage guard cannot check. Otherwise return None."""
         if not self.source:
             return None
         if not self.datasets:
@@ -112,7 +123,7 @@ def leakage_caveats(history: Iterable[TrainingStage]) -> list[str]:
 def without_folders(source: str) -> str:
     """Cut a local path to its file name, because models get shared and a path may name a person.
 
-    A name on the Hub stays whole.
+    Anything else, such as a model's name on the Hugging Face Hub, is returned unchanged.
     """
     path = Path(source).expanduser()
     return path.name if path.is_absolute() or os.path.lexists(path) else source
@@ -129,7 +140,8 @@ class Thresholds(Options):
     event_threshold : float or None
         The same for the windows that are joined into events.
     learnt : dict
-        What ``Task.learn`` returned for the training and validation subjects.
+        Further values that the task fitted on the training and validation subjects, in
+        ``Task.learn``. An example is the coefficients of a regression on surgical outcome.
     """
 
     threshold: float | None = None
@@ -141,11 +153,11 @@ class SavedBaseline(Thresholds):
     """A fitted baseline. Its parameters are in ``baseline-N.txt``, where N counts from 1."""
 
     baseline: Choice
-    sha256: str
+    sha256: str  # the checksum of that file's text
 
 
 class Findings(Options):
-    """What ``predict`` reports as events."""
+    """The classes that ``omni-fm predict`` reports as events, and how it finds those events."""
 
     classes: list[str] = Field(default_factory=list)
     on_all_channels: bool = False  # whether events come from the mean over the channels
@@ -173,12 +185,13 @@ class ModelConfig(Thresholds):
     shape: Shape
     # The channels' names in order, if the encoder takes several channels together.
     channels: list[str] = Field(default_factory=list)
-    # If the adapter bridges different sets of channels: each set, as hashed names in order.
+    # If the adapter takes subjects with different channels: each such list, with hashed names.
     layouts: list[Annotated[list[str], Field(min_length=1)]] = Field(default_factory=list)
     # After a transfer: the fewest channels that a target subject had.
     target_channels: int | None = Field(None, ge=1)
+    # The distinct settings with which the training recordings were filtered and cut.
     preprocessing: list[ResolvedPreprocessing] = Field(min_length=1)
-    # The sampling rate of fine-tuning's shards, before they were resampled to the model's.
+    # The sampling rate of the fine-tuning windows, before they were resampled for the model.
     sharded_at: dict[Modality, Annotated[float, Field(ge=1, le=1e5)]] = Field(default_factory=dict)
     objective: Choice | None = None
     adapter: Choice | None = None
@@ -199,18 +212,19 @@ class ModelConfig(Thresholds):
 
     @property
     def is_transfer(self) -> bool:
-        """Whether the model was fine-tuned on a source, for use on a target."""
+        """Whether the model was made by a transfer from source subjects to target subjects."""
         return self.target_channels is not None
 
     @property
     def is_imported(self) -> bool:
         """Whether all of the model's training took place outside omni-fm."""
+        # A classifier that was trained in omni-fm always has a task.
         has_imported_head = bool(self.classes) and not self.task
         all_elsewhere = bool(self.history) and all(stage.source for stage in self.history)
         return has_imported_head or all_elsewhere
 
     def cautions(self) -> list[str]:
-        """Return what every use of this model should say about its training."""
+        """Return the warnings about the model's training that are shown whenever it is used."""
         notes = []
         if any(stage.simulated for stage in self.history):
             notes.append("The model has learnt from simulated data.")
@@ -226,6 +240,7 @@ class ModelConfig(Thresholds):
 
 
 def read_config(folder: Path) -> ModelConfig:
+    """Read and validate the ``config.json`` of a model folder."""
     text = read_text(folder / CONFIG, _MAX_CONFIG_BYTES)
     if re.search(r'^ *"model_type": "omni-fm"', text, re.M):
         raise InputError(

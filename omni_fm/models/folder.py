@@ -21,6 +21,7 @@ def load_network(folder: Path) -> tuple[ModelConfig, nn.Module]:
     config = usable_config(folder)
     tensors, _ = read_tensors(folder / WEIGHTS)
     # Building draws initial weights, which must not change the caller's random numbers.
+    # ``no_larger_than`` stops a wrong config before its network fills the memory.
     with torch.random.fork_rng(devices=[]), no_larger_than(tensors, folder / WEIGHTS):
         network = build_network(config)
     load_strictly(network, tensors, folder / WEIGHTS)
@@ -42,12 +43,16 @@ def save_model(
 def write_card(
     folder: Path, config: ModelConfig, network: nn.Module, results: Mapping[str, Any]
 ) -> None:
+    """Write the model card, the README.md that describes the model and its scores."""
     n_parameters = sum(parameter.numel() for parameter in encoder_of(network).parameters())
     write_text(folder / CARD, model_card(config, n_parameters, results))
 
 
 def _without_local_paths(config: ModelConfig) -> ModelConfig:
-    """Shorten the option ``weights``, whose file a saved model no longer needs."""
+    """Cut the path in a plugin's option ``weights`` to its file name.
+
+    A path may name a person, and the saved model no longer needs that file.
+    """
     changes = {}
     for kind, choice in (("encoder", config.encoder), ("objective", config.objective)):
         if choice and isinstance(choice.options.get("weights"), str):

@@ -17,7 +17,7 @@ _BASELINES = "baseline-*.txt"
 
 
 def parse(text: str) -> tuple[str, str | None]:
-    """Return the repository, and the revision if one is named."""
+    """Split ``OWNER/NAME@REVISION`` into the repository and the revision, which may be None."""
     prefix = next((prefix for prefix in PREFIXES if text.startswith(prefix)), "")
     match = REPOSITORY.fullmatch(text.removeprefix(prefix).rstrip("/"))
     if not match:
@@ -26,7 +26,10 @@ def parse(text: str) -> tuple[str, str | None]:
 
 
 def download(text: str) -> Path:
-    """Fetch a model's own files into the Hub's cache, and nothing else of its repository."""
+    """Download a model into the Hub's local cache, and return its folder.
+
+    Only the files of an omni-fm model are fetched, whatever else the repository holds.
+    """
     from huggingface_hub import snapshot_download
 
     repository, revision = parse(text)
@@ -36,8 +39,8 @@ def download(text: str) -> Path:
         if not (folder / CONFIG).is_file():
             raise InputError(f"{repository} on the Hub has no {CONFIG}, so it is not a model.")
         read_config(folder)
-        wanted = [CONFIG, WEIGHTS, CARD, _BASELINES]
-        return Path(snapshot_download(repository, revision=revision, allow_patterns=wanted))
+        model_files = [CONFIG, WEIGHTS, CARD, _BASELINES]
+        return Path(snapshot_download(repository, revision=revision, allow_patterns=model_files))
 
 
 def upload(folder: Path, files: Sequence[str], repository: str, public: bool) -> tuple[str, bool]:
@@ -54,9 +57,9 @@ def upload(folder: Path, files: Sequence[str], repository: str, public: bool) ->
                 "choose another name."
             )
         # An earlier upload may have had more baselines than this one.
-        stale = set(fnmatch.filter(api.list_repo_files(repository), _BASELINES)) - set(files)
+        stale_files = set(fnmatch.filter(api.list_repo_files(repository), _BASELINES)) - set(files)
         changes = [
-            *(CommitOperationDelete(name) for name in sorted(stale)),
+            *(CommitOperationDelete(name) for name in sorted(stale_files)),
             *(CommitOperationAdd(name, folder / name) for name in files),
         ]
         api.create_commit(repository, changes, commit_message="Upload an omni-fm model")
@@ -65,7 +68,7 @@ def upload(folder: Path, files: Sequence[str], repository: str, public: bool) ->
 
 @contextmanager
 def _hub_errors_as_messages(repository: str) -> Iterator[None]:
-    """Turn failures into messages, and keep the client's progress bars to terminals."""
+    """Turn the Hub client's errors into ``InputError``, and show progress only on a terminal."""
     from huggingface_hub import errors, utils
 
     hide_bars = not (sys.stderr.isatty() or utils.are_progress_bars_disabled())

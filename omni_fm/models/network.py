@@ -1,4 +1,10 @@
-"""Build the torch module that a model's config describes, and find its parts."""
+"""Build the torch module that a model's config describes, and find its parts.
+
+Every network contains an *encoder*, which turns windows into embeddings. In a pretrained model, an
+*objective* wraps the encoder and computes the training loss. In a fine-tuned model, an *adapter*
+has built a classifier around the encoder. All three are plugins, which ``registry.build`` makes
+from their names and options in the config.
+"""
 
 from dataclasses import replace
 
@@ -16,13 +22,17 @@ def build_encoder(config: ModelConfig) -> Encoder:
     """Make the config's encoder, with random weights."""
     encoder = registry.build("encoder", config.encoder, WindowShape(**config.shape.model_dump()))
     needs = encoder.needs
-    # Much longer windows are cut into pieces, by default of the length that it was built for.
+    # The encoder cuts a much longer window into pieces of ``piece`` samples. If it sets no such
+    # length, use the only length that it accepts, or else the length that it was built for.
     encoder.needs = replace(needs, piece=needs.piece or needs.samples or config.shape.samples)
     return encoder
 
 
 def load_outside_weights(encoder: Encoder) -> list[TrainingStage]:
-    """Have a new encoder load the weights that its options name, and return their history."""
+    """Let a new encoder load weights from outside omni-fm, if its options name any.
+
+    Return the entry for the model's training history, or an empty list if nothing was loaded.
+    """
     source = encoder.load_pretrained()
     if not source:
         return []
@@ -34,10 +44,10 @@ def build_network(config: ModelConfig) -> nn.Module:
     encoder = build_encoder(config)
     if config.adapter:
         adapter = registry.build("adapter", config.adapter)
-        if config.layouts:
+        if config.layouts:  # the model takes subjects with different sets of channels
             adapter.bridge(config.channel_counts, config.target_channels)
         return adapter.build(encoder, len(config.classes))
-    if config.classes:  # an imported head
+    if config.classes:  # classes without an adapter: the classifier was trained outside omni-fm
         return Classifier(encoder, len(config.classes))
     if config.objective:
         return registry.build("objective", config.objective, encoder)
@@ -50,6 +60,7 @@ def encoder_of(network: nn.Module) -> Encoder:
 
 
 def device_of(network: nn.Module) -> torch.device:
+    """Return the device of the network's parameters, or the CPU if it has none."""
     return next(network.parameters(), torch.empty(0)).device
 
 

@@ -1,4 +1,9 @@
-"""Record which packages a model's plugins came from, and name one that is missing at loading."""
+"""Record which packages a model's plugins came from, and check for them when it is loaded.
+
+A plugin has a *kind*. To build a model's network, the plugins of two kinds are needed: the encoder,
+and either the adapter (after fine-tuning) or the objective (after pretraining). ``more_kinds`` adds
+kinds that the caller needs too, such as the task and the baselines for scoring.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -37,22 +42,28 @@ def usable_config(folder: Path, *more_kinds: Kind) -> ModelConfig:
 
 
 def require_plugins(config: ModelConfig, where: str, *more_kinds: Kind) -> None:
-    """Refuse a model whose plugin is missing, and warn if another package or version has it."""
+    """Raise an error if a plugin that the model needs is missing.
+
+    Warn if the plugin now comes from another package, or from another version of a third party's
+    package. ``where`` names the model in the messages.
+    """
     for origin in _needed_plugins(config, *more_kinds):
         providers = [entry.plugin for entry in registry.entries(origin.kind, origin.name)]
-        need = f"{where} needs the {origin.kind} '{origin.name}' of the package {origin.package}"
+        requirement = (
+            f"{where} needs the {origin.kind} '{origin.name}' of the package {origin.package}"
+        )
         if not providers:
-            raise InputError(f"{need}{_cause_and_remedy(origin)}")
+            raise InputError(f"{requirement}{_cause_and_remedy(origin)}")
         provider = providers[0]
-        other_package = normalise_package_name(provider.package) != normalise_package_name(
+        is_other_package = normalise_package_name(provider.package) != normalise_package_name(
             origin.package
         )
         # omni-fm's plugins give the same output in every release. A third party's may not.
-        other_version = provider.version != origin.version and _is_third_party(provider.package)
-        if other_package or other_version:
+        is_other_version = provider.version != origin.version and _is_third_party(provider.package)
+        if is_other_package or is_other_version:
             log.warning(
                 "%s %s, and gets that of %s %s. The model's output may differ.",
-                need,
+                requirement,
                 origin.version,
                 provider.package,
                 provider.version,
@@ -70,6 +81,7 @@ def _is_third_party(package: str) -> bool:
 
 
 def _plugins_named(config: ModelConfig) -> Iterator[tuple[Kind, str]]:
+    """Yield the kind and the name of each plugin in the config."""
     kinds: tuple[Kind, ...] = ("encoder", "objective", "adapter", "task")
     for kind in kinds:
         if choice := getattr(config, kind):
@@ -84,14 +96,14 @@ def _needed_plugins(config: ModelConfig, *more_kinds: Kind) -> list[PluginOrigin
 
 
 def _cause_and_remedy(origin: PluginOrigin) -> str:
-    """Continue the sentence that names a missing plugin's package."""
+    """Return the end of the message on a missing plugin: why it is missing, and what to do."""
     plugins = [
         plugin
         for plugin in installed_plugins()
         if normalise_package_name(plugin.package) == normalise_package_name(origin.package)
     ]
     for plugin in plugins:
-        if plugin.left_out:
+        if plugin.left_out:  # the reason why an installed plugin is not in use
             return f", which is left out because {plugin.left_out}."
     if plugins:
         return (

@@ -10,7 +10,11 @@ from omni_fm.storage import StrPath
 
 
 def resolve_model_folder(path: StrPath) -> Path:
-    """Accept a model folder, the run folder that holds one, or a model's name on the Hub."""
+    """Return the local folder of a model, after downloading it if necessary.
+
+    ``path`` is a model folder (one with a ``config.json``), a training run's folder with the
+    subfolder ``model``, or a model's name on the Hub.
+    """
     if isinstance(path, str) and path.startswith(hub.PREFIXES):
         return hub.download(path)
     folder = Path(path).expanduser()
@@ -23,6 +27,7 @@ def resolve_model_folder(path: StrPath) -> Path:
         except InputError as error:
             raise InputError(f"There is no folder {path}. {error}") from None
 
+    # No model was found. A cross-validation run has one in each fold's folder, so check for that.
     run_folder = folder.parent if folder.name == "model" else folder
     first_fold = min(run_folder.glob(f"fold-*/model/{CONFIG}"), default=None)
     if first_fold:
@@ -34,6 +39,10 @@ def resolve_model_folder(path: StrPath) -> Path:
 
 
 def _is_hub_id(text: str) -> bool:
-    """A mistyped path, such as ``runs/F`` or ``F/model``, must not fetch a stranger's model."""
+    """Tell whether the text is ``OWNER/NAME`` on the Hub, and not a mistyped local path.
+
+    A wrong path must not download a stranger's model. So the text counts as a path if it ends in
+    ``/model``, or if its first part exists on disk.
+    """
     match = hub.REPOSITORY.fullmatch(text)
     return bool(match and match["name"] != "model" and not os.path.lexists(match["owner"]))

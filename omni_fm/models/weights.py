@@ -44,14 +44,18 @@ def weights_fingerprint(network: nn.Module) -> str:
 
 @contextmanager
 def no_larger_than(tensors: Mapping[str, Tensor], where: object) -> Iterator[None]:
-    """Stop building a network that is far larger than its weights, before it fills the memory."""
+    """Raise an error if a network built in this ``with`` block is far larger than ``tensors``.
+
+    This stops a wrong config before its network fills the memory. ``where`` names the file of the
+    tensors in the message.
+    """
     # The margin allows for tied weights, and for layers that a network builds and then drops.
-    allowance = 2 * sum(tensor.numel() for tensor in tensors.values()) + 10**7
+    n_values_left = 2 * sum(tensor.numel() for tensor in tensors.values()) + 10**7
 
     def count(module: nn.Module, name: str, parameter: nn.Parameter) -> None:
-        nonlocal allowance
-        allowance -= parameter.numel()
-        if allowance < 0:
+        nonlocal n_values_left
+        n_values_left -= parameter.numel()
+        if n_values_left < 0:
             raise InputError(
                 f"The config describes a far larger network than {where} holds. "
                 "Use the files that were saved together."

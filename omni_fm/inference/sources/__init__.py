@@ -1,1 +1,1 @@
-"""Read batches of windows for a model: from shard sets, from a recording, or from an array."""
+"""Read batches of windows for a model: from stored shards, a raw recording, or an array."""

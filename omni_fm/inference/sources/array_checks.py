@@ -6,14 +6,18 @@ import numpy.typing as npt
 from omni_fm.extension.errors import InputError
 from omni_fm.models.config import ModelConfig
 
-# From trough to peak, no brain signal in µV is this small, and none in volts is larger.
+# A peak-to-peak amplitude that tells units apart: EEG in µV is larger, and EEG in volts is smaller.
 SMALLEST_MICROVOLTS = 0.02
 
+# In a 2D array, a last axis that is shorter than this may be channels and not time.
 _MAX_CHANNELS_MISTAKEN_FOR_TIME = 32
 
 
 def validated_windows(x: npt.ArrayLike, sfreq: float, modality: str | None) -> np.ndarray:
-    """Return (n, time) or (n, channels, time) as (n, channels, time), or refuse it."""
+    """Check windows of shape (n, time) or (n, channels, time), and return (n, channels, time).
+
+    They are refused if they hold NaN or infinity, or if they seem to be in volts.
+    """
     windows = np.asarray(x)
     if windows.ndim not in (2, 3) or 0 in windows.shape[1:] or windows.dtype.kind not in "iuf":
         raise InputError(
@@ -31,20 +35,25 @@ def validated_windows(x: npt.ArrayLike, sfreq: float, modality: str | None) -> n
         first = int(np.flatnonzero(~is_finite)[0])
         raise InputError(f"Window {first} holds NaN or infinity. Leave such windows out.")
     if peak_to_peak.any():
-        typical = np.median(peak_to_peak[peak_to_peak > 0])
-        if typical < SMALLEST_MICROVOLTS:
+        typical_amplitude = np.median(peak_to_peak[peak_to_peak > 0])
+        if typical_amplitude < SMALLEST_MICROVOLTS:
             raise InputError(
-                f"The windows span about {typical:.2g}, which looks like volts. "
+                f"The windows span about {typical_amplitude:.2g}, which looks like volts. "
                 "Multiply them by 1e6 to give µV."
             )
     return windows
 
 
 def require_time_last(shape: tuple[int, ...], config: ModelConfig) -> None:
-    """Refuse swapped axes, which an encoder for any length would take as very short windows."""
+    """Refuse an array whose last two axes seem to be swapped.
+
+    Without this check, an encoder that takes any length would accept it as very short windows.
+    ``config.shape.samples`` is the window length that the model was built for.
+    """
     *_, second_last, last = shape
     too_short = last < min(second_last, config.shape.samples / 4)
-    # Of two axes, the first counts windows, which may well outnumber the samples.
+    # A valid 2D array may have more windows than samples, so it is refused only if its last axis is
+    # very short.
     if too_short and (len(shape) == 3 or last < _MAX_CHANNELS_MISTAKEN_FOR_TIME):
         raise InputError(
             f"The windows have the shape {shape}, so only {last} samples each. Time should be the "

@@ -1,7 +1,13 @@
-"""Take windows that the user has cut already: a NumPy array, or MNE's ``Epochs``.
+"""Prepare windows that the user has cut already: a NumPy array, or MNE's ``Epochs``.
 
-They are not filtered or re-referenced. A model with context takes them as all the windows of one
-channel, and a calibrated model as one subject's.
+The windows are not filtered or re-referenced. Two kinds of model need more than the window itself:
+
+- A model with *context* needs statistics of the window's whole channel. All the windows are then
+  assumed to come from one channel.
+- A *calibrated* model adapts to each subject, using windows of the subject's usual signal: the
+  *reference*. All the windows are then assumed to come from one subject.
+
+A *layout* is one subject's list of channels, as stored by a model that takes several such lists.
 """
 
 from functools import cached_property
@@ -25,13 +31,31 @@ from omni_fm.signals.selection import select_channels
 class _Windows(NamedTuple):
     signals: np.ndarray  # (n, channels, time) in µV
     modality: Modality | None
-    has_new_layout: bool
+    has_new_layout: bool  # whether the model has layouts, and these channels fit none of them
 
 
 class ArraySource(WindowSource):
-    """The windows ``x`` as one ``batch``, with the ``notes`` that the user should see.
+    """Check the user's windows, and offer them to the model's ``Transform`` as one batch.
 
-    ``reference`` are other windows to calibrate on, in place of ``x``.
+    Parameters
+    ----------
+    config : ModelConfig
+    transform : Transform
+        The steps, such as resampling, that make windows fit this model.
+    x : ndarray or mne.Epochs
+        An array has the shape (n_windows, n_times) or (n_windows, n_channels, n_times), in µV.
+    sfreq : float
+        Sampling rate in Hz.
+    modality : {"scalp", "ieeg"} or None
+    reference : ndarray or mne.Epochs, optional
+        The windows to calibrate on. By default, ``x``.
+
+    Attributes
+    ----------
+    batch : SourceBatch
+        All the windows of ``x``.
+    notes : list of str
+        Warnings that the user should see.
     """
 
     def __init__(
@@ -48,7 +72,8 @@ class ArraySource(WindowSource):
         model_sfreq = transform.model_sfreq(sfreq, windows.modality)
 
         def as_batch(signals: np.ndarray) -> SourceBatch:
-            return SourceBatch(signals, sfreq, model_sfreq, np.zeros(len(signals), int))
+            # A window's key is the number of its channel, and all count as channel 0.
+            return SourceBatch(signals, sfreq, model_sfreq, keys=np.zeros(len(signals), int))
 
         self.batch = self._reference = as_batch(windows.signals)
         summary = InputSummary(
@@ -75,12 +100,13 @@ class ArraySource(WindowSource):
 
     @cached_property
     def _statistics(self) -> np.ndarray:
-        return channel_statistics([(self.batch.keys, self.batch.signals)], 1)
+        return channel_statistics([(self.batch.keys, self.batch.signals)], channels=1)
 
 
 def _read(
     config: ModelConfig, transform: Transform, x: Any, sfreq: float, modality: Modality | None
 ) -> _Windows:
+    """Convert an array or Epochs to checked windows."""
     has_new_layout = False
     if is_epochs(x):
         x, modality, has_new_layout = _read_epochs(x, transform, modality)
@@ -98,25 +124,28 @@ def _read_epochs(epochs: Any, transform: Transform, modality: Modality | None) -
     assert isinstance(source.signal, EpochsSignal)
     recording = source.read(*source.find())
     channels, modality = select_channels(
-        recording, Preprocessing.model_construct(modality=modality), []
+        recording, Preprocessing.model_construct(modality=modality), warnings=[]
     )
-    usable = [channel for channel in channels if not channel.left_out]
-    if not usable:
+    usable_channels = [channel for channel in channels if not channel.left_out]
+    if not usable_channels:
         reasons = listing(sorted({str(channel.left_out) for channel in channels}))
         raise InputError(f"The Epochs have no good EEG or iEEG channel ({reasons}). Set the types.")
-    if modality is None and len({channel.type == "EEG" for channel in usable}) > 1:
+    if modality is None and len({channel.type == "EEG" for channel in usable_channels}) > 1:
         raise InputError(
             "The Epochs hold scalp and intracranial channels. Choose with modality='scalp' or "
             "'ieeg'."
         )
 
-    names = [channel.name for channel in usable]
+    names = [channel.name for channel in usable_channels]
     order = transform.channel_order(names, modality, "The Epochs object")
-    ordered = [usable[position] for position in order]
-    to_microvolts = np.array([[channel.to_microvolts] for channel in ordered])
-    signals = source.signal.values[:, [channel.position for channel in ordered]] * to_microvolts
+    ordered_channels = [usable_channels[position] for position in order]
+    to_microvolts = np.array([[channel.to_microvolts] for channel in ordered_channels])
+    signals = (
+        source.signal.values[:, [channel.position for channel in ordered_channels]] * to_microvolts
+    )
 
-    # MNE counts both ends of an epoch, so the last sample is often one too many.
+    # MNE includes both ends of an epoch, so an epoch is often one sample longer than intended. Drop
+    # the last sample if that gives a multiple of the length that the encoder needs.
     multiple = transform.needs.samples or transform.needs.samples_multiple
     one_fewer = signals.shape[2] - 1
     if multiple > 1 and one_fewer and one_fewer % multiple == 0:
@@ -126,8 +155,8 @@ def _read_epochs(epochs: Any, transform: Transform, modality: Modality | None) -
 
 def _check_reference(windows: np.ndarray, reference: np.ndarray) -> list[str]:
     """Refuse a reference that cannot calibrate these windows, or return notes on it."""
-    reference_spans = np.ptp(reference, axis=2)
-    n_not_flat = int(reference_spans.any(axis=1).sum())
+    reference_peak_to_peak = np.ptp(reference, axis=2)
+    n_not_flat = int(reference_peak_to_peak.any(axis=1).sum())
     calibration.require_enough_reference(n_not_flat, "calibrate_on=X")
     if reference.shape[1] != windows.shape[1]:
         raise InputError(
@@ -137,4 +166,4 @@ def _check_reference(windows: np.ndarray, reference: np.ndarray) -> list[str]:
     if not len(windows):
         return []
     amplitude = float(np.median(np.ptp(windows, axis=2)))
-    return calibration.gain_notes(amplitude, float(np.median(reference_spans)))
+    return calibration.gain_notes(amplitude, float(np.median(reference_peak_to_peak)))

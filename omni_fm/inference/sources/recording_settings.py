@@ -1,6 +1,11 @@
-"""Choose the channels and filters for a raw recording, as the model's training data had them.
+"""Choose the channels and filters for a raw recording, to match a model's training data.
 
-The result is a ``PreparedRecording``: the recording with all that decides its windows, before any is cut.
+The result is a ``PreparedRecording``: the recording together with all settings that determine its
+windows. No window is cut yet. Its *inputs* are the channels as the file stores them, its
+*derivations* are the channels after the montage, and its *survey* is a few seconds of the signal.
+
+``config.preprocessing`` lists the settings that the model was trained with. A *layout* is one
+subject's list of channels, as stored by a model that takes several such lists.
 """
 
 from collections.abc import Iterator
@@ -19,7 +24,8 @@ from omni_fm.signals.prepared import PreparedRecording, prepare
 from omni_fm.signals.preprocessing import Preprocessing, ResolvedPreprocessing
 from omni_fm.signals.selection import select_channels
 
-# The model's other settings, such as a unit, were about its training corpus alone.
+# The settings that a new recording takes from the model. Others, such as the unit of the values,
+# describe only the files of the training corpus.
 _INHERITED_SETTINGS = frozenset(
     {"window", "stride", "notch", "highpass", "lowpass", "montage", "multichannel", "keep"}
 )
@@ -34,42 +40,51 @@ def prepare_recording(
     user_settings: Preprocessing,
     centre_on_events: bool = False,
 ) -> PreparedRecording:
-    """Take the model's settings for the recording's modality, and put the user's over them.
+    """Prepare a recording with the model's settings, except where the user has set others.
 
-    With ``centre_on_events``, a model that was trained on windows around events gets such windows.
-    The result's ``warnings`` include the mismatches with the model's training data.
+    With ``centre_on_events``, a model that was trained on windows centred on annotated events gets
+    such windows here too. Otherwise the windows lie at regular steps. The result's ``warnings``
+    include the mismatches with the model's training data.
     """
-    _, modality = select_channels(recording, user_settings, [])
-    trained = next(
+    _, modality = select_channels(recording, user_settings, warnings=[])
+    # Use the training settings of this modality, or else the first ones. For a model that was
+    # transferred to new subjects, the first ones are those of the new subjects.
+    training_settings = next(
         (settings for settings in config.preprocessing if settings.modality == modality),
-        config.preprocessing[0],  # after a transfer, these are the target's
+        config.preprocessing[0],
     )
-    values = _inherited_values(config, trained, centre_on_events)
+    values = _inherited_values(config, training_settings, centre_on_events)
     user_keys = user_settings.model_fields_set & set(Preprocessing.model_fields)
     overrides = user_settings.model_dump(include=user_keys)
-    if isinstance(recording.signal, EpochsSignal) and recording.signal.window < trained.window:
+    if (
+        isinstance(recording.signal, EpochsSignal)
+        and recording.signal.window < training_settings.window
+    ):
         overrides.setdefault("window", recording.signal.window)
     if "window" in overrides:
-        del values["stride"]
+        del values["stride"]  # the model's stride was chosen for the model's window length
     has_one_modality = len({settings.modality for settings in config.preprocessing}) == 1
     assumes_modality = modality is None and (has_one_modality or config.is_transfer)
     if assumes_modality:
-        overrides["modality"] = trained.modality
+        overrides["modality"] = training_settings.modality
 
     prepared = prepare(recording, Preprocessing.model_construct(**(values | overrides)))
     _require_microvolts(prepared)
-    # A model's named channels were chosen and ordered above, by the setting ``channels``.
+    # Only layouts need this step. If the model lists its channels by name, the setting ``channels``
+    # has put them in order already.
     if transform.layouts:
         order = transform.channel_order(channel_names(prepared), modality, "The recording")
         prepared = reordered(prepared, order)
 
     if assumes_modality:
         prepared.warnings.append(
-            f"The channel names do not show the modality, so it is taken as {trained.modality}."
+            "The channel names do not show the modality, so it is taken as "
+            f"{training_settings.modality}."
         )
     if config.channels and prepared.settings.channels != config.channels:
         prepared.warnings.append(
-            f"The channels given take the places of the model's {listing(config.channels, 30)}."
+            "The channels that you chose are used in place of the model's channels "
+            f"{listing(config.channels, 30)}."
         )
     prepared.warnings.extend(find_mismatches(config, transform, _summary(prepared, transform)))
     prepared.warnings.extend(_coverage_notes(prepared))
@@ -82,19 +97,23 @@ def channel_names(prepared: PreparedRecording) -> list[str]:
 
 
 def reordered(prepared: PreparedRecording, order: list[int]) -> PreparedRecording:
+    """Return a copy with only the channels at the positions ``order``, in that order."""
     return replace(prepared, derivations=[prepared.derivations[position] for position in order])
 
 
 def _inherited_values(
-    config: ModelConfig, trained: ResolvedPreprocessing, centre_on_events: bool
+    config: ModelConfig, training_settings: ResolvedPreprocessing, centre_on_events: bool
 ) -> dict[str, Any]:
+    """Return the preprocessing settings that the recording takes from the model, by name."""
     keys = set(_INHERITED_SETTINGS)
     if centre_on_events:
-        keys.add("centre_on")
-    if trained.multichannel:
+        keys.add("centre_on")  # the labels of the events that windows are centred on
+    if training_settings.multichannel:
         keys.add("channels")
-    values = trained.model_dump(include=keys)
-    values["sfreq"] = config.sharded_at.get(trained.modality, trained.sfreq)
+    values = training_settings.model_dump(include=keys)
+    # Fine-tuning may have cut its windows at one sampling rate (``sharded_at``), and resampled them
+    # to the model's afterwards. A new recording takes the same two steps.
+    values["sfreq"] = config.sharded_at.get(training_settings.modality, training_settings.sfreq)
     if config.channels:
         values["channels"] = config.channels
     return values
@@ -110,7 +129,7 @@ def _require_microvolts(prepared: PreparedRecording) -> None:
 
 
 def _summary(prepared: PreparedRecording, transform: Transform) -> InputSummary:
-    lowpass = prepared.recording.facts.get(LOWPASS)
+    lowpass = prepared.recording.facts.get(LOWPASS)  # the low-pass that an MNE object reports
     return InputSummary(
         modality=prepared.settings.modality,
         sfreq=prepared.settings.sfreq,
@@ -136,11 +155,11 @@ def _coverage_notes(prepared: PreparedRecording) -> Iterator[str]:
         covered_seconds = (last_start + settings.samples) / settings.sfreq
         if covered_seconds < 0.95 * epoch.duration:
             yield f"The last {epoch.duration - covered_seconds:g} s of each epoch are in no window."
-    unusual = [
+    unusual_names = [
         channel.name for channel in prepared.used_inputs if not ten_twenty_site(channel.name)
     ]
-    if settings.modality == "scalp" and 0 < len(unusual) < len(prepared.used_inputs):
+    if settings.modality == "scalp" and 0 < len(unusual_names) < len(prepared.used_inputs):
         yield (
-            f"{listing(unusual)}: not a usual scalp electrode, but taken as EEG. Leave other "
+            f"{listing(unusual_names)}: not a usual scalp electrode, but taken as EEG. Leave other "
             "signals out with exclude=NAME,NAME."
         )

@@ -1,7 +1,12 @@
 """Cut a raw recording into windows for a model, a chunk at a time, in bounded memory.
 
-The windows are rounded to 16 bits as in a shard, so the model gets exactly what it would get from
-a shard set of this recording. Windows with a *fault* (flat, missing or saturated) are dropped.
+The windows are rounded to 16 bits, as they are in the *shards* (the files of windows that training
+reads). The model therefore gets the same values from the recording as from its shards. Windows
+with a *fault* (a flat, missing or saturated stretch) are dropped.
+
+Two kinds of model need more than the window itself. One gets statistics of the window's whole
+channel. The other is *calibrated*: it adapts to each subject, using that subject's usual signal.
+This signal is called the *reference*, and has nothing to do with a reference electrode.
 """
 
 import statistics
@@ -28,6 +33,7 @@ class RecordingSource(WindowSource):
     Parameters
     ----------
     transform : Transform
+        The steps, such as resampling, that make windows fit the model.
     prepared : PreparedRecording
         The recording with its settings, from ``prepare_recording``.
     references : list of PreparedRecording
@@ -38,9 +44,9 @@ class RecordingSource(WindowSource):
     Attributes
     ----------
     dropped : Counter
-        After ``chunks``, the number of dropped windows by channel and fault.
+        The number of dropped windows, by channel and fault. ``chunks`` fills it.
     faulty_channels : set of int
-        After ``chunks``, the positions in the file of the channels with a fault.
+        The positions in the file of the channels with a fault. ``chunks`` fills it.
     """
 
     def __init__(
@@ -64,9 +70,10 @@ class RecordingSource(WindowSource):
             self._require_enough_reference(short_reference_remedy)
 
     def chunks(self) -> Iterator[tuple[Windows, SourceBatch]]:
-        """Yield each chunk's windows, which have onsets and channels, and its batch."""
+        """Yield each chunk twice: as windows with onsets and channels, and as a model's batch."""
         settings = self.prepared.settings
-        # The unit was checked on a few seconds of the recording, unless those were flat.
+        # ``prepare_recording`` has checked that a few seconds of the signal (the survey) are in µV.
+        # If those seconds were flat, each chunk must be checked here.
         unit_is_checked = bool(self.prepared.survey.amplitude())
         for windows in cut_windows(self.prepared, self.dropped, self.faulty_channels):
             if not unit_is_checked:
@@ -74,27 +81,30 @@ class RecordingSource(WindowSource):
             yield windows, self._as_batch(windows, settings.sfreq)
 
     def calibration_notes(self) -> list[str]:
+        """Tell the user which signal the model is calibrated on, and warn of a gain mismatch."""
         if not self.transform.calibrates:
             return []
         if not self._references:
             return [
-                f"{calibration.SELF_CALIBRATION_NOTE} In predict, --calibrate-on gives other "
-                "signal for that."
+                f"{calibration.SELF_CALIBRATION_NOTE} To calibrate on other recordings, use "
+                "predict with --calibrate-on."
             ]
         amplitudes = [reference.survey.amplitude() or 0 for reference in self._references]
         amplitude = self.prepared.survey.amplitude() or 0
         return [
             f"The model is calibrated on {len(self._references):,} reference recording(s), and "
-            "takes those for the subject's usual signal.",
+            "assumes that they show the subject's usual signal.",
             *calibration.gain_notes(amplitude, statistics.median(amplitudes)),
         ]
 
     def channel_statistics(self, keys: np.ndarray) -> np.ndarray:
+        """Return the statistics of each window's whole channel. ``keys`` are channel numbers."""
         return self._statistics[keys]
 
     def reference_batches(self, subject: int) -> Iterator[SourceBatch]:
+        """Yield the windows to calibrate on. There is one subject, so ``subject`` is ignored."""
         for reference in self._references or [self.prepared]:
-            for windows in cut_windows(reference, Counter()):
+            for windows in cut_windows(reference, dropped=Counter()):
                 yield self._as_batch(windows, reference.settings.sfreq)
 
     @cached_property
@@ -106,8 +116,9 @@ class RecordingSource(WindowSource):
         return SourceBatch(rounded, sfreq, self._model_sfreq, keys=windows.channels)
 
     def _require_enough_reference(self, remedy: str) -> None:
-        windows = chain.from_iterable(batch.signals for batch in self.reference_batches(0))
+        windows = chain.from_iterable(batch.signals for batch in self.reference_batches(subject=0))
         n_windows = sum(1 for _ in islice(windows, calibration.MIN_REFERENCE_WINDOWS))
-        # If the recording itself has no window at all, the caller's message says more.
+        # If the recording is its own reference and has no window at all, raise nothing here. The
+        # caller reports that case with a more helpful message.
         if n_windows or self._references:
             calibration.require_enough_reference(n_windows, remedy)

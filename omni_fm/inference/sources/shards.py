@@ -1,7 +1,14 @@
-"""Read any windows of a shard set for a model, by their rows in the shard set's index.
+"""Read windows of a shard set, and prepare them for a model.
 
-The recordings may differ in channels, window length and sampling rate. Windows are therefore
-grouped by their *format*, and each group is transformed on its own.
+A *shard set* is a stored collection of windows. Its *index* is a table with one row for each
+window, and ``rows`` are row numbers in it. On disk, the windows of a recording are grouped in
+*blocks*.
+
+The recordings may differ in their number of channels, window length and sampling rate. Windows are
+therefore grouped by this *format*, and each group goes through the ``Transform`` separately. The
+transform resamples the windows. For some models it also *calibrates* them: it adapts them using
+*reference* windows of the same subject, for example by whitening. A *layout* is one subject's list
+of channels, as stored by a model that takes several such lists.
 """
 
 from collections.abc import Iterator
@@ -31,7 +38,8 @@ class ShardSource(WindowSource):
     ----------
     shards : ShardSet
     selected : ndarray of bool, shape (n_recordings,)
-        The recordings that will be read. One that the model cannot take is refused at once.
+        The recordings that will be read. If the model cannot take a recording's channels or
+        sampling rate, the error is raised here, before any window is read.
     transform : Transform
     training_mask : ndarray of bool, shape (n_windows,), optional
         The windows that a subject may be calibrated on. By default, all.
@@ -55,7 +63,8 @@ class ShardSource(WindowSource):
         self._selected = selected
         self._model_sfreqs = _model_sfreqs(shards, selected, transform)
         self._channel_orders = _channel_orders(shards, selected, transform)
-        self._statistics: dict[int, tuple[int, np.ndarray]] = {}  # by recording
+        # By recording: the row of its first window, and the channel statistics of each window.
+        self._statistics: dict[int, tuple[int, np.ndarray]] = {}
         self.references: ShardReferences | None = None
         if transform.calibrates:
             self.references = ShardReferences(shards, selected, training_mask)
@@ -63,7 +72,7 @@ class ShardSource(WindowSource):
     def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return transformed windows (n, channels, time), and the sampling rate of each.
 
-        If their numbers of channels differ, rows of NaN fill the smaller windows up.
+        Windows with fewer channels than the others are padded with channels of NaN.
         """
         formats, format_of_row = self._formats(rows)
         groups = [
@@ -80,7 +89,7 @@ class ShardSource(WindowSource):
         return signals, sfreqs
 
     def batch_positions(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Divide the positions in ``rows`` into batches, each of one format."""
+        """Divide ``rows`` into batches of one format. A batch lists positions in ``rows``."""
         formats, format_of_row = self._formats(rows)
         batches = []
         for number, window_format in enumerate(formats):
@@ -90,9 +99,11 @@ class ShardSource(WindowSource):
         return batches
 
     def window_shape(self) -> tuple[int, int]:
-        """Return the (channels, samples) of all transformed windows, or refuse them."""
+        """Return the transformed windows' (channels, samples). Raise an error if they differ."""
         blocks = blocks_of(self.shards).table
-        formats, _ = self._formats(blocks["first_row"][self._selected[blocks["recording"]]])
+        # All windows of a block have one format, so the first window of each block is enough.
+        is_selected_block = self._selected[blocks["recording"]]
+        formats, _ = self._formats(blocks["first_row"][is_selected_block])
         if self._channel_orders is not None:
             n_channels = self._channel_orders.shape[1]
             formats = [window_format._replace(channels=n_channels) for window_format in formats]
@@ -101,11 +112,11 @@ class ShardSource(WindowSource):
     def channel_names(self, row: int) -> list[str]:
         """Name the channels of one window, in the order in which the model gets them."""
         channel = self.shards.index["channel"].iloc[row]
-        if pd.notna(channel):
+        if pd.notna(channel):  # the index names the channel only for a single-channel window
             return [channel]
         recording = self._recordings_of(np.array([row]))[0]
-        only_this = np.arange(len(self._selected)) == recording
-        names = next(channels_by_recording(self.shards, only_this)).names
+        recording_mask = np.arange(len(self._selected)) == recording
+        names = next(channels_by_recording(self.shards, recording_mask)).names
         if self._channel_orders is None:
             return list(names)
         return [names[position] for position in self._channel_orders[recording, : len(names)]]
@@ -114,7 +125,7 @@ class ShardSource(WindowSource):
         return self.references.notes() if self.references else []
 
     def notes(self, config: ModelConfig) -> list[str]:
-        """Say how these windows differ from a trained model's, and how it is calibrated."""
+        """Warn where these windows differ from the model's training data, or calibrate poorly."""
         notes = []
         for settings in distinct_preprocessing(self.shards, self._selected):
             summary = InputSummary(
@@ -128,6 +139,7 @@ class ShardSource(WindowSource):
         return list(dict.fromkeys(notes)) + self.calibration_notes()
 
     def channel_statistics(self, keys: np.ndarray) -> np.ndarray:
+        """Return the statistics of each window's whole channel. The ``keys`` are row numbers."""
         recordings = self._recordings_of(keys)
         statistics = np.empty((len(keys), N_STATISTICS))
         for recording in np.unique(recordings).tolist():
@@ -150,6 +162,7 @@ class ShardSource(WindowSource):
             yield self._read_stored(rows[positions], window_format)
 
     def _recordings_of(self, rows: np.ndarray) -> np.ndarray:
+        """Return the position of each window's recording in the table of recordings."""
         blocks = blocks_of(self.shards)
         return blocks.table["recording"][blocks.positions_of_rows(rows)]
 
@@ -175,6 +188,7 @@ class ShardSource(WindowSource):
         return formats, format_of_block.ravel()[block_of_row]
 
     def _read_stored(self, rows: np.ndarray, window_format: WindowFormat) -> SourceBatch:
+        """Read windows of one format, with their channels in the model's order."""
         signals = blocks_of(self.shards).read(rows)
         if self._channel_orders is not None:
             orders = self._channel_orders[self._recordings_of(rows), : window_format.channels]
@@ -193,15 +207,20 @@ def _model_sfreqs(shards: ShardSet, selected: np.ndarray, transform: Transform) 
 def _channel_orders(
     shards: ShardSet, selected: np.ndarray, transform: Transform
 ) -> np.ndarray | None:
-    """Return (recordings, channels): which stored channel takes each of the model's places."""
+    """Return the channel order of each recording, or None if the model needs no special order.
+
+    Element [r, c] is the position, among recording r's stored channels, of the model's channel c.
+    """
     if not (transform.channels or transform.layouts):
         return None
     n_channels = len(transform.channels) or channel_counts(shards)[selected].max()
     orders = np.tile(np.arange(n_channels), (len(selected), 1))
     cache: dict[tuple[object, ...], list[int]] = {}  # most recordings repeat another's channels
-    for each in channels_by_recording(shards, selected):
-        key = (each.modality, each.names)
+    for channels in channels_by_recording(shards, selected):
+        key = (channels.modality, channels.names)
         if key not in cache:
-            cache[key] = transform.channel_order(each.names, each.modality, each.recording)
-        orders[each.position, : len(cache[key])] = cache[key]
+            cache[key] = transform.channel_order(
+                channels.names, channels.modality, channels.recording
+            )
+        orders[channels.position, : len(cache[key])] = cache[key]
     return orders
