@@ -1,7 +1,8 @@
-"""Ask the adapter whether it can *bridge* subjects who have different sets of channels.
+"""Ask the adapter whether it can combine subjects who have different sets of channels.
 
-An adapter that bridges, as the alignment adapters do, puts a network before the encoder that
-brings any number of channels to one number. See ``Adapter.bridge``.
+An *adapter* is a plugin that fits an encoder to a task. Some adapters can *bridge* different sets
+of channels: they put a small network before the encoder, which maps any number of channels to one
+fixed number. See ``Adapter.bridge``.
 """
 
 from dataclasses import dataclass
@@ -16,16 +17,17 @@ from omni_fm.splits.fold import Fold
 
 @dataclass(frozen=True)
 class ChannelBridge:
-    """What the model's config must record about the channels.
+    """The adapter's answer, with the facts about channels that are saved with the model.
 
     Attributes
     ----------
     encoder_channels : int or None
         The number of channels to build the encoder for. None if the adapter does not bridge.
     layouts : list of Layout
-        Each set of channels in the data. Empty if the adapter does not bridge.
+        Each distinct list of channel names in the data. Empty if the adapter does not bridge.
     target_channels : int or None
-        The fewest channels that a recording of a transfer's target has.
+        If the run transfers a model from one population to another (the *target*), the smallest
+        number of channels in a target recording. Otherwise None.
     """
 
     encoder_channels: int | None
@@ -34,11 +36,17 @@ class ChannelBridge:
 
 
 def bridge_channels(adapter: Adapter, fold: Fold) -> ChannelBridge:
-    shards, used = fold.labelled.cohort.shards, fold.labelled.used
-    counts = channel_counts(shards)
+    """Tell the adapter which numbers of channels occur in the data, and return its answer.
+
+    ``fold`` is a division of the data into training, validation and test. It is needed here for its
+    masks of the recordings that are in use, and of those that are in the target population.
+    """
+    shards, used_mask = fold.labelled.cohort.shards, fold.labelled.used
+    n_channels_by_recording = channel_counts(shards)
     target_channels = None
     if fold.target_recordings is not None:
-        target_channels = int(counts[fold.target_recordings].min())
-    encoder_channels = adapter.bridge(np.unique(counts[used]).tolist(), target_channels)
-    layouts = layouts_in(shards, used) if encoder_channels else []
+        target_channels = int(n_channels_by_recording[fold.target_recordings].min())
+    distinct_counts = np.unique(n_channels_by_recording[used_mask]).tolist()
+    encoder_channels = adapter.bridge(distinct_counts, target_channels)
+    layouts = layouts_in(shards, used_mask) if encoder_channels else []
     return ChannelBridge(encoder_channels, layouts, target_channels)

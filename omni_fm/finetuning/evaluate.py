@@ -1,4 +1,10 @@
-"""Run an evaluation: score a fine-tuned model and its baselines on shard sets, fitting nothing."""
+"""Run ``omni-fm evaluate``: score a fine-tuned model and its baselines, without any training.
+
+The data are *shard sets*, which are folders of prepared EEG windows. The *recipe* holds the user's
+settings. It selects the recordings (the *cohort*) and names the *task*, the plugin that labels the
+windows. A *baseline* is a classical estimator that was saved with the model, for comparison.
+*Leakage* means testing on a person that the model was trained on.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -33,7 +39,11 @@ def run_evaluation(
     folder: str,
     model_folder: str,
 ) -> dict[str, Any]:
-    """Do one rank's part of an evaluation, and return the run's results."""
+    """Score the model in ``model_folder``, write the results to ``folder``, and return them.
+
+    Every process (*rank*) of a distributed run calls this function. Only the first rank writes the
+    results.
+    """
     recipe = EvaluateRecipe(**recipe_values)
     out, shards = Path(folder), ShardSet(shard_paths)
     model = load_model(model_folder, ranks.device)
@@ -41,24 +51,27 @@ def run_evaluation(
     cohort = Cohort(shards, recipe.data)
     labelled = label(recipe.task, cohort, config.classes)
     labelled.aggregation.check_threshold(recipe.threshold)
+    # This fold has only a test set. Its ``test_rows`` are the numbers of the windows to predict.
     fold = evaluation_fold(labelled, recipe.data.split, config)
     require_test_labels([fold])
-    tested = fold.recording_mask("test")
-    leaks = leakage.seen_among(config.seen, cohort.identities, tested)
+    test_recording_mask = fold.recording_mask("test")
+    leaks_by_stage = leakage.seen_among(config.seen, cohort.identities, test_recording_mask)
     leakage_notes = leakage.guard(
-        leaks, cohort.identities, recipe.data.allow_leakage, _LEAKAGE_REMEDY
+        leaks_by_stage, cohort.identities, recipe.data.allow_leakage, _LEAKAGE_REMEDY
     )
-    source = ShardSource(shards, tested, transform_of(model))
+    window_source = ShardSource(shards, test_recording_mask, transform_of(model))
 
+    # These hashes let ``open_run`` refuse a folder that was written with other inputs.
     digests = {
         "the model": digest_values(sha256(Path(model_folder, WEIGHTS)), config.threshold),
         "the labels": labelled.digest(),
         "the split of the subjects": digest_values(fold.parts),
     }
-    with open_run(out, ranks, "evaluate", recipe_values, shards, digests) as finished:
-        if finished:
-            return finished
-        probabilities = ShardExamples(source, ranks, fold.test_rows).probabilities(model.network)
+    with open_run(out, ranks, "evaluate", recipe_values, shards, digests) as saved_results:
+        if saved_results:
+            return saved_results
+        test_windows = ShardExamples(window_source, ranks, fold.test_rows)
+        probabilities = test_windows.probabilities(model.network)
         predictions = predict_test_set(
             fold, Path(model_folder), config, probabilities, untransformed_examples(shards, ranks)
         )
@@ -73,12 +86,12 @@ def run_evaluation(
             "leakage": bool(leakage_notes),
             "notes": [
                 *leakage_notes,
-                *cohort.notes(tested),
+                *cohort.notes(test_recording_mask),
                 *labelled.labels.notes,
                 *fold.notes,
                 *config.cautions(),
                 *_task_notes(config, recipe.task, labelled.task.unit.name),
-                *source.notes(config),
+                *window_source.notes(config),
                 *scores.results["notes"],
             ],
         }
@@ -88,7 +101,10 @@ def run_evaluation(
 
 
 def _task_notes(config: ModelConfig, task: Choice, unit: str) -> list[str]:
-    """Say how the task that is scored differs from the one that the model was fitted to."""
+    """Write notes on how the scored task differs from the one that the model was fitted to.
+
+    ``unit`` names what the scored task makes one prediction for, such as "window" or "channel".
+    """
     notes = []
     if config.task:
         fitted_task = registry.resolve("task", config.task, "The model")

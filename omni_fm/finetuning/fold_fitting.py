@@ -1,4 +1,11 @@
-"""Fit one fold's model and baselines, and save them as a model folder. No test label is read."""
+"""Fit the model and the baselines of one fold, and save them. No test label is used.
+
+A *fold* is one division into training, validation and test sets. The *adapter* is the plugin that
+fits the encoder to the task, such as a linear probe. A *baseline* is a classical estimator that the
+model is compared with. The *recipe* holds the user's settings, and the *config* is the description
+that is saved with a model. A *row* is a window's number in the table of all windows. Every process
+(*rank*) of a distributed run takes part in fitting, but only the first rank saves the model.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,17 +47,22 @@ FIT = "fit.json"
 
 @dataclass(frozen=True)
 class FoldFitter:
-    """The fitting of one fold.
+    """Fit and save the model of one fold.
 
     Attributes
     ----------
     plan : Plan
+        The recipe, the adapter, the new model's config, and the model to start from (``start``).
     fold : Fold
     labelled_rows : dict
-        For ``train`` and ``validation``, the rows of the index whose labels may be used.
-    model_windows, baseline_windows : ShardExamples
-        The windows as the model takes them, and as they were sharded.
+        For "train" and "validation", the rows whose labels may be used.
+    model_windows : ShardExamples
+        The windows as the model takes them, for example after resampling. ``.at(rows)`` selects
+        some of them.
+    baseline_windows : ShardExamples
+        The same windows as they are stored, which is how baselines take them.
     embeddings : EmbeddingCache
+        Keeps the encoder's outputs, so that they are not computed twice.
     out : Path
         The fold's folder.
     """
@@ -69,47 +81,56 @@ class FoldFitter:
         return all(self.model_windows.ranks.gather(is_saved))
 
     def fit(self) -> None:
-        """Write ``model/``, and ``fit.json`` with what the results will say of the fitting."""
+        """Fit the model and then each baseline, and choose their decision thresholds.
+
+        Write the folder ``model/``, and a summary of the fitting in ``fit.json``.
+        """
         plan, ranks = self.plan, self.model_windows.ranks
         torch.manual_seed(plan.recipe.seed)
         fitting = self._fitting(self.model_windows)
         encoder, history = self._initial_encoder(fitting.train)
-        fitting.notes += dict.fromkeys(self._encoder_notes(encoder, history))
+        fitting.notes += dict.fromkeys(self._encoder_notes(encoder, history))  # no repeats
         classifier = plan.adapter.build(encoder, len(plan.config.classes))
         plan.adapter.fit(classifier, fitting)
-        validated = self._validate(
+        model_validation = self._validate(
             lambda rows: self.embeddings.probabilities(classifier, self.model_windows.at(rows))
         )
-        if validated.threshold_from == "default":
+        if model_validation.threshold_from == "default":
             fitting.notes.append(
                 f"No validation set has both classes, so the threshold is {thresholds.DEFAULT}."
             )
 
         saved_baselines = []
-        validation_metrics = {MODEL: validated.metrics}
+        validation_metrics = {MODEL: model_validation.metrics}
         for position, choice in enumerate(plan.recipe.baselines):
-            baseline, (chosen, _, metrics) = self._fit_baseline(choice)
-            validation_metrics[choice.name] = metrics
+            baseline, baseline_validation = self._fit_baseline(choice)
+            validation_metrics[choice.name] = baseline_validation.metrics
             if ranks.is_first:
-                saved = save_baseline(self.out / "model", position, choice, baseline, chosen)
-                saved_baselines.append(saved)
+                saved_baseline = save_baseline(
+                    self.out / "model", position, choice, baseline, baseline_validation.thresholds
+                )
+                saved_baselines.append(saved_baseline)
 
         if ranks.is_first:
             summary: dict[str, Any] = {
                 "kept_steps": fitting.kept_steps,
-                "threshold_from": validated.threshold_from,
+                "threshold_from": model_validation.threshold_from,
             }
             if fitting.recorded:
                 summary["tables"] = fitting.recorded
-            summary["validation"] = validation_metrics if validated.metrics else None
+            summary["validation"] = validation_metrics if model_validation.metrics else None
             summary["notes"] = fitting.notes
             write_json(self.out / FIT, summary)
-            fitted = {"baselines": saved_baselines, **validated.thresholds.model_dump()}
-            config = self._trained_config(history).model_copy(update=fitted)
+            config_updates = {
+                "baselines": saved_baselines,
+                **model_validation.thresholds.model_dump(),
+            }
+            config = self._trained_config(history).model_copy(update=config_updates)
             save_model(self.out / "model", config, classifier, {})
         ranks.barrier()
 
     def _fit_baseline(self, choice: Choice) -> tuple[Baseline, Validated]:
+        """Build the baseline plugin that ``choice`` names, fit it, and validate it."""
         baseline: Baseline = registry.build("baseline", choice)
         baseline.fit(self._fitting(self.baseline_windows))
         return baseline, self._validate(
@@ -117,13 +138,16 @@ class FoldFitter:
         )
 
     def _validate(self, predict: Predict) -> Validated:
+        """Choose thresholds and compute metrics on the validation set, given ``predict(rows)``."""
         rule = self.plan.recipe.threshold
         return validate_method(self.fold, self.labelled_rows["validation"], predict, rule)
 
     def _fitting(self, windows: ShardExamples) -> RunFitting:
-        fold, recipe, targets = self.fold, self.plan.recipe, self.fold.labelled.targets
-        train, validation = self.labelled_rows["train"], self.labelled_rows["validation"]
-        # Where a recording is tested on too, the tables must hide its test windows.
+        """Collect the windows and tools that an adapter or a baseline gets for fitting."""
+        fold, recipe, class_numbers = self.fold, self.plan.recipe, self.fold.labelled.targets
+        train_rows, validation_rows = self.labelled_rows["train"], self.labelled_rows["validation"]
+        # In a split by time, one recording can have both training and test windows. The tables
+        # that a plugin gets must then hide single windows, and not only whole recordings.
         visible_windows = fold.window_mask("train", "validation") if fold.within_subjects else None
         visible_recordings = fold.recording_mask("train", "validation")
         return RunFitting(
@@ -131,9 +155,10 @@ class FoldFitter:
             classes=fold.labelled.classes,
             balanced=recipe.data.balanced,
             tables=TableSubset(windows.source.shards, visible_recordings, visible_windows),
-            train=windows.at(train, targets[train]),
-            validation=windows.at(validation, targets[validation]),
-            unlabelled=windows.at(np.setdiff1d(np.flatnonzero(fold.training_mask), train)),
+            train=windows.at(train_rows, class_numbers[train_rows]),
+            validation=windows.at(validation_rows, class_numbers[validation_rows]),
+            unlabelled=windows.at(np.setdiff1d(np.flatnonzero(fold.training_mask), train_rows)),
+            # In a transfer to another population, that population's windows, without labels.
             target=windows.at(np.flatnonzero(fold.adaptation_mask)),
             pretrained=self.plan.start.network if self.plan.start else None,
             settings=recipe.train,
@@ -143,7 +168,12 @@ class FoldFitter:
         )
 
     def _initial_encoder(self, train: Examples) -> tuple[Encoder, list[TrainingStage]]:
-        """Return the encoder with its first weights, and the history of those weights."""
+        """Return the encoder with its initial weights, and a list of their earlier trainings.
+
+        The weights come from the model to start from, or from a file that the encoder's options
+        name. They are random if there is neither, or if the adapter does not keep pretrained
+        weights.
+        """
         plan = self.plan
         encoder, history = build_encoder(plan.config), plan.config.history
         if plan.start and plan.adapter.keeps_weights:
@@ -155,12 +185,13 @@ class FoldFitter:
         return encoder, history
 
     def _encoder_notes(self, encoder: Encoder, history: list[TrainingStage]) -> Iterator[str]:
+        """Yield what a reader of the results should know about the encoder and its input."""
         plan, config = self.plan, self.plan.config
         yield from self.model_windows.source.calibration_notes()
         yield from encoder.notes
         yield from leakage_caveats(history)
         if encoder.needs.channels > 1 and not (config.channels or config.layouts):
-            yield BY_POSITION_NOTE
+            yield BY_POSITION_NOTE  # channels are matched by their order, not by their names
         if plan.adapter.keeps_weights and encoder.layers() and not history:
             yield "The encoder is not pretrained: it began with random weights."
         named_weights = config.encoder.options.get("weights")
@@ -173,13 +204,16 @@ class FoldFitter:
             yield from encoder.notes_at_rate(settings.sfreq)
 
     def _trained_config(self, history: list[TrainingStage]) -> ModelConfig:
-        """Add this fine-tuning to the planned config: its data, and the people that it saw."""
-        labelled, fitted = self.fold.labelled, self.fold.fitted_recordings
-        train = self.labelled_rows["train"]
-        stage = labelled.cohort.training_stage("fine-tuning", fitted, len(train))
+        """Return the planned config with this fine-tuning added: its data, and the people in it.
+
+        The people are recorded so that a later evaluation can refuse to test on them.
+        """
+        labelled, recording_mask = self.fold.labelled, self.fold.fitted_recordings
+        train_rows = self.labelled_rows["train"]
+        stage = labelled.cohort.training_stage("fine-tuning", recording_mask, len(train_rows))
         stage = stage.model_copy(update={"shuffled": self.plan.recipe.data.shuffle_labels})
-        counts = np.bincount(labelled.targets[train], minlength=len(labelled.classes))
-        names = leakage.aliases(labelled.cohort.identities[fitted])
+        counts = np.bincount(labelled.targets[train_rows], minlength=len(labelled.classes))
+        names = leakage.aliases(labelled.cohort.identities[recording_mask])
         return self.plan.config.model_copy(
             update={
                 "class_counts": counts.tolist(),

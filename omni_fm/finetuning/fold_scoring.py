@@ -1,4 +1,9 @@
-"""Run a saved model and its baselines on a fold's test set, and write the run's last files."""
+"""Make the predictions for a fold's test set, and write the last files of a run.
+
+A *fold* is one division into training, validation and test sets. A *baseline* is a classical
+estimator that is saved with the model, for comparison. A *row* is a window's number in the table of
+all windows, and ``windows.at(rows)`` selects those windows.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -25,19 +30,27 @@ def predict_test_set(
     model_probabilities: np.ndarray,
     baseline_windows: ShardExamples,
 ) -> Predictions:
-    """Take the model's probabilities for ``fold.test_rows``, and add those of its baselines."""
+    """Run the saved baselines on the test set, and return their predictions with the model's.
+
+    ``model_probabilities`` has the shape (len(fold.test_rows), n_classes). ``config`` is the
+    model's saved description, which has its decision thresholds and lists its baselines.
+    """
     outputs = {MODEL: MethodOutput(model_probabilities, config)}
-    for position, saved in enumerate(config.baselines):
-        baseline = load_baseline(model_folder, position, saved)
+    for position, baseline_config in enumerate(config.baselines):
+        baseline = load_baseline(model_folder, position, baseline_config)
         probabilities = baseline.predict_proba(baseline_windows.at(fold.test_rows))
-        outputs[saved.baseline.name] = MethodOutput(probabilities, saved)
+        outputs[baseline_config.baseline.name] = MethodOutput(probabilities, baseline_config)
     return fold.predictions(outputs)
 
 
 def write_embedding_map(
     out: Path, fold: Fold, encoder: Encoder, windows: ShardExamples, seed: int
 ) -> None:
-    """Save a t-SNE map for the report, if the fold has windows to compare."""
+    """Save 2-D t-SNE coordinates of some windows' embeddings, for a plot in the report.
+
+    Only a transfer from one population to another has this plot. For other folds, nothing is done.
+    Every process of a distributed run must call this, and the first one writes the file.
+    """
     table = fold.windows_to_map()
     if table is None:
         return
@@ -50,11 +63,17 @@ def write_embedding_map(
 def finish_scored_run(
     out: Path, results: dict[str, Any], scores: Scores, predictions: Predictions
 ) -> None:
-    """Write the tables, report and results. Each table says if there was leakage, on its own."""
+    """Write the tables, the report and the results.
+
+    Each table gets a column ``leakage``, which says whether the model was tested on people that it
+    was trained on. The warning is then not lost if someone copies only one table.
+    """
     tables = {
         PREDICTIONS: scores.predictions,
         WINDOWS: predictions.windows,
         RESAMPLES: scores.resamples,
     }
-    marked = {name: table.assign(leakage=results["leakage"]) for name, table in tables.items()}
-    finish_run(out, results, marked)
+    marked_tables = {
+        name: table.assign(leakage=results["leakage"]) for name, table in tables.items()
+    }
+    finish_run(out, results, marked_tables)

@@ -1,6 +1,15 @@
-"""Plan a fine-tuning: the config of the model to be made, and the transform of its windows.
+"""Plan a fine-tuning: decide which model to build, and how to prepare its input.
 
-Nothing is trained here. Windows that the model could not take are refused.
+Nothing is trained here. Windows that the model cannot take are refused.
+
+The *recipe* holds the user's settings. The windows are stored in *shard sets*, and a *fold* is one
+division of them into training, validation and test sets. The *config* is the description that is
+saved with a model. The *transform* turns stored windows into the model's input: it orders the
+channels, resamples, and may *calibrate*, which means adapting to each subject, as by whitening.
+
+The *adapter* is the plugin that fits the encoder to the task. An adapter that *bridges* accepts
+subjects with different lists of channels, which are called *layouts*. In a *transfer*, the model is
+trained on one population and tested on another, the *target*.
 """
 
 from dataclasses import dataclass, replace
@@ -26,18 +35,18 @@ from omni_fm.splits.fold import Fold
 
 @dataclass(frozen=True)
 class Plan:
-    """What the folds of a fine-tuning share.
+    """All that is decided before the training of a fold starts.
 
     Attributes
     ----------
     recipe : FinetuneRecipe
     start : Model or None
-        The model to start from.
+        The model to start from, if there is one.
     adapter : Adapter
     config : ModelConfig
-        The new model's config, still without its thresholds and this stage of its history.
+        The new model's config. Its decision thresholds and the record of this fine-tuning are added
+        after training.
     transform : Transform
-        What makes the shard sets' windows fit the new model.
     """
 
     recipe: FinetuneRecipe
@@ -47,56 +56,74 @@ class Plan:
     transform: Transform
 
     def window_source(self, fold: Fold) -> ShardSource:
-        """Open the windows for one fold. Only those that it may fit on calibrate a subject."""
+        """Return a reader of transformed windows for one fold.
+
+        A subject is calibrated on its training windows. A subject that has none is calibrated on
+        all of its windows, unless the fold forbids that and raises an error.
+        """
         labelled = fold.labelled
         source = ShardSource(
             labelled.cohort.shards, labelled.used, self.transform, fold.training_mask
         )
-        if source.references:
+        if source.references:  # the windows to calibrate on, or None without calibration
             fold.check_self_calibration(source.references.self_calibrated_recordings)
         return source
 
 
 def make_plan(recipe: FinetuneRecipe, fold: Fold, start: Model | None) -> Plan:
-    """Make the plan. It is the same for every fold of a split, so any of them will do."""
+    """Make the plan for fine-tuning the model ``start``, or a new encoder if that is None.
+
+    The plan does not depend on which fold of a split is passed.
+    """
     if start and config_of(start).layouts:
         raise InputError(
             "The model to start from is aligned to its own subjects' channels. Start from a "
             "pretrained model, or from none."
         )
     labelled = fold.labelled
-    shards, used = labelled.cohort.shards, labelled.used
+    shards, used_mask = labelled.cohort.shards, labelled.used
     adapter: Adapter = registry.build("adapter", recipe.adapter)
     bridge = bridge_channels(adapter, fold)
 
-    # A new encoder's needs depend on the windows' shape, so the shape is found without them.
+    # ``encoder.needs`` says which input an encoder accepts. A new encoder can be built only when
+    # the shape of the windows is known, so first find the shape with a provisional transform.
     transform, sfreqs = _provisional_transform(fold, start, bridge)
-    n_channels, n_samples = ShardSource(shards, used, transform).window_shape()
+    n_channels, n_samples = ShardSource(shards, used_mask, transform).window_shape()
     shape = Shape(
         channels=bridge.encoder_channels or n_channels,
         samples=n_samples,
         sfreq=min(sfreqs.values()),
     )
-    config = _new_config(recipe, fold, config_of(start).shape if start else shape, sfreqs, bridge)
+    if start:
+        shape = config_of(start).shape  # the encoder must be built as it was for pretraining
+    config = _new_config(recipe, fold, shape, sfreqs, bridge)
     if start and adapter.keeps_weights:
-        inherited = {"history": config_of(start).history, "seen": config_of(start).seen}
-        config = config.model_copy(update=inherited)
+        earlier_training = {"history": config_of(start).history, "seen": config_of(start).seen}
+        config = config.model_copy(update=earlier_training)
 
-    # An adapter that bridges wraps the encoder in another, whose needs are the ones that count.
+    # An adapter that bridges wraps the encoder in an outer encoder. The windows must then meet the
+    # needs of the outer one.
     encoder = encoder_of(build_network(config)) if bridge.layouts else build_encoder(config)
-    channels = []
+    channel_names = []
     if encoder.needs.channels > 1 and not bridge.layouts:
-        channels = list(transform.channels) or shared_channels(shards, used, in_any_order=True)
-    transform = replace(transform, channels=channels)
-    ShardSource(shards, used, replace(transform, needs=encoder.needs)).window_shape()
-    config = config.model_copy(update={"channels": channels})
+        # Keep the channels of the model to start from. If it names none, use those of the data.
+        channel_names = list(transform.channels) or shared_channels(
+            shards, used_mask, in_any_order=True
+        )
+    transform = replace(transform, channels=channel_names)
+    # This call is only a check: it raises an error if the encoder cannot take the windows.
+    ShardSource(shards, used_mask, replace(transform, needs=encoder.needs)).window_shape()
+    config = config.model_copy(update={"channels": channel_names})
     return Plan(recipe, start, adapter, config, transform.for_encoder(encoder))
 
 
 def _provisional_transform(
     fold: Fold, start: Model | None, bridge: ChannelBridge
 ) -> tuple[Transform, SfreqMap]:
-    """Take the transform of the model to start from, with this run's rates and channels."""
+    """Return a transform that is enough to find the windows' shape, and the sampling rates.
+
+    It is based on the transform of the model to start from, if there is one, without calibration.
+    """
     transform = replace(transform_of(start), calibrate=None) if start else Transform()
     pretrained_on = config_of(start).preprocessing if start and transform.resamples else []
     needs_one_sfreq = bool(bridge.layouts) or fold.target_recordings is not None
@@ -111,15 +138,20 @@ def _provisional_transform(
 def _new_config(
     recipe: FinetuneRecipe, fold: Fold, shape: Shape, sfreqs: SfreqMap, bridge: ChannelBridge
 ) -> ModelConfig:
-    sharded = _sharded_preprocessing(fold)
+    """Describe the model to be built. ``sfreqs`` maps the stored sampling rates to the model's."""
+    shard_settings = _sharded_preprocessing(fold)
     return ModelConfig(
         encoder=Choice.model_validate(recipe.model),
         shape=shape,
         layouts=bridge.layouts,
         target_channels=bridge.target_channels,
-        preprocessing=[at_sfreq(each, sfreqs[each.sfreq, each.modality]) for each in sharded],
-        # Reversed, so that each modality keeps the rate of its first settings.
-        sharded_at={settings.modality: settings.sfreq for settings in reversed(sharded)},
+        preprocessing=[
+            at_sfreq(settings, sfreqs[settings.sfreq, settings.modality])
+            for settings in shard_settings
+        ],
+        # The stored sampling rate of each modality (scalp or iEEG). Later entries overwrite earlier
+        # ones, so the list is reversed to keep each modality's first entry.
+        sharded_at={settings.modality: settings.sfreq for settings in reversed(shard_settings)},
         adapter=recipe.adapter,
         task=recipe.task,
         classes=fold.labelled.classes,
@@ -129,17 +161,27 @@ def _new_config(
 
 
 def _sharded_preprocessing(fold: Fold) -> list[ResolvedPreprocessing]:
-    """List the shards' settings. ``predict`` takes the first, so the tested ones come first."""
+    """List the distinct preprocessing settings with which the used recordings were stored.
+
+    ``omni-fm predict`` applies the first settings to new recordings. So the list starts with the
+    settings of the recordings that the task scores (in a transfer, those of the target).
+    """
     labelled = fold.labelled
-    scored = labelled.recordings_of(labelled.scored)
+    scored_mask = labelled.recordings_of(labelled.scored)
     if fold.target_recordings is not None:
-        scored &= fold.target_recordings
-    first = distinct_preprocessing(labelled.cohort.shards, scored)
-    in_use = distinct_preprocessing(labelled.cohort.shards, labelled.used)
-    return first + [settings for settings in in_use if settings not in first]
+        scored_mask &= fold.target_recordings
+    scored_settings = distinct_preprocessing(labelled.cohort.shards, scored_mask)
+    all_settings = distinct_preprocessing(labelled.cohort.shards, labelled.used)
+    return scored_settings + [
+        settings for settings in all_settings if settings not in scored_settings
+    ]
 
 
 def _findings(labelled: LabelledWindows) -> Findings:
+    """Choose the *findings*: the classes that ``omni-fm predict`` will report as events.
+
+    The task may name them. By default, they are the second of two classes, or else all classes.
+    """
     labels, classes = labelled.labels, labelled.classes
     if labels.findings is not None:
         classes = list(labels.findings)

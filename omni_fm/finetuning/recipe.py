@@ -1,4 +1,9 @@
-"""Load a fine-tuning recipe, and check the options of the plugins that it names."""
+"""Load a fine-tuning recipe, and check the options of the plugins that it names.
+
+A *recipe* is a YAML file with a run's settings, and an *override* is a ``key=value`` that changes
+one of them. A ``Choice`` is the name of a plugin with its options. ``registry.resolve`` checks a
+choice and fills in its defaults. ``where`` is always the recipe's name, for error messages.
+"""
 
 from typing import Any
 
@@ -15,17 +20,19 @@ from omni_fm.storage import StrPath, differences
 def load_finetune_recipe(
     name_or_path: StrPath, overrides: layers.Overrides, pretrained_encoder: Choice | None
 ) -> FinetuneRecipe:
-    """Return the recipe with its overrides, and with every plugin's defaults filled in.
+    """Return the recipe with its overrides applied, and with every plugin's defaults filled in.
 
-    ``pretrained_encoder`` is the name and options of the encoder that ``--from`` gives.
+    ``pretrained_encoder`` describes the encoder of the model that the user gave with ``--from``. It
+    is None if the user gave no model.
     """
     where = str(name_or_path)
     values = layers.load("recipes/finetune", name_or_path, overrides)
     recipe = validate(FinetuneRecipe, values, where)
-    methods = [MODEL, CONSTANT, *(choice.name for choice in recipe.baselines)]
-    if len(set(methods)) < len(methods):
+    # The results list the model, a constant prediction and each baseline by name.
+    method_names = [MODEL, CONSTANT, *(choice.name for choice in recipe.baselines)]
+    if len(set(method_names)) < len(method_names):
         raise InputError(
-            f"{where}: baselines should name each once, and not {MODEL} or {CONSTANT}."
+            f"{where}: baselines should name each baseline once, and not {MODEL} or {CONSTANT}."
         )
     if recipe.pretraining:
         if pretrained_encoder is not None:
@@ -49,6 +56,7 @@ def load_finetune_recipe(
 
 
 def _new_encoder(model_keys: dict[str, Any], where: str) -> Choice:
+    """Return the encoder that the recipe's section ``model`` names."""
     if "name" not in model_keys:
         raise InputError(
             f"{where} names no encoder. Start from a pretrained one with --from MODEL, "
@@ -58,15 +66,23 @@ def _new_encoder(model_keys: dict[str, Any], where: str) -> Choice:
 
 
 def _changed_encoder(pretrained: Choice, model_keys: dict[str, Any], where: str) -> Choice:
-    """Apply the recipe's ``model`` keys, which may not change the shape of the weights."""
+    """Apply the recipe's section ``model`` to the options of a pretrained encoder.
+
+    The pretrained weights must still fit, so only the options that the encoder declares as *free*,
+    such as dropout, may change.
+    """
     before = registry.resolve("encoder", pretrained, "The model to start from", "model")
-    merged = validate(Choice, layers.merge(before.model_dump(), model_keys), where, "model")
-    after = registry.resolve("encoder", merged, where, "model")
-    ignored = dict.fromkeys(registry.free_options(before.name))
-    changes = differences(before.model_dump() | ignored, after.model_dump() | ignored, "model.")
+    merged_choice = validate(Choice, layers.merge(before.model_dump(), model_keys), where, "model")
+    after = registry.resolve("encoder", merged_choice, where, "model")
+    # Set the free options to None on both sides, so that the comparison ignores them.
+    free_options = dict.fromkeys(registry.free_options(before.name))
+    changes = differences(
+        before.model_dump() | free_options, after.model_dump() | free_options, "model."
+    )
     if changes:
+        free_keys = " and ".join(f"model.{key}" for key in free_options)
         raise InputError(
             f"{where} changes the pretrained encoder: {changes[0]}. "
-            f"With --from, only {' and '.join(f'model.{key}' for key in ignored)} can change."
+            f"With --from, only {free_keys} can change."
         )
     return after

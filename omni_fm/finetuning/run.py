@@ -1,6 +1,13 @@
 """Run a fine-tuning: label and split the windows, then fit, save and score a model for each fold.
 
-A *fold* is one division into training, validation and test. Most splits have only one.
+The data are *shard sets*, which are folders of prepared EEG windows. A *row* is a window's number
+in them. The *recipe* holds the user's settings, and selects the recordings (the *cohort*). A *fold*
+is one division into training, validation and test sets. Cross-validation has several folds, and
+other splits have one.
+
+A *baseline* is a classical estimator that is fitted and scored beside the model. *Leakage* means
+testing on a person that the model was trained on. *Notes* are sentences for the reader of the
+results.
 """
 
 import json
@@ -40,6 +47,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _FoldResult:
+    """The test results of one fold, or of all folds together."""
+
     predictions: Predictions
     scores: Scores
     summary: dict[str, Any]  # the fold's entry in results.json
@@ -53,25 +62,32 @@ def run_finetuning(
     folder: str,
     start: str | None,
 ) -> dict[str, Any]:
-    """Do one rank's part of a fine-tuning from the model folder ``start``. Return the results."""
+    """Fine-tune and score a model, write everything to ``folder``, and return the results.
+
+    ``start`` is the folder of the model to start from, or None. Every process (*rank*) of a
+    distributed run calls this function. Only the first rank writes the results.
+    """
     recipe = FinetuneRecipe(**recipe_values)
     out, shards = Path(folder), ShardSet(shard_paths)
     folds = _make_folds(recipe, shards)
     labelled = folds[0].labelled
     start_model = load_model(start, "cpu") if start else None
-    leaking = check_folds(recipe, folds)
+    leak_mask = check_folds(recipe, folds)
+    # The plan says which model to build, and how to turn stored windows into its input.
     plan = make_plan(recipe, folds[0], start_model)
-    plan.window_source(folds[0])  # refuses a subject that cannot be calibrated
-    leakage_notes = check_leakage(folds, plan.config.seen, leaking, recipe.data.allow_leakage)
+    # This call is only a check: it raises an error early if the windows cannot be prepared.
+    plan.window_source(folds[0])
+    leakage_notes = check_leakage(folds, plan.config.seen, leak_mask, recipe.data.allow_leakage)
 
+    # These hashes let ``open_run`` refuse a folder that was written with other inputs.
     digests = {
         "the model to start from": digest_values(start and sha256(Path(start, WEIGHTS))),
         "the labels": labelled.digest(),
         "the split of the subjects": digest_values(*(fold.parts for fold in folds)),
     }
-    with open_run(out, ranks, "finetune", recipe_values, shards, digests) as finished:
-        if finished:
-            return finished
+    with open_run(out, ranks, "finetune", recipe_values, shards, digests) as saved_results:
+        if saved_results:
+            return saved_results
         notes = leakage_notes + labelled.cohort.notes(labelled.used, folds[0].divided_recordings)
         notes += [*labelled.labels.notes, *folds[0].notes]
         embeddings = EmbeddingCache(out / "embeddings", ranks)
@@ -82,38 +98,40 @@ def run_finetuning(
             if len(folds) > 1:
                 log.info("Fold %d of %d.", number, len(folds))
                 fold_out = out / f"fold-{number}"
-            if recipe.pretraining:
-                pretrained, leaks = pretrain_for_fold(
+            if recipe.pretraining:  # each fold pretrains an encoder without its test subjects
+                pretrained_model, pretraining_leakage_notes = pretrain_for_fold(
                     recipe, fold, shard_paths, fold_out / "pretrained", ranks
                 )
-                notes += [note for note in leaks if note not in notes]
-                leakage_notes += leaks
-                plan = make_plan(recipe, fold, pretrained)
+                notes += [note for note in pretraining_leakage_notes if note not in notes]
+                leakage_notes += pretraining_leakage_notes
+                plan = make_plan(recipe, fold, pretrained_model)
             fold_results.append(
                 _run_fold(plan, fold, baseline_windows, embeddings, fold_out, notes)
             )
 
-        overall = fold_results[0] if len(folds) == 1 else _pooled(folds[0], fold_results)
+        overall_result = fold_results[0] if len(folds) == 1 else _pooled(folds[0], fold_results)
         results = {
             "command": "finetune",
             "title": f"{plan.config.encoder.name} fine-tuned with {recipe.adapter.name}",
-            **overall.summary,
-            **overall.scores.results,
+            **overall_result.summary,
+            **overall_result.scores.results,
             "leakage": bool(leakage_notes),
-            "notes": notes + overall.fitting_notes + overall.scores.results["notes"],
+            "notes": notes + overall_result.fitting_notes + overall_result.scores.results["notes"],
         }
         if ranks.is_first:
-            finish_scored_run(out, results, overall.scores, overall.predictions)
+            finish_scored_run(out, results, overall_result.scores, overall_result.predictions)
     return results
 
 
 def _make_folds(recipe: FinetuneRecipe, shards: ShardSet) -> list[Fold]:
+    """Label the selected recordings' windows with the recipe's task, and split them."""
     folds = make_folds(label(recipe.task, Cohort(shards, recipe.data)), recipe.data)
     if not recipe.data.shuffle_labels:
         return folds
-    # Shuffling comes second, so that the control has the same split as the real run.
-    shuffled = folds[0].labelled.shuffled(recipe.seed)
-    return [replace(fold, labelled=shuffled) for fold in folds]
+    # Shuffled labels are a control experiment. They are shuffled after the split is made, so that
+    # the control has the same split as the real run.
+    shuffled_windows = folds[0].labelled.shuffled(recipe.seed)
+    return [replace(fold, labelled=shuffled_windows) for fold in folds]
 
 
 def _run_fold(
@@ -124,7 +142,11 @@ def _run_fold(
     out: Path,
     run_notes: list[str],
 ) -> _FoldResult:
-    """Fit the fold, unless that was done before, and score the model as it was saved."""
+    """Fit and save the fold's model, then load it again and score it on the test set.
+
+    Fitting is skipped if an interrupted run has already saved the model. ``run_notes`` go into the
+    model card, which is the README of the model folder.
+    """
     recipe, ranks, model_folder = plan.recipe, baseline_windows.ranks, out / "model"
     windows = ShardExamples(plan.window_source(fold), ranks)
     labelled_rows = {
@@ -157,7 +179,10 @@ def _run_fold(
 
 
 def _pooled(any_fold: Fold, results: list[_FoldResult]) -> _FoldResult:
-    """Score the predictions of all folds together, as one test set."""
+    """Score the predictions of all folds together, as one test set.
+
+    ``any_fold`` supplies the labels and the way of scoring, which are the same in all folds.
+    """
     predictions = pool_folds([result.predictions for result in results])
     summary = {
         "folds": [result.summary for result in results],
@@ -168,6 +193,7 @@ def _pooled(any_fold: Fold, results: list[_FoldResult]) -> _FoldResult:
 
 
 def _with_fold_numbers(notes_by_fold: list[list[str]]) -> Iterator[str]:
+    """Yield each distinct note once, with the numbers of the folds that have it."""
     for note in dict.fromkeys(note for notes in notes_by_fold for note in notes):
         numbers = [number for number, notes in enumerate(notes_by_fold, 1) if note in notes]
         yield f"Fold {listing(numbers)}: {note}"

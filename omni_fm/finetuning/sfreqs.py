@@ -1,4 +1,9 @@
-"""Choose the sampling rate at which fine-tuning gives the model its windows."""
+"""Choose the sampling rate at which fine-tuning gives the model its windows.
+
+Windows are stored at the rate that was chosen when they were *sharded* (cut from their recordings
+and written to disk). A pretrained encoder may need another rate, which can differ between the two
+*modalities*, scalp EEG and intracranial EEG. ``sfreq`` is a sampling rate in Hz.
+"""
 
 from collections.abc import Sequence
 
@@ -7,45 +12,58 @@ import pandas as pd
 from omni_fm.inference.sfreq import trained_sfreq
 from omni_fm.signals.preprocessing import ResolvedPreprocessing
 
-# The model's sampling rate, by the sampling rate and modality of the shards.
+# Maps (stored sampling rate, modality) to the sampling rate that the model gets.
 SfreqMap = dict[tuple[float, str | None], float]
 
 
 def choose_sfreqs(
     recordings: pd.DataFrame, pretrained_on: Sequence[ResolvedPreprocessing], needs_one_sfreq: bool
 ) -> SfreqMap:
-    """Bring each modality to the rate that the encoder was pretrained on for it.
+    """Choose the model's sampling rate for each stored rate and modality.
+
+    As a rule, windows are resampled to the rate at which the encoder was pretrained on their
+    modality.
 
     Parameters
     ----------
     recordings : DataFrame
-        The recordings in use, with their ``sfreq`` and ``modality``.
+        The recordings in use, with the columns ``sfreq`` and ``modality``.
     pretrained_on : list of ResolvedPreprocessing
-        The preprocessing of the pretraining. Empty if the encoder is new, or takes any rate.
+        The preprocessing settings of the pretraining data. Empty if the encoder is new, or if it
+        accepts any sampling rate.
     needs_one_sfreq : bool
-        Whether all windows must end up at one rate, which is then the lowest.
+        Whether all windows must get the same rate. That is the lowest of the pretraining rates that
+        apply or, if none applies, the lowest stored rate.
     """
-    sharded = set(recordings[["sfreq", "modality"]].itertuples(index=False, name=None))
-    sharded_sfreqs = {sfreq for sfreq, _ in sharded}
-    # A new modality stays as it was sharded, since fine-tuning will teach it.
-    known_modalities = {settings.modality for settings in pretrained_on}
-    # So do two modalities at one rate that the encoder knows, which have to share their batches.
+    sharded_pairs = set(recordings[["sfreq", "modality"]].itertuples(index=False, name=None))
+    sharded_sfreqs = {sfreq for sfreq, _ in sharded_pairs}
+    # A modality that the encoder was not pretrained on keeps its stored rate. The encoder will
+    # learn that modality during fine-tuning.
+    modalities_to_resample = {settings.modality for settings in pretrained_on}
+    # Nothing is resampled if both modalities are stored at the same rate and the encoder was
+    # pretrained at that rate. Their windows share batches, so they must keep the same length.
     is_one_known_sfreq = any(sharded_sfreqs == {settings.sfreq} for settings in pretrained_on)
-    if is_one_known_sfreq and len(sharded) > 1:
-        known_modalities = set()
+    if is_one_known_sfreq and len(sharded_pairs) > 1:
+        modalities_to_resample = set()
 
-    resampled: SfreqMap = {
+    pretraining_sfreqs: SfreqMap = {
         (sfreq, modality): trained_sfreq(pretrained_on, sfreq, modality)
-        for sfreq, modality in sorted(sharded)
-        if modality in known_modalities
+        for sfreq, modality in sorted(sharded_pairs)
+        if modality in modalities_to_resample
     }
     if needs_one_sfreq:
-        return dict.fromkeys(sharded, min(resampled.values() or sharded_sfreqs))
-    return {(sfreq, modality): sfreq for sfreq, modality in sharded} | resampled
+        lowest_sfreq = min(pretraining_sfreqs.values() or sharded_sfreqs)
+        return dict.fromkeys(sharded_pairs, lowest_sfreq)
+    unchanged_sfreqs = {(sfreq, modality): sfreq for sfreq, modality in sharded_pairs}
+    return unchanged_sfreqs | pretraining_sfreqs
 
 
 def at_sfreq(settings: ResolvedPreprocessing, sfreq: float) -> ResolvedPreprocessing:
-    """Describe windows after resampling, which replaces a low-pass above the new Nyquist rate."""
+    """Return the preprocessing settings that describe the windows after resampling to ``sfreq``.
+
+    A low-pass filter at or above the new Nyquist frequency is dropped, because resampling removes
+    those frequencies anyway.
+    """
     lowpass = settings.lowpass
     if lowpass is not None and lowpass >= sfreq / 2:
         lowpass = None

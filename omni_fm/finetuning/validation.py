@@ -1,4 +1,13 @@
-"""Choose a fitted model's or baseline's thresholds, on the validation set of its fold."""
+"""Choose the decision thresholds of a fitted model or baseline, on the validation set.
+
+A *method* is the model, or a classical baseline that it is compared with. A *fold* is one division
+into training, validation and test sets. A *row* is a window's number in the table of all windows.
+
+The *task* is the plugin that labels the windows. It scores *items*, such as windows or whole
+channels, and its *aggregation* turns the probabilities of an item's windows into one score. There
+are two thresholds: ``threshold`` applies to items, and ``event_threshold`` applies to single
+windows when they are joined into events.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,53 +26,63 @@ from omni_fm.extension.tasks import Task
 from omni_fm.models.config import Thresholds
 from omni_fm.splits.fold import Fold
 
-# Maps rows of the shard sets' index to probabilities, (n_rows, n_classes).
+# A function from rows to class probabilities, shape (n_rows, n_classes).
 Predict = Callable[[np.ndarray], np.ndarray]
 
 
 class Validated(NamedTuple):
+    """A method's thresholds, where they came from, and its metrics on the validation set."""
+
     thresholds: Thresholds
-    threshold_from: str | None  # "validation", "recipe", "default", or None with over two classes
+    threshold_from: str | None  # "validation", "recipe" or "default"; None for 3 or more classes
     metrics: dict[str, float | None] | None  # None without a validation set
 
 
 def validate_method(
     fold: Fold, labelled_rows: np.ndarray, predict: Predict, rule: str | float
 ) -> Validated:
-    """Choose the thresholds by the recipe's ``rule``, and score the validation set with them.
+    """Choose the thresholds, and score the validation set with them.
 
-    ``labelled_rows`` are the validation windows whose labels may be used.
+    ``labelled_rows`` are the validation windows whose labels may be used. ``rule`` comes from the
+    user's settings (the *recipe*). It is either the measure to maximise, "youden" or "f1", or a
+    number to use as the threshold. A task with more than two classes has no threshold.
     """
     labelled, aggregation = fold.labelled, fold.labelled.aggregation
     rows = aggregation.validation_rows(labelled_rows, fold.scored_rows("validation"))
     probabilities = predict(rows) if len(rows) else np.empty((0, len(labelled.classes)))
     require_finite(probabilities)
 
-    origin: str | None
+    threshold_from: str | None
     if len(labelled.classes) > 2:
-        chosen, origin = Thresholds(), None
+        chosen_thresholds, threshold_from = Thresholds(), None
     elif not isinstance(rule, str):
-        chosen, origin = Thresholds(threshold=rule, event_threshold=rule), "recipe"
-    elif len(rows) and (tuned := tune_thresholds(labelled, rows, probabilities, rule)):
-        chosen, origin = tuned, "validation"
+        chosen_thresholds = Thresholds(threshold=rule, event_threshold=rule)
+        threshold_from = "recipe"
+    elif len(rows) and (tuned_thresholds := tune_thresholds(labelled, rows, probabilities, rule)):
+        chosen_thresholds, threshold_from = tuned_thresholds, "validation"
     else:
+        # There is no validation set, or it lacks one of the two classes.
         default = thresholds.DEFAULT
-        chosen, origin = Thresholds(threshold=default, event_threshold=default), "default"
-    chosen = aggregation.with_event_threshold(chosen)
+        chosen_thresholds = Thresholds(threshold=default, event_threshold=default)
+        threshold_from = "default"
+    chosen_thresholds = aggregation.with_event_threshold(chosen_thresholds)
 
     metrics = None
     if len(rows):
-        metrics = validation_metrics(labelled, rows, probabilities, chosen.threshold)
-    return Validated(_with_learnt_values(chosen, fold, predict), origin, metrics)
+        metrics = validation_metrics(labelled, rows, probabilities, chosen_thresholds.threshold)
+    return Validated(_with_learnt_values(chosen_thresholds, fold, predict), threshold_from, metrics)
 
 
-def _with_learnt_values(chosen: Thresholds, fold: Fold, predict: Predict) -> Thresholds:
-    """Call ``Task.learn`` with the training and validation predictions, if the task has it."""
+def _with_learnt_values(chosen_thresholds: Thresholds, fold: Fold, predict: Predict) -> Thresholds:
+    """Let the task learn values of its own from the training and validation predictions.
+
+    A task does so by overriding ``Task.learn``. The values are stored beside the thresholds.
+    """
     labelled, task = fold.labelled, fold.labelled.task
     rows = fold.scored_rows("train", "validation")
     if type(task).learn is Task.learn or not len(rows):
-        return chosen
-    outputs = {MODEL: MethodOutput(predict(rows), chosen)}
+        return chosen_thresholds
+    outputs = {MODEL: MethodOutput(predict(rows), chosen_thresholds)}
     predictions = make_predictions(labelled, rows, outputs, within_subjects=False)
     summary = task.summarise(predictions.items[MODEL], labelled.cohort.tables)
-    return chosen.model_copy(update={"learnt": dict(task.learn(summary))})
+    return chosen_thresholds.model_copy(update={"learnt": dict(task.learn(summary))})

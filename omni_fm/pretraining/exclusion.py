@@ -1,4 +1,10 @@
-"""Find the people whom later tasks will be tested on, so that pretraining can leave them out."""
+"""Find the people whom later tasks will be tested on, so that pretraining can leave them out.
+
+A *recipe* is a YAML file with a run's settings. The pretraining setting ``data.exclude_tasks``
+lists fine-tuning recipes. This module makes the same splits that those fine-tunings will make, and
+collects their test subjects. A *shard set* is a folder of prepared windows, and a *cohort* is the
+recordings that a recipe selects from shard sets.
+"""
 
 from collections.abc import Sequence
 
@@ -18,7 +24,11 @@ from omni_fm.splits.schemes import make_folds
 
 
 def tested_by(tasks: Sequence[NamedRecipe], cohort: Cohort) -> np.ndarray:
-    """Mark the cohort's recordings that are from a test subject of these fine-tuning recipes."""
+    """Return a mask, shape (n_recordings,), of the recordings of the tasks' test subjects.
+
+    Each task has the name of a fine-tuning ``recipe``, changes to its settings (``set``), and
+    optionally its own ``shards``. By default, a task uses the shard sets of ``cohort``.
+    """
     names: set[str] = set()
     for task in tasks:
         try:
@@ -30,18 +40,20 @@ def tested_by(tasks: Sequence[NamedRecipe], cohort: Cohort) -> np.ndarray:
                     " If its data are not among --shards, give them as {recipe: NAME, shards: DIR}."
                 )
             raise InputError(message) from None
-    # Ask the leakage guard itself, so that it will have no reason to refuse the model later.
+    # Fine-tuning refuses to test on people whom pretraining has seen. To find exactly the
+    # recordings that its check would match, run the same check as if these names had been seen.
     as_if_seen = SeenSubjects().adding("pretraining", names)
     return leakage.seen_in(as_if_seen, cohort.identities)["pretraining"]
 
 
 def _test_subject_names(task: NamedRecipe, default_shards: ShardSet) -> set[str]:
+    """Return every name and signal hash by which the task's test subjects can be recognised."""
     values = layers.load("recipes/finetune", task.recipe, task.set)
     recipe = validate(FinetuneRecipe, values, task.recipe)
     cohort = Cohort(ShardSet(task.shards) if task.shards else default_shards, recipe.data)
     labelled = label(registry.resolve("task", recipe.task, task.recipe), cohort)
     names: set[str] = set()
     for fold in make_folds(labelled, recipe.data):
-        tested = same_person(cohort.identities["person"], fold.recording_mask("test"))
-        names |= leakage.aliases(cohort.identities[tested])
+        test_mask = same_person(cohort.identities["person"], fold.recording_mask("test"))
+        names |= leakage.aliases(cohort.identities[test_mask])
     return names

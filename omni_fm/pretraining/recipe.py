@@ -1,4 +1,9 @@
-"""Load a pretraining recipe, and check the options of the plugins that it names."""
+"""Load a pretraining recipe, and check the options of the plugins that it names.
+
+A *recipe* is a YAML file with a run's settings, and an *override* is a ``key=value`` that changes
+one of them. The recipe names two plugins: the encoder (under the key ``model``) and the
+*objective*, which is the self-supervised loss.
+"""
 
 from omni_fm.extension import registry
 from omni_fm.extension.options import validate
@@ -8,8 +13,8 @@ from omni_fm.storage import StrPath
 
 
 def load_pretrain_recipe(name_or_path: StrPath, overrides: layers.Overrides) -> PretrainRecipe:
-    """Return the recipe with its overrides, and with every plugin's defaults filled in."""
-    where = str(name_or_path)
+    """Return the recipe with its overrides applied, and with every plugin's defaults filled in."""
+    where = str(name_or_path)  # names the recipe in error messages
     values = layers.load("recipes/pretrain", name_or_path, overrides)
     recipe = validate(PretrainRecipe, values, where)
     plugins = {

@@ -1,4 +1,12 @@
-"""Run a pretraining: choose the data, build the networks, train, and save a model folder."""
+"""Run a pretraining: choose the data, build the networks, train, and save a model folder.
+
+The data are *shard sets*, which are folders of prepared EEG windows. They are read in *blocks* of
+up to 64 windows. The *recipe* holds the user's settings, and selects the recordings (the *cohort*).
+The *objective* is a module that contains the encoder and computes the self-supervised loss.
+
+The *config* is the description that is saved with the model. Its ``history`` lists the trainings of
+the weights. Its ``seen`` records the training subjects, so that later tests can refuse them.
+"""
 
 import math
 from pathlib import Path
@@ -36,7 +44,11 @@ _WINDOWS_FOR_FIGURES = 1000
 def run_pretraining(
     ranks: Ranks, recipe_values: dict[str, Any], shard_paths: list[str], folder: str
 ) -> dict[str, Any]:
-    """Do one rank's part of a pretraining, and return the run's results."""
+    """Pretrain an encoder, write the model and results to ``folder``, and return the results.
+
+    Every process (*rank*) of a distributed run calls this function. Only the first rank writes the
+    model and the results.
+    """
     recipe = PretrainRecipe(**recipe_values)
     out, shards = Path(folder), ShardSet(shard_paths)
     data = select_data(Cohort(shards, recipe.data), recipe)
@@ -44,25 +56,33 @@ def run_pretraining(
 
     torch.manual_seed(recipe.seed)
     encoder = build_encoder(config)
-    _require_fitting_windows(encoder, config)
+    _require_compatible_windows(encoder, config)
     objective = registry.build("objective", recipe.objective, encoder)
-    shares = batch_shares(data, recipe, objective.batch_needs.group_size)
+    batch_mix = batch_shares(data, recipe, objective.batch_needs.group_size)
+    # The options of the objective and of the encoder may name existing weights to start from.
     objective.load_pretrained()
     config = config.model_copy(update={"history": load_outside_weights(encoder) + config.history})
 
+    # This hash lets ``open_run`` refuse a folder that was written with another split.
     digests = {"the split of the subjects": digest_values(data.split.parts)}
-    with open_run(out, ranks, "pretrain", recipe_values, shards, digests) as finished:
-        if finished:
-            return finished
-        batches, fixed_batches = batch_functions(data, shares, objective.batch_needs, recipe, ranks)
-        validation = fixed_batches if data.has_validation else None
-        loop = Loop(objective, batches, validation, recipe.train, recipe.seed, ranks, out)
+    with open_run(out, ranks, "pretrain", recipe_values, shards, digests) as saved_results:
+        if saved_results:
+            return saved_results
+        # ``fixed_batches()`` yields the same batches at every call. They are validation windows,
+        # or training windows if there is no validation set.
+        training_batches, fixed_batches = batch_functions(
+            data, batch_mix, objective.batch_needs, recipe, ranks
+        )
+        validation_batches = fixed_batches if data.has_validation else None
+        loop = Loop(
+            objective, training_batches, validation_batches, recipe.train, recipe.seed, ranks, out
+        )
         loop.run()
 
-        final = mean_loss(objective, fixed_batches(), recipe.train, ranks)
-        if not math.isfinite(final["loss"]):
+        final_metrics = mean_loss(objective, fixed_batches(), recipe.train, ranks)
+        if not math.isfinite(final_metrics["loss"]):
             raise InputError("The final loss is not finite. Start again with a lower train.lr.")
-        histograms = final.pop("histograms")
+        histograms = final_metrics.pop("histograms")
         reported_part = "validation" if data.has_validation else "training"
         logged_steps = read_log(out / TRAINING_LOG)
         results = {
@@ -72,11 +92,11 @@ def run_pretraining(
             "steps": recipe.train.steps,
             "precision": choose_precision(recipe.train.precision, ranks.device),
             "loss": logged_steps[-1]["loss"] if logged_steps else None,
-            "validation": final if data.has_validation else None,
+            "validation": final_metrics if data.has_validation else None,
             "notes": _notes(data, encoder, config) + list(loop.notes()),
             "split": _describe_split(data),
             "histograms": histograms,
-            "histograms_of": f"{final['windows']:,} {reported_part} windows",
+            "histograms_of": f"{final_metrics['windows']:,} {reported_part} windows",
         }
         if ranks.is_first:
             save_model(out / "model", config, objective, results)
@@ -86,14 +106,15 @@ def run_pretraining(
 
 
 def _model_config(recipe: PretrainRecipe, data: PretrainingData) -> ModelConfig:
+    """Describe the model to be built: its input, and the data that it will be trained on."""
     cohort, split = data.cohort, data.split
     blocks = blocks_of(cohort.shards).of_recordings(split["train"] | split["validation"])
     n_channels, n_samples = blocks.shape()
-    channels = []
+    channel_names = []
     if n_channels > 1:
-        channels = shared_channels(cohort.shards, split.used, in_any_order=False)
+        channel_names = shared_channels(cohort.shards, split.used, in_any_order=False)
     history, seen_names = [], set()
-    if recipe.train.steps:
+    if recipe.train.steps:  # with 0 steps, the model is saved untrained and has seen no one
         history.append(cohort.training_stage("pretraining", split["train"], data.training.windows))
         seen_names = aliases(cohort.identities[split["train"]])
     return ModelConfig(
@@ -102,15 +123,15 @@ def _model_config(recipe: PretrainRecipe, data: PretrainingData) -> ModelConfig:
         shape=Shape(
             channels=n_channels, samples=n_samples, sfreq=float(blocks.table["sfreq"].min())
         ),
-        channels=channels,
+        channels=channel_names,
         preprocessing=distinct_preprocessing(cohort.shards, split["train"]),
         history=history,
         seen=SeenSubjects().adding("pretraining", seen_names),
     )
 
 
-def _require_fitting_windows(encoder: Encoder, config: ModelConfig) -> None:
-    """Pretraining streams windows as they were sharded, without any transform."""
+def _require_compatible_windows(encoder: Encoder, config: ModelConfig) -> None:
+    """Refuse windows that the encoder cannot take as stored. Pretraining does not resample."""
     for settings in config.preprocessing:
         encoder.needs.check(config.shape.channels, config.shape.samples, settings.sfreq)
     if encoder.needs.channels != config.shape.channels:
@@ -121,22 +142,26 @@ def _require_fitting_windows(encoder: Encoder, config: ModelConfig) -> None:
 
 
 def _notes(data: PretrainingData, encoder: Encoder, config: ModelConfig) -> list[str]:
+    """Collect what a reader of the results should know about the data and the encoder."""
     notes = [*data.cohort.notes(data.split.used), *encoder.notes, *leakage_caveats(config.history)]
     if config.shape.channels > 1 and not config.channels:
-        notes.append(BY_POSITION_NOTE)
+        notes.append(BY_POSITION_NOTE)  # channels are matched by their order, not by their names
     return notes
 
 
 def _describe_split(data: PretrainingData) -> dict[str, Any]:
     description = data.split.describe(data.cohort)
-    description["parts"]["train"]["windows"] = data.training.windows  # after data.share
+    # The setting ``data.share`` may have dropped some blocks, so count only the windows in use.
+    description["parts"]["train"]["windows"] = data.training.windows
     return description
 
 
 def _examples_for_figures(data: PretrainingData, seed: int, device: torch.device) -> Examples:
-    """Draw a few windows. The first rank reads them alone, so they belong to a job of one rank."""
+    """Draw random windows for the objective's figures in the report."""
     blocks = data.reported
     count = min(blocks.windows, _WINDOWS_FOR_FIGURES)
     positions = np.random.default_rng(seed).choice(blocks.windows, count, replace=False)
-    examples = untransformed_examples(data.cohort.shards, Ranks(0, 1, device))
+    # Only the first rank makes figures. It must not wait for the other ranks, so it reads the
+    # windows as if it were the only one.
+    examples = untransformed_examples(data.cohort.shards, Ranks(rank=0, size=1, device=device))
     return examples.at(blocks.rows(positions))

@@ -1,6 +1,7 @@
 """Divide labelled windows into training, validation and test sets.
 
-``schemes.make_folds`` calls the function of the scheme that a recipe's ``data.split`` names. Each
-returns *folds*, and a fold says itself how it is fitted and scored, so no caller asks which scheme
-made it.
+A *fold* is one such division, and a *scheme* is a way to make folds, such as k-fold
+cross-validation. Start reading at ``schemes.make_folds``, which runs the scheme that the setting
+``data.split`` names. A ``Fold`` object knows which windows may be used for fitting and how its test
+set is scored, so other code never needs to know which scheme made it.
 """

@@ -1,6 +1,13 @@
-"""The schemes that keep each person in one part: training, validation or test.
+"""Make the splits that keep each person in one *part*: train, validation or test.
 
-An array called ``parts`` has the name of each recording's part, or "" if it is not used.
+A *person* is all the subject names that belong to one human or animal. A *fold* is one division
+into the three parts, and a *scheme* is a way to make folds. The *official split* is the one that
+comes with a dataset, or that the user's tables state.
+
+Each scheme takes ``labelled`` (all windows with their labels) and ``data`` (the user's settings),
+and returns a list of folds. ``labelled.used`` is a mask of the recordings that have a window to
+learn from or to score, and ``labelled.cohort`` has the tables that describe the recordings. An
+array called ``parts`` has the name of each recording's part, or "" if the recording is not used.
 """
 
 import numpy as np
@@ -14,7 +21,7 @@ from omni_fm.splits.population import Population, part_numbers
 
 
 def auto(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
-    """Use the official split if it has a test set, and otherwise draw one."""
+    """Use the official split if it has a test set. Otherwise, draw test people at random."""
     parts = _official_parts(labelled)
     if (parts == "test").any():
         return official(labelled, data)
@@ -22,7 +29,7 @@ def auto(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
 
 
 def official(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
-    """Use the split that the corpus or the user's tables state."""
+    """Use the official split, which must have training and test recordings."""
     parts = _official_parts(labelled)
     if not {"train", "test"} <= set(parts):
         raise InputError(
@@ -30,19 +37,19 @@ def official(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
             "in a column `split` of tables.subjects, or draw one with data.split=hold-out."
         )
     notes = []
-    if untested := untested_datasets(labelled, parts == "test"):
-        notes.append(f"{untested}: only trained on, as it has no official test split.")
+    if untested_names := untested_datasets(labelled, parts == "test"):
+        notes.append(f"{untested_names}: only trained on, as it has no official test split.")
     notes += unused_test_share_notes(data, "official")
     return [_with_validation(labelled, data, "official", parts, notes)]
 
 
 def hold_out(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
-    """Test on the share ``data.test`` of the people, whatever the official split."""
+    """Test on a random share (``data.test``) of the people, and ignore the official split."""
     return _drawn_test_set(labelled, data, np.where(labelled.used, "train", "").astype(object))
 
 
 def k_fold(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
-    """Deal the people into ``data.folds`` groups, and test on each in turn."""
+    """Divide the people into ``data.folds`` groups, and test on each group in turn."""
     _require_people(labelled, data.folds, "k-fold")
     population = _population(labelled, data)
     notes = unused_test_share_notes(data, "k-fold")
@@ -53,40 +60,48 @@ def k_fold(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
 
 
 def leave_subject_out(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
-    _require_people(labelled, 2, data.split)
+    """Make one fold for each person, which tests on that person."""
+    _require_people(labelled, fewest=2, scheme=data.split)
     return _leave_group_out(labelled, data, labelled.cohort.identities["person_name"])
 
 
 def leave_corpus_out(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
-    _require_people(labelled, 2, data.split)
+    """Make one fold for each corpus (by default, each dataset), which tests on that corpus."""
+    _require_people(labelled, fewest=2, scheme=data.split)
     return _leave_group_out(labelled, data, _corpora(labelled, data.corpus))
 
 
-def untested_datasets(labelled: LabelledWindows, tested: np.ndarray) -> str:
-    """List, for a message, the used datasets that have none of the ``tested`` recordings."""
+def untested_datasets(labelled: LabelledWindows, test_mask: np.ndarray) -> str:
+    """Name the used datasets that have no test recording, as text for a message.
+
+    ``test_mask`` has one value for each recording. The text is empty if there is no such dataset.
+    """
     datasets = labelled.cohort.recordings["dataset"]
-    return listing(sorted(set(datasets[labelled.used]) - set(datasets[tested])))
+    return listing(sorted(set(datasets[labelled.used]) - set(datasets[test_mask])))
 
 
 def _population(labelled: LabelledWindows, data: FinetuneData) -> Population:
+    """Make the object that draws people at random, with a similar mix of classes in each part."""
     person = labelled.cohort.identities["person"]
     return Population(person, labelled.class_counts, labelled.used, data.seed)
 
 
 def _official_parts(labelled: LabelledWindows) -> np.ndarray:
-    """A recording that the official split does not name is trained on."""
+    """Return the official ``parts``. A used recording without one goes into training."""
     return np.where(labelled.used, labelled.official_split.astype(object).fillna("train"), "")
 
 
 def _drawn_test_set(labelled: LabelledWindows, data: FinetuneData, parts: np.ndarray) -> list[Fold]:
-    _require_people(labelled, 2, "hold-out")
+    """Move a random share of the training people in ``parts`` to the test, and make the fold."""
+    _require_people(labelled, fewest=2, scheme="hold-out")
     parts = _population(labelled, data).hold_out(parts, "test", data.test)
-    return [_with_validation(labelled, data, "hold-out", parts, [])]
+    return [_with_validation(labelled, data, "hold-out", parts, notes=[])]
 
 
 def _leave_group_out(
     labelled: LabelledWindows, data: FinetuneData, groups: pd.Series
 ) -> list[Fold]:
+    """Make one fold for each group. ``groups`` has the name of each recording's group."""
     population = _population(labelled, data)
     notes = unused_test_share_notes(data, data.split)
     folds = []
@@ -104,13 +119,14 @@ def _with_validation(
     notes: list[str],
     held_out: str | None = None,
 ) -> Fold:
-    """Make the fold. Unless it has validation people already, draw some from training."""
+    """Make the fold. If ``parts`` has no validation people, first draw some from training."""
     if not (parts == "validation").any():
         parts = _population(labelled, data).hold_out(parts, "validation", data.validation)
     return Fold(labelled, scheme, part_numbers(parts), held_out, notes)
 
 
 def _require_people(labelled: LabelledWindows, fewest: int, scheme: str) -> None:
+    """Refuse data from fewer than ``fewest`` people."""
     identities = labelled.cohort.identities[labelled.used]
     n_people = identities["person"].nunique()
     if n_people < fewest:

@@ -1,7 +1,13 @@
-"""One division of the labelled windows into training, validation and test: a *fold*.
+"""Define the *fold*: one division of the windows into the *parts* train, validation and test.
 
-``Fold`` keeps each person in one part. The schemes that split a person's time have subclasses,
-which override what differs. A *row* is a window's row in the shard sets' index.
+A *scheme* is a way to make folds, such as k-fold cross-validation. The class ``Fold`` keeps each
+person in one part. Schemes that divide one person's time use subclasses, so a few methods do
+nothing here and exist to be overridden.
+
+A *row* is a window's number in the table of all windows. A *mask* is a boolean array with one value
+for each window, or for each recording. *Fitting* is all that a model learns from the data. A
+*transfer* is the scheme that trains on one population and tests on another, the *target
+population*.
 """
 
 from collections.abc import Mapping
@@ -22,21 +28,28 @@ from omni_fm.splits.population import PARTS
 
 @dataclass(frozen=True)
 class Fold:
-    """A split by people.
+    """One division into training, validation and test, in which each person is in one part.
 
     Attributes
     ----------
     labelled : LabelledWindows
+        All windows with their labels. ``labelled.targets`` has each window's class number, or -1
+        for no label, and ``labelled.cohort`` has the table of recordings.
     scheme : str
         The scheme's name, for the results.
     parts : ndarray, shape (n_recordings,)
-        Each recording's position in PARTS, or -1 if it is not used.
+        Each recording's part: 0 for train, 1 for validation, 2 for test, or -1 if it is not used.
     held_out : str or None
         The name of the subject or corpus that this fold tests on, if it is a single one.
     notes : list of str
         What a reader of the results must know about the split.
     scores_by_subject : bool
-        Whether the headline metric is the mean of the subjects' AUCs.
+        Whether the main metric is the mean of the subjects' AUCs.
+    target_recordings : ndarray of bool, shape (n_recordings,), or None
+        In a transfer, a mask of the target population's recordings. Otherwise None.
+    adaptation_mask : ndarray of bool, shape (n_windows,), or False
+        In a transfer, a mask of the target population's windows whose signal fitting may use.
+        Otherwise False, which stands for a mask of no window.
     """
 
     within_subjects: ClassVar[bool] = False  # whether a person may be in several parts
@@ -47,13 +60,17 @@ class Fold:
     held_out: str | None = None
     notes: list[str] = field(default_factory=list)
     scores_by_subject: bool = False
+    target_recordings: np.ndarray | None = None
+    adaptation_mask: np.ndarray | bool = False
 
     # What is in each part
 
     def window_mask(self, *parts: str) -> np.ndarray:
+        """Return a mask of the windows in the named parts, such as ``"train"``."""
         return self._in_parts(parts)[self.labelled.recording_of_window]
 
     def recording_mask(self, *parts: str) -> np.ndarray:
+        """Return a mask of the recordings in the named parts."""
         return self._in_parts(parts)
 
     @property
@@ -62,56 +79,53 @@ class Fold:
         return self.scored_rows("test")
 
     def scored_rows(self, *parts: str) -> np.ndarray:
+        """Return the rows in these parts that the task wants predictions for."""
         return np.flatnonzero(self.window_mask(*parts) & self.labelled.scored)
 
     @property
     def divided_recordings(self) -> np.ndarray:
-        """Mark the recordings that the scheme had to divide among the parts."""
+        """A mask of the recordings that the scheme had to divide among the parts."""
         return self.recording_mask(*PARTS)
 
     # What fitting may use
 
     @property
-    def target_recordings(self) -> np.ndarray | None:
-        """Mark the recordings that the model is adapted to, if it is adapted to some."""
-        return None
-
-    @property
-    def adaptation_mask(self) -> np.ndarray:
-        """Mark those recordings' windows that fitting may use without their labels."""
-        return np.full(len(self.labelled.targets), False)
-
-    @property
     def training_mask(self) -> np.ndarray:
-        """Mark the windows whose signal fitting may use."""
+        """A mask of the windows whose signal may be used for training, with or without labels."""
         return self.window_mask("train") | self.adaptation_mask
 
     @property
     def fitted_recordings(self) -> np.ndarray:
-        """Mark the recordings that have any influence on the model."""
+        """A mask of the recordings that influence the model, through training or validation."""
         in_training = self.labelled.recordings_of(self.training_mask)
         return self.recording_mask("train", "validation") | in_training
 
     def labelled_rows(self, part: str, data: FinetuneData, seed: int) -> np.ndarray:
-        """Return the rows of a part whose labels may be learnt from.
+        """Return the rows of a part whose labels may be used for fitting.
 
-        With ``data.label_fraction`` or ``data.shots``, each class gets its few labels as an
-        annotator would give them: recording by recording, each from its start. The labels of a
-        smaller budget are among those of a larger one.
+        Two settings imitate a shortage of labels. ``data.shots`` is the number of recordings for
+        each class that keep their labels, and ``data.label_fraction`` is the share of each class's
+        windows that do. The labels are chosen as an annotator would work: through the recordings in
+        a random order, and through each recording from its start. With the same ``seed``, a larger
+        share includes a smaller one.
         """
         labelled = self.labelled
         rows = np.flatnonzero(self.window_mask(part) & (labelled.targets >= 0))
         if data.label_fraction == 1 and data.shots is None:
             return rows
         random = np.random.default_rng([seed, *b"labels"])
+        # A recording's turn is its position in the annotator's order.
         turn_of_recording = random.permutation(len(labelled.cohort.recordings))
         turns = turn_of_recording[labelled.recording_of_window[rows]]
-        table = pd.DataFrame({"turn": turns, "target": labelled.targets[rows]}, index=rows)
+        table = pd.DataFrame({"turn": turns, "class": labelled.targets[rows]}, index=rows)
         table = table.sort_values("turn", kind="stable")
         if data.shots:
-            table = table[table.groupby("target")["turn"].rank(method="dense") <= data.shots]
-        by_class = table.groupby("target")["turn"]
-        # The small term stops 0.1 × 30 from being rounded up to 4.
+            # For each class, number the recordings that have it 1, 2, 3... in order of their turns.
+            recording_numbers = table.groupby("class")["turn"].rank(method="dense")
+            table = table[recording_numbers <= data.shots]
+        by_class = table.groupby("class")["turn"]
+        # Keep the first ``budget`` windows of each class. Without the small term, a rounding error
+        # would turn 0.07 * 100 into 8.
         budget = np.ceil(data.label_fraction * by_class.transform("size") - 1e-9).clip(lower=1)
         return np.sort(table.index[by_class.cumcount() < budget])
 
@@ -126,24 +140,38 @@ class Fold:
             raise InputError(self._missing_class_message(listing(missing), len(train_rows)))
 
     def trivially_leaking(self, allowed: bool) -> np.ndarray:
-        """Mark, or refuse, the test recordings whose labels training already gives away."""
+        """Return a mask of the test recordings whose labels are already known from training.
+
+        That can happen only if a person is in several parts, so the mask is all False here. A
+        subclass raises an error for such recordings, unless the user has ``allowed`` leakage.
+        """
         return np.full(len(self.labelled.cohort.recordings), False)
 
     def check_self_calibration(self, recordings: list[int]) -> None:
-        """Refuse, if the scheme forbids it, recordings that only test windows could calibrate."""
+        """Refuse calibration on test windows, if the scheme forbids it. This class allows it.
+
+        Some models are *calibrated* to each subject, for example by whitening with that subject's
+        signal. ``recordings`` are the numbers of recordings whose subject has no training window to
+        use for this.
+        """
         return
 
     # The test
 
     def predictions(self, outputs: Mapping[str, MethodOutput]) -> Predictions:
-        """Turn each method's output for ``test_rows`` into predictions for the task's items."""
+        """Turn the probabilities for ``test_rows`` into predictions.
+
+        ``outputs`` has an entry for the model and for each baseline. There is one prediction for
+        each thing that the task scores, such as a window or a whole channel.
+        """
         return make_predictions(self.labelled, self.test_rows, outputs, self.within_subjects)
 
     def score(self, predictions: Predictions) -> scoring.Scores:
+        """Compute the metrics of the test predictions."""
         return scoring.score(self.labelled, predictions, self.scores_by_subject)
 
     def windows_to_map(self) -> pd.DataFrame | None:
-        """Choose the windows whose embeddings the report should draw, if there are any."""
+        """Choose windows for the report's 2-D plot of embeddings. Only a transfer has that plot."""
         return None
 
     def describe(self, rows_by_part: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -153,13 +181,15 @@ class Fold:
         for part, rows in rows_by_part.items():
             if not len(rows):
                 continue
-            targets = labelled.targets[rows]
-            counts = np.bincount(targets[targets >= 0], minlength=len(labelled.classes)).tolist()
+            class_numbers = labelled.targets[rows]
+            class_numbers = class_numbers[class_numbers >= 0]
+            counts = np.bincount(class_numbers, minlength=len(labelled.classes)).tolist()
             parts[part] = {
                 "subjects": sorted(identities["name"][labelled.recordings_of(rows)].unique()),
                 "windows": len(rows),
                 "class_counts": dict(zip(labelled.classes, counts, strict=True)),
             }
+        # If the data do not say who a recording is from, the split is only by recording.
         by = "subject" if identities["identified"][self.divided_recordings].all() else "record"
         return {"by": by, "scheme": self.scheme, "parts": parts}
 
@@ -174,13 +204,13 @@ class Fold:
                 "Choose another data.split."
             )
         return (
-            f"No training subject has the class {missing}{when}. Add data that have it, leave it "
-            "out of the task, or choose another data.split."
+            f"No training subject has the class {missing}{when}. Add data that have it, leave the "
+            "class out of the task, or choose another data.split."
         )
 
 
 def require_test_labels(folds: list[Fold]) -> None:
-    """Refuse a split that has nothing to score."""
+    """Refuse a split in which no fold has a labelled test window or channel to score."""
     if not any((fold.labelled.items(fold.test_rows).targets >= 0).any() for fold in folds):
         raise InputError(
             "The split leaves nothing with a label to test on. Add data, so that training can "
@@ -189,7 +219,7 @@ def require_test_labels(folds: list[Fold]) -> None:
 
 
 def unused_test_share_notes(data: FinetuneData, scheme: str) -> list[str]:
-    """For a scheme that does not read ``data.test``: say so, if the user has set it."""
+    """Return a note if the user has set ``data.test``. Schemes that ignore it call this."""
     if data.test == FinetuneData().test:
         return []
     return [f"data.test has no effect on a split that is {scheme}."]

@@ -1,4 +1,4 @@
-"""Choose the test set for ``evaluate``, which scores a finished model and fits nothing."""
+"""Choose the test set for ``omni-fm evaluate``, which scores a model without training it."""
 
 import numpy as np
 
@@ -12,27 +12,38 @@ from omni_fm.splits.population import part_numbers
 
 
 def evaluation_fold(labelled: LabelledWindows, split: str, config: ModelConfig) -> Fold:
-    """Return a fold that has only a test part.
+    """Return a *fold* (a division into training, validation and test) that has only a test set.
 
-    ``split`` is ``all``, ``unseen`` (the subjects that the model was not trained on), or ``test``
-    (the official test split or, if there is none, all).
+    Parameters
+    ----------
+    labelled : LabelledWindows
+        All windows with their labels.
+    split : {"all", "unseen", "test"}
+        Which recordings to test on. "unseen" takes the people that the model was not trained on.
+        "test" takes the official test split that comes with the data, or all recordings if there
+        is none.
+    config : ModelConfig
+        The model's saved description. ``config.seen`` lists the subjects that it was trained on.
     """
-    tested = labelled.recordings_of(labelled.scored)
+    # Every mask has one value for each recording. Start with all that have a window to score.
+    test_mask = labelled.recordings_of(labelled.scored)
     scheme, notes = "all", []
     if split == "unseen":
         scheme = "unseen"
-        for seen in leakage.seen_in(config.seen, labelled.cohort.identities).values():
-            tested = tested & ~seen
-        if not tested.any():
+        # There is one mask for each stage of the model's training, such as pretraining.
+        for seen_mask in leakage.seen_in(config.seen, labelled.cohort.identities).values():
+            test_mask = test_mask & ~seen_mask
+        if not test_mask.any():
             raise InputError("The model has seen every labelled subject here. Give it other data.")
-    official = tested & (labelled.official_split == "test").to_numpy()
-    if split == "test" and official.any():
-        scheme, tested = "official", official
-        if untested := untested_datasets(labelled, official):
+    official_test_mask = test_mask & (labelled.official_split == "test").to_numpy()
+    if split == "test" and official_test_mask.any():
+        scheme, test_mask = "official", official_test_mask
+        if untested_names := untested_datasets(labelled, official_test_mask):
             notes.append(
-                f"{untested}: left out, as it has no official test split. data.split=unseen "
-                "scores it."
+                f"{untested_names}: left out, as it has no official test split. "
+                "data.split=unseen scores it."
             )
-    parts = part_numbers(np.where(tested, "test", ""))
-    # The scores should compare with those of the model's own fine-tuning.
+    parts = part_numbers(np.where(test_mask, "test", ""))
+    # A model that was transferred from one population to another was scored subject by subject
+    # in its fine-tuning. Do the same here, so that the scores can be compared.
     return Fold(labelled, scheme, parts, notes=notes, scores_by_subject=config.is_transfer)

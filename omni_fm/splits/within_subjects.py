@@ -1,8 +1,17 @@
-"""What the schemes that split each person's time share: timelines, and a fold of windows.
+"""Put windows in order of time, for splits that test on the later time of the same people.
 
-A *timeline* is one person's recordings laid end to end. The optional column ``order`` of the table
-of recordings orders them. The column ``series`` gives a person several timelines, for recordings
-whose order relative to each other is not known. ``episode`` tells which clips are of one seizure.
+A *timeline* is one person's recordings, laid end to end. The user can control it with three
+optional columns of the table of recordings. Messages call such a column a *fact*.
+
+- ``order`` is a number that grows with time. Without it, recordings are ordered by their names.
+- ``series`` names a group of recordings that gets a timeline of its own. It is for groups whose
+  order relative to each other is not known.
+- ``episode`` has the same value for all the clips of one seizure.
+
+A *fold* is one division into three *parts*: train, validation and test. A *person* is all the
+subject names that belong to one human or animal. ``labelled`` holds all windows with their labels.
+``labelled.targets`` has each window's class number, or -1 for no label, and ``labelled.cohort`` has
+the tables of recordings and of windows (``shards.index``).
 """
 
 import re
@@ -16,12 +25,15 @@ from omni_fm.evaluation.labelling import LabelledWindows
 from omni_fm.extension.errors import InputError
 from omni_fm.splits.fold import Fold
 
-ROUNDING = 1e-6  # seconds
+ROUNDING = 1e-6  # times that differ by fewer seconds than this count as equal
 
 
 @dataclass(frozen=True)
 class WithinSubjectFold(Fold):
-    """A fold whose ``parts`` has one value for each window, in place of each recording."""
+    """A fold that may put the windows of one recording into different parts.
+
+    Unlike in ``Fold``, the array ``parts`` has one value for each window, not for each recording.
+    """
 
     within_subjects = True
 
@@ -29,15 +41,20 @@ class WithinSubjectFold(Fold):
         return self._in_parts(parts)
 
     def recording_mask(self, *parts: str) -> np.ndarray:
+        """Return a mask of the recordings that have at least one window in these parts."""
         return self.labelled.recordings_of(self._in_parts(parts))
 
     def trivially_leaking(self, allowed: bool) -> np.ndarray:
-        """If no channel's label ever changes, recognising the channel is enough to pass."""
+        """Refuse labels that never change within a channel, such as "seizure onset zone".
+
+        With such labels, a model could get a perfect score just by recognising the channels that it
+        was trained on. If the user has ``allowed`` leakage, return a mask of the test recordings
+        instead of raising an error. The mask is all False if the labels do change.
+        """
         person = self.labelled.cohort.identities["person"]
-        tested = self.recording_mask("test")
-        on_both_sides = same_person(person, self.recording_mask("train")) & same_person(
-            person, tested
-        )
+        test_recordings = self.recording_mask("test")
+        of_trained_person = same_person(person, self.recording_mask("train"))
+        on_both_sides = of_trained_person & same_person(person, test_recordings)
         if not on_both_sides.any() or _labels_change(self.labelled, on_both_sides):
             return super().trivially_leaking(allowed)
         if not allowed:
@@ -46,43 +63,63 @@ class WithinSubjectFold(Fold):
                 "test on the very labels that it trains on. Choose another data.split or, to score "
                 "with the leakage marked, set data.allow_leakage=true."
             )
-        return tested
+        return test_recordings
 
 
 def on_timelines(
     labelled: LabelledWindows, recordings: np.ndarray
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Place the windows of the marked recordings on their timelines, and return any notes.
+    """Find the time of each window on its person's timeline.
 
-    The table is indexed by the windows' rows. It has the columns ``person``, ``series``,
-    ``episode``, ``target``, ``window`` (its length) and ``time`` (its onset on the timeline).
+    Parameters
+    ----------
+    labelled : LabelledWindows
+    recordings : ndarray of bool, shape (n_recordings,)
+        A mask of the recordings whose windows are wanted.
+
+    Returns
+    -------
+    windows : DataFrame
+        One line for each window, indexed by the window's row in the table of all windows. The
+        columns are ``person``, ``series``, ``episode`` (as a number), ``class_number`` (-1 for no
+        label), and three in seconds: ``window`` (the window's duration), ``time`` (its onset on the
+        timeline) and ``start`` (the start of its recording on the timeline).
+    notes : list of str
+        A warning for the results, if the names of recordings had to decide their order.
     """
+    # A task that counts events per minute needs whole recordings. The text ends its error message.
     labelled.aggregation.check_partial_recordings("be split in time. Choose another data.split")
     starts, ordered_by_name = _recording_starts(labelled, recordings)
     rows = np.flatnonzero(recordings[labelled.recording_of_window])
     windows = starts.loc[labelled.recording_of_window[rows]].set_axis(rows)
     windows["time"] = windows["start"] + labelled.cohort.shards.index["onset"].iloc[rows]
-    windows["target"] = labelled.targets[rows]
+    windows["class_number"] = labelled.targets[rows]
     notes = []
     if ordered_by_name:
         notes.append(
-            "Where the fact `order` is missing or tied, names were taken to be in order of time."
+            "Some recordings have no value of `order`, or the same value. Their order in time was "
+            "assumed to be the order of their names."
         )
     return windows, notes
 
 
 def _labels_change(labelled: LabelledWindows, recordings: np.ndarray) -> bool:
-    """Tell whether any subject's channel has windows of two classes."""
-    windows = (labelled.targets >= 0) & recordings[labelled.recording_of_window]
+    """Tell whether any channel of a subject has windows of two classes in these recordings."""
+    window_mask = (labelled.targets >= 0) & recordings[labelled.recording_of_window]
     keys = ["dataset", "subject", "channel"]
-    table = labelled.cohort.shards.index.loc[windows, keys].assign(target=labelled.targets[windows])
+    table = labelled.cohort.shards.index.loc[window_mask, keys]
+    table = table.assign(class_number=labelled.targets[window_mask])
+    # Once equal lines are dropped, a channel that still occurs twice has two classes.
     return bool(table.drop_duplicates().duplicated(keys).any())
 
 
 def _recording_starts(
     labelled: LabelledWindows, recordings: np.ndarray
 ) -> tuple[pd.DataFrame, bool]:
-    """Give each recording its ``start`` on its timeline. Also tell if names had to order some."""
+    """Return a table with each recording's ``start`` on its timeline, in seconds.
+
+    The second result is True if ``order`` was missing or tied, so that names decided the order.
+    """
     table = _timeline_facts(labelled.cohort, labelled.recording_of_window)[recordings]
     _require_complete_order(table)
     has_ties = table.duplicated(["dataset", "subject", "series", "order"]).any()
@@ -96,20 +133,23 @@ def _recording_starts(
 
 
 def _timeline_facts(cohort: Cohort, recording_of_window: np.ndarray) -> pd.DataFrame:
+    """Collect the columns that timelines need. An optional column that is absent is left empty."""
     columns = ["dataset", "subject", "recording", "window", "order", "series", "episode"]
     table = cohort.recordings.reindex(columns=columns)
     last_ends = cohort.shards.index["onset"].groupby(recording_of_window).max() + table["window"]
     return table.assign(
         person=cohort.identities["person"],
         series=table["series"].astype(object).fillna("").astype(str),
-        length=np.maximum(last_ends, cohort.recordings["duration"]),  # gaps make the first longer
+        # In a recording with gaps, the last window can end later than ``duration``.
+        length=np.maximum(last_ends, cohort.recordings["duration"]),
     )
 
 
 def _require_complete_order(table: pd.DataFrame) -> None:
+    """Refuse an ``order`` that is not numeric, or that only some recordings of a series have."""
     if not pd.api.types.is_numeric_dtype(table["order"]):
         raise InputError(
-            "The recordings' fact `order` has words. Give numbers that grow with time."
+            "The recordings' fact `order` contains text. Give numbers that grow with time."
         )
     orders = table.groupby(["dataset", "subject", "series"])["order"]
     n_known, n_recordings = orders.transform("count"), orders.transform("size")
