@@ -1,7 +1,13 @@
-"""Expand a benchmark recipe into its *cells*, each with the overrides of its runs.
+"""Expand a benchmark recipe into its cells.
 
-A cell is one task, model, adapter, setting and seed. A *setting* has one value for each key that
-the recipe's ``sweep`` varies. Keys under ``pretrain`` go to the model's pretraining.
+A *recipe* is a YAML file with the settings of a run, and an *override* changes one of its keys. A
+benchmark recipe lists tasks, models, *adapters* (ways to fine-tune, such as a linear probe) and
+seeds. Its section ``set`` holds overrides for every run, and its section ``sweep`` lists several
+values for some keys. In both sections, the keys under ``pretrain`` go to a model's pretraining,
+and the others go to the fine-tuning.
+
+A *setting* has one value for each swept key. A *cell* is one fine-tuning: one combination of task,
+model, adapter, setting and seed. A *baseline* is a classical method that is scored in each cell.
 """
 
 import itertools
@@ -25,14 +31,32 @@ MAX_CELLS = 10_000
 _PRETRAIN = "pretrain"
 # A baseline's score depends on these sections of a fine-tuning recipe alone.
 _BASELINE_SECTIONS = ("data", "task", "baselines", "threshold")
+# The benchmark sets these keys itself, from its lists of seeds and adapters.
 _RESERVED_KEYS = frozenset({"seed", "adapter", "adapter.name", f"{_PRETRAIN}.seed"})
 
-Setting = dict[str, Any]
+Setting = dict[str, Any]  # by dotted key, as in {"train.lr": 0.001}
 
 
 @dataclass(frozen=True)
 class Cell:
-    """One fine-tuning. It starts from a ``pretrain`` run, the folder ``start``, or nothing."""
+    """One fine-tuning of a benchmark.
+
+    Attributes
+    ----------
+    task, model, adapter : str
+        The names that the benchmark recipe uses.
+    setting : dict
+        The swept values that apply to this cell.
+    seed : int
+        The seed of the fine-tuning, and of the pretraining if there is one.
+    finetune : NamedRecipe
+        The name of the fine-tuning recipe, with all of this cell's overrides in its ``set``.
+    pretrain : NamedRecipe or None
+        The same for the pretraining, if the benchmark pretrains this model.
+    start : str or None
+        An existing model to fine-tune. If both this and ``pretrain`` are None, the encoder starts
+        untrained.
+    """
 
     task: str
     model: str
@@ -56,11 +80,13 @@ class Cell:
 
     @property
     def folder(self) -> str:
+        """The folder of the fine-tuning, relative to the benchmark's folder."""
         setting = format_setting(self.setting)
         return f"cells/{_folder_name(self.task, self.model, self.adapter, setting, self.seed)}"
 
     @property
     def pretrain_folder(self) -> str:
+        """The folder of the pretraining. Cells with the same pretraining share it."""
         setting = format_setting(_in_sections(self.setting, _PRETRAIN))
         return f"pretrained/{_folder_name(self.model, setting, self.seed)}"
 
@@ -68,22 +94,30 @@ class Cell:
 def cells_of(recipe: BenchmarkRecipe, where: str) -> list[Cell]:
     """List the recipe's distinct cells. ``where`` names the recipe in messages."""
     sweep = dict(_values_by_key(recipe.sweep))
-    adapters = {name: model.adapters or recipe.adapters for name, model in recipe.models.items()}
+    adapters_by_model = {
+        name: model.adapters or recipe.adapters for name, model in recipe.models.items()
+    }
     _check_keys(recipe, where)
-    _check_size(recipe, adapters, sweep, where)
+    _check_size(recipe, adapters_by_model, sweep, where)
+    # The names of the options that each adapter accepts.
     options_by_adapter = {
         adapter: set(registry.resolve("adapter", Choice(name=adapter), where).options)
-        for adapter in itertools.chain(*adapters.values())
+        for adapter in itertools.chain(*adapters_by_model.values())
     }
     all_options = set().union(*options_by_adapter.values())
     has_pretrain_keys = _in_sections(sweep, _PRETRAIN) or _PRETRAIN in recipe.set
     if has_pretrain_keys and not any(model.pretrain for model in recipe.models.values()):
         raise InputError(f"{where} has keys under `{_PRETRAIN}`, but no model that it pretrains.")
 
-    settings = [dict(zip(sweep, each, strict=True)) for each in itertools.product(*sweep.values())]
-    cells = {}  # by folder, since settings that differ only in keys that do not apply are one
+    settings = [
+        dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
+    ]
+    # A cell drops the swept keys that do not apply to it, so two settings can give the same cell.
+    # Storing the cells by folder removes those duplicates.
+    cells = {}
     for task, model in _task_model_pairs(recipe, where):
-        for adapter, setting, seed in itertools.product(adapters[model], settings, recipe.seeds):
+        adapters = adapters_by_model[model]
+        for adapter, setting, seed in itertools.product(adapters, settings, recipe.seeds):
             other_options = all_options - options_by_adapter[adapter]
             cell = _make_cell(recipe, task, model, adapter, setting, seed, other_options)
             cells[cell.folder] = cell
@@ -100,6 +134,7 @@ def format_setting(setting: Setting) -> str:
 
 
 def _in_sections(setting: Setting, *sections: str) -> Setting:
+    """Keep the keys whose part before the first dot is one of ``sections``."""
     return {key: value for key, value in setting.items() if key.split(".")[0] in sections}
 
 
@@ -110,7 +145,7 @@ def _folder_name(*names: object) -> str:
 
 
 def _values_by_key(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
-    """Flatten nested keys into dotted ones, each with its list of values."""
+    """Flatten nested keys into dotted ones, each with a list of values. "1, 2" is two values."""
     for key, values in section.items():
         if isinstance(values, Mapping):
             yield from _values_by_key(values, f"{prefix}{key}.")
@@ -141,11 +176,11 @@ def _check_keys(recipe: BenchmarkRecipe, where: str) -> None:
 
 def _check_size(
     recipe: BenchmarkRecipe,
-    adapters: Mapping[str, list[str]],
+    adapters_by_model: Mapping[str, list[str]],
     sweep: Mapping[str, list[Any]],
     where: str,
 ) -> None:
-    n_model_adapter_pairs = sum(map(len, adapters.values()))
+    n_model_adapter_pairs = sum(map(len, adapters_by_model.values()))
     n_settings = math.prod(map(len, sweep.values()))
     n_cells = len(recipe.tasks) * len(recipe.seeds) * n_model_adapter_pairs * n_settings
     if not 0 < n_cells <= MAX_CELLS:
@@ -157,7 +192,7 @@ def _check_size(
 
 
 def _task_model_pairs(recipe: BenchmarkRecipe, where: str) -> Iterator[tuple[str, str]]:
-    """A model is fitted to every task, or to those that it names."""
+    """Pair each model with the tasks that it names, or with every task if it names none."""
     for name, model in recipe.models.items():
         for task in model.tasks:
             if task not in recipe.tasks:
@@ -177,7 +212,11 @@ def _make_cell(
     seed: int,
     other_options: set[str],
 ) -> Cell:
-    """``other_options`` belong to the benchmark's other adapters, and are left out here."""
+    """Build one cell, by merging the overrides of the benchmark, task, model and setting.
+
+    Later overrides win, in that order. ``other_options`` names the options that only the
+    benchmark's other adapters accept. They are dropped from this cell.
+    """
     task_entry, model_entry = recipe.tasks[task], recipe.models[model]
 
     def applies(key: str) -> bool:

@@ -1,4 +1,8 @@
-"""Run a benchmark: every *cell* (one fine-tuning) in turn, then the tables that compare them."""
+"""Run a benchmark: every cell in turn, and then the tables that compare the cells.
+
+A *cell* is one fine-tuning: one combination of task, model, adapter (a way to fine-tune), swept
+values and seed. The *recipe* lists these. A *shard set* is a folder of stored windows.
+"""
 
 import logging
 from pathlib import Path
@@ -31,18 +35,25 @@ def run_benchmark(
     nproc: int,
     isolate: bool,
 ) -> dict[str, Any]:
-    """Return the results. A cell that fails is listed in them, and the others still run."""
+    """Run all cells in the folder ``out``, and return the contents of ``results.json``.
+
+    A cell that fails is listed in the results, and the other cells still run. Each cell trains with
+    ``nproc`` processes. With ``isolate``, it never trains in this process, so that a crash fails
+    only that cell. ``recipe_name`` is used in messages and in the title.
+    """
     cells = cells_of(recipe, recipe_name)
     runner = CellRunner(cells, shard_paths, out, nproc, isolate)
     model_folders = {cell.model: resolve_model_folder(cell.start) for cell in cells if cell.start}
+    # `cell.start` is an existing model to fine-tune. With the hashes of their weights, open_run
+    # refuses to resume a benchmark whose models have changed.
     digests = {
         f"the model {name}": digest_values(sha256(folder / WEIGHTS))
         for name, folder in model_folders.items()
     }
-    one_rank = Ranks(0, 1, torch.device("cpu"))
+    one_process = Ranks(rank=0, size=1, device=torch.device("cpu"))
     recipe_values = recipe.model_dump(mode="json")
-    with open_run(out, one_rank, "benchmark", recipe_values, ShardSet(shard_paths), digests):
-        failed = {}
+    with open_run(out, one_process, "benchmark", recipe_values, ShardSet(shard_paths), digests):
+        failed = {}  # the reason, by the cell's name
         for number, cell in enumerate(cells, 1):
             log.info("Cell %d of %d: %s", number, len(cells), cell.name)
             if reason := runner.run(cell):
@@ -51,9 +62,11 @@ def run_benchmark(
 
         summaries = []
         for task in recipe.tasks:
-            finished = [cell for cell in cells if cell.task == task and cell.name not in failed]
-            if finished:
-                summaries.append(summarise_task(out, task, finished, recipe.metric))
+            finished_cells = [
+                cell for cell in cells if cell.task == task and cell.name not in failed
+            ]
+            if finished_cells:
+                summaries.append(summarise_task(out, task, finished_cells, recipe.metric))
         results: dict[str, Any] = {
             "command": "benchmark",
             "title": f"Benchmark {Path(recipe_name).stem}",

@@ -44,7 +44,8 @@ def read_annotations(path: Path, recording_files: Mapping[str, Path]) -> Annotat
     """Read one table, and assign each of its events to one of the recordings."""
     if not event_rows(path):
         return Annotations(path, {})
-    tables = UserTables.load(TablePaths(events=str(path)), [Path()], recording_files)
+    # A relative path is looked for in the current folder.
+    tables = UserTables.load(TablePaths(events=str(path)), folders=[Path()], files=recording_files)
     return Annotations(path, tables.events)
 
 
@@ -53,14 +54,16 @@ def find_recordings(
 ) -> tuple[dict[str, Path], dict[str, Spans]]:
     """Return the path of each recording and the time that it covers, both by its name.
 
-    Without ``recordings``, the names come from the tables. If there is no ``duration`` either, the
-    covered time is unknown, and the second dictionary is empty.
+    ``recordings`` is a file or a folder, and ``spec`` names the settings for reading it. Without
+    ``recordings``, the names come from the tables, and each recording lasts ``duration`` seconds.
+    If there is no ``duration`` either, the covered time is unknown, and the second dictionary is
+    empty.
     """
     if recordings:
-        inputs = open_inputs(recordings, spec, None, ())
+        inputs = open_inputs(recordings, spec, modality=None, overrides=())
         spans = {}
         for name in inputs.files:
-            segments = inputs.read(name).signal.segments
+            segments = inputs.read(name).signal.segments  # the stretches without a gap
             spans[name] = [(segment.onset, segment.end) for segment in segments]
         return inputs.files, spans
     files = _recordings_named_in(tables)
@@ -70,13 +73,17 @@ def find_recordings(
 
 
 def _recordings_named_in(tables: Sequence[Path]) -> dict[str, Path]:
-    """Merge spellings such as ``p1/night.edf`` and ``night`` into the most complete one."""
-    cells = {
+    """Return a path for each recording that the tables name, by its stem.
+
+    A *stem* is a name in lower case without its extension. Spellings such as ``p1/night.edf`` and
+    ``night`` mean the same recording, and are merged into the most complete one.
+    """
+    written_names = {
         row.cell("recording").replace("\\", "/") for path in tables for row in event_rows(path)
     }
     # Longer names come later, so a name with an extension replaces the same name without one.
-    names = sorted(filter(None, cells), key=len) or ["the recording"]
-    extensions = {}
+    names = sorted(filter(None, written_names), key=len) or ["the recording"]
+    extensions = {}  # by stem
     for name in names:
         extension = _extension(name)
         extensions[name.casefold().removesuffix(extension)] = extension
@@ -87,6 +94,7 @@ def _recordings_named_in(tables: Sequence[Path]) -> dict[str, Path]:
         for n_folders in range(1, stem.count("/") + 1):
             full_stems[stem.split("/", n_folders)[-1]] = stem
 
+    # An extension that was written with a shorter spelling also belongs to the full stem.
     full_extensions = {
         full_stems.get(stem, stem): extension for stem, extension in extensions.items() if extension
     }

@@ -2,6 +2,10 @@
 
 The signal is sped up by resampling it to ``WAV_SFREQ / speed`` and playing those samples at
 ``WAV_SFREQ``. At ten times the speed, for example, a ripple at 100 Hz becomes a tone at 1 kHz.
+
+A *shard spec* holds the settings for reading and preprocessing a recording. A ``PreparedRecording``
+is an open recording whose channels and preprocessing have been chosen. Its *derivations* are the
+channels after the montage. A *segment* is a stretch of a recording without a gap.
 """
 
 import wave
@@ -20,14 +24,15 @@ from omni_fm.storage import atomic
 
 WAV_SFREQ = 16_000  # Hz
 
-_MIN_SAMPLES = 2
+_MIN_SAMPLES = 2  # the shortest signal that can be preprocessed
 _FULL_SCALE = 32767  # the largest 16-bit sample
 _MIN_PEAK = 1e-3  # µV; this keeps a flat signal from being divided by zero
 
 
 def audio_spec_values(sfreq: float) -> dict[str, Any]:
     """Return the keys of the shard spec that ``audio`` sets itself."""
-    # No windows are cut, so the window is the shortest that a spec allows.
+    # A spec must say how to cut windows, although `audio` cuts none. So ask for the shortest window
+    # that is allowed, and do not centre windows on events (`centre_on`).
     return {"sfreq": sfreq, "window": _MIN_SAMPLES / sfreq, "stride": None, "centre_on": []}
 
 
@@ -60,8 +65,8 @@ def available_seconds(recording: Recording, start: float, duration: float, sfreq
 
 
 def write_wav(path: Path, prepared: PreparedRecording, start: float, seconds: float) -> None:
-    """Write a stretch of the channel as 16-bit mono, centred and with its peak at full scale."""
-    _, signals = read_excerpt(prepared, start, 0, seconds)
+    """Write a stretch of the channel as 16-bit mono, with zero mean and its peak at full scale."""
+    _, signals = read_excerpt(prepared, start, seconds_before=0, seconds=seconds)
     signal = np.nan_to_num(signals[0].astype(np.float64))
     signal -= signal.mean()
     peak = max(abs(signal).max(), _MIN_PEAK)

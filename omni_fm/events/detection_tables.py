@@ -1,7 +1,11 @@
 """Build and write the output of ``detect``: a table of events, and a JSON summary beside it.
 
-Jobs finish in any order, so everything is sorted here. The output then does not depend on the
-number of workers.
+A *job* searches some channels of one recording, and gives a ``JobResult``. Jobs finish in any
+order, so everything is sorted here. The output then does not depend on the number of worker
+processes.
+
+``Inputs`` holds the recordings and the *shard spec*, which is the settings for reading and
+preprocessing them. A ``Choice`` is the name of a detector with its options.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,7 +47,7 @@ Rows = list[dict[str, Any]]
 
 def event_table(results: Sequence[JobResult], inputs: Inputs) -> Rows:
     """Return one row for each event, sorted by recording and onset."""
-    # For each (recording, channel, label), the events of each detector.
+    # For each (recording, channel, label), the events of each detector, as rows of (onset, end).
     grouped: dict[tuple[str, str, str], dict[str, np.ndarray]] = {}
     for result in results:
         for detector, label, detection in result.channels:
@@ -72,13 +76,17 @@ def event_table(results: Sequence[JobResult], inputs: Inputs) -> Rows:
 def _merge_detectors(
     events_by_detector: Mapping[str, np.ndarray],
 ) -> Iterator[tuple[float, float, str]]:
-    """Join overlapping events, so that none counts twice. Yield onset, end and "mni+ste"."""
-    merged = joined_runs(np.vstack(list(events_by_detector.values())), 0)
-    found_by: list[set[str]] = [set() for _ in merged]
+    """Join the overlapping events of several detectors, so that none counts twice.
+
+    Yield each joined event's onset, its end, and the detectors that found it, as in "mni+ste".
+    """
+    joined_events = joined_runs(np.vstack(list(events_by_detector.values())), gap=0)
+    found_by: list[set[str]] = [set() for _ in joined_events]
     for detector, events in events_by_detector.items():
-        for row in np.searchsorted(merged[:, 0], events[:, 0], "right") - 1:
+        # An event belongs to the last joined event that starts at or before its onset.
+        for row in np.searchsorted(joined_events[:, 0], events[:, 0], "right") - 1:
             found_by[row].add(detector)
-    for (onset, end), detectors in zip(merged.tolist(), found_by, strict=True):
+    for (onset, end), detectors in zip(joined_events.tolist(), found_by, strict=True):
         yield onset, end, "+".join(sorted(detectors))
 
 
@@ -100,7 +108,7 @@ def _channel_table(results: Sequence[JobResult]) -> Rows:
     for result in results:
         for detector, _, detection in result.channels:
             n_events = len(detection.events)
-            minutes = detection.seconds / 60
+            minutes = detection.seconds / 60  # the time that was searched
             rows.append(
                 {
                     "recording": result.recording,

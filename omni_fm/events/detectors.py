@@ -3,6 +3,10 @@
 A detector is a plugin that finds events, such as HFOs, in one channel. A ``Choice`` holds its name
 and options. The work is split into jobs, and a job is all or some of the channels of one recording.
 The search within a channel is in ``omni_fm.signals.detection``.
+
+``Inputs`` holds the recordings and the *shard spec*, which is the settings for reading and
+preprocessing them. *Overrides* are the user's ``key=value`` changes to settings. A
+``PreparedRecording`` is an open recording whose channels and preprocessing have been chosen.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,7 +35,8 @@ _FIXED_SPEC_VALUES: dict[str, Any] = {
     "multichannel": False,
     "lowpass": None,
 }
-# With fewer recordings than this for each worker, some workers would wait, so channels are split.
+# With fewer recordings than this for each worker, some workers would be idle. Each recording's
+# channels are then split into groups, with one job for each group.
 _MIN_RECORDINGS_PER_WORKER = 4
 
 
@@ -137,6 +142,7 @@ def _run_job(inputs: Inputs, choices: list[Choice], group: int, n_groups: int) -
         detectors: list[Detector] = [registry.build("detector", choice) for choice in choices]
         result.warnings = prepared.warnings
         # Every detector checks the sampling rates before the first one starts its long search.
+        # Each entry maps the channels that a detector can search to their sampling rates.
         usable_sfreqs = [
             accepted_sfreqs(prepared, detector, result.warnings) for detector in detectors
         ]
@@ -165,10 +171,11 @@ def _search_group(
     group: int,
     n_groups: int,
 ) -> Iterator[Detected]:
-    """Search one group of the channels in ``sfreqs``, one sampling rate at a time."""
+    """Split the channels in ``sfreqs`` into ``n_groups``, and search the one numbered ``group``."""
     first = len(sfreqs) * group // n_groups
     end = len(sfreqs) * (group + 1) // n_groups
     channels = list(sfreqs)[first:end]
+    # Channels with the same sampling rate are searched together.
     for sfreq in {sfreqs[channel] for channel in channels}:
         same_sfreq = [channel for channel in channels if sfreqs[channel] == sfreq]
         yield from detect_events(prepared, detector, same_sfreq, sfreq)

@@ -4,6 +4,9 @@
 
 - By time. An item is a time bin, and its class is 1 if the table has an event in it, else 0.
 - By event. All tables list the same events. An item is an event, and its class is its label.
+
+``Annotations`` holds the events of one table, and ``Spans`` is a list of (start, end) in seconds. A
+*run* is a sequence of consecutive time bins.
 """
 
 import math
@@ -61,7 +64,9 @@ def rate_time_bins(
     # The first list of edges belongs to the recording, and the others to the tables.
     edge_lists = [_bin_edges(times, resolution) for times in (spans, *event_spans)]
     all_edges = np.unique(np.concatenate(edge_lists))
-    # Starts and ends alternate, so a bin is inside a run if an odd number of edges come before it.
+    # Between two neighbouring edges, all bins have the same ratings, so they become one row of
+    # `inside`, (n_rows, 1 + n_tables). In each list, starts and ends alternate. So a row is inside
+    # one of that list's runs if an odd number of its edges lie at or before the row's start.
     inside = np.stack(
         [np.searchsorted(edges, all_edges[:-1], "right") % 2 for edges in edge_lists], axis=1
     )
@@ -76,11 +81,13 @@ def _bin_edges(spans: Spans, resolution: float) -> np.ndarray:
         first_bin = math.floor(start / resolution + _EDGE_TOLERANCE)
         end_bin = math.ceil(end / resolution - _EDGE_TOLERANCE)
         runs.append((first_bin, max(end_bin, first_bin + 1)))  # an instant still marks one bin
-    return joined_runs(np.array(runs, float).reshape(-1, 2), 1).ravel()
+    # Join the runs that overlap or touch. The reshape keeps two columns when there is no run.
+    return joined_runs(np.array(runs, float).reshape(-1, 2), gap=1).ravel()
 
 
 def rate_events(tables: Sequence[Annotations]) -> list[Ratings]:
-    """Rate the events that all tables list by their labels. Return each recording's ratings."""
+    """Return each recording's ratings, in which an item is an event and its class is its label."""
+    # One row for each event and one column for each table, with NaN where a table lacks the event.
     labels = pd.concat([_labels_by_event(table) for table in tables], axis=1)
     if labels.isna().any(axis=None):
         row, column = np.argwhere(labels.isna().to_numpy())[0]
@@ -122,7 +129,7 @@ def pool_ratings(by_recording: Sequence[Ratings]) -> Ratings:
 def pair_agreement(
     first: int, second: int, pooled: Ratings, by_recording: Sequence[Ratings]
 ) -> dict[str, float | None]:
-    """Compute Cohen's κ between the tables at two positions, over all items.
+    """Compute Cohen's κ between the tables numbered ``first`` and ``second``, over all items.
 
     With several recordings, add the mean and SD of their κ, as Falach et al. (2024) report it.
     """

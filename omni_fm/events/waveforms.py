@@ -4,6 +4,11 @@ A window of one second is cut around the middle of each event. The *peak* is the
 farthest from the channel's mean, and the *waveform* is the 500 ms around the peak. Waveforms that
 are too small, too narrow or too wide are left out. The rest are averaged for each channel, with
 positive and negative peaks apart.
+
+A ``PreparedRecording`` is an open recording whose channels and preprocessing have been chosen. Its
+*derivations* are the channels after the montage. The *shard spec* holds the preprocessing settings,
+and its key ``centre_on`` lists the labels of the events that get a window. ``"*"`` matches every
+label.
 """
 
 from collections import Counter
@@ -27,7 +32,8 @@ from omni_fm.signals.windows import cut_windows
 _SFREQ = 1000  # Hz, so the numbers of samples below are also milliseconds
 _HALF_LENGTH = 250  # the samples of a waveform before its peak
 _SEARCH_MARGIN = 125  # how far outside its event a peak may lie
-_MAX_PEAK_SHIFT = 250  # how far from the event's middle, so that the waveform fits in the window
+# How far from its event's middle a peak may lie. Beyond this, the waveform would leave the window.
+_MAX_PEAK_SHIFT = 250
 
 PEAK_INDEX = _HALF_LENGTH
 TIMES = np.arange(-_HALF_LENGTH, _HALF_LENGTH) / _SFREQ  # seconds from the peak
@@ -95,7 +101,7 @@ def split_overrides(overrides: Mapping[str, Any]) -> tuple[WaveformRules, dict[s
 
 
 def is_probable(event: Event, rules: WaveformRules) -> bool:
-    """Tell whether an event passes ``min_probability``. One without a probability is certain."""
+    """Tell whether an event passes ``min_probability``. An event without a probability passes."""
     probability = event.facts.get("probability")
     if probability is None:
         return True
@@ -108,10 +114,11 @@ def average_waveforms(
     prepared: PreparedRecording, rules: WaveformRules
 ) -> tuple[list[AverageWaveform], Counter[str]]:
     """Return the averages, those with most events first, and the rejected events by reason."""
-    # Each row starts with the mean and SD of a whole channel.
+    # One row for each channel, which starts with its mean and SD. They are measured on windows that
+    # cover the whole recording (a grid), and not only on the windows around the events.
     channel_statistics = context_in_recording(prepared.on_a_grid())
     # The keys are the channel's position, and whether the peak is positive.
-    running: dict[tuple[int, bool], _RunningAverage] = {}
+    running_averages: dict[tuple[int, bool], _RunningAverage] = {}
     rejected: Counter[str] = Counter()
     faulty_windows: Counter[tuple[int, Fault]] = Counter()
     for windows in cut_windows(prepared, faulty_windows):
@@ -119,6 +126,7 @@ def average_waveforms(
             windows.signals, windows.channels, windows.events, strict=True
         ):
             channel_mean, channel_sd = channel_statistics[channel, :2]
+            # `centre_events` has the positions, in `events`, of the events that get a window.
             event = prepared.events[prepared.centre_events[event_number]]
             waveform = _cut_around_peak(signal[0] - channel_mean, event)
             peak = waveform[PEAK_INDEX]
@@ -127,12 +135,16 @@ def average_waveforms(
             elif not rules.min_width <= _width_at_half_height(waveform) <= rules.max_width:
                 rejected["too narrow or too wide"] += 1
             else:
-                running.setdefault((int(channel), bool(peak > 0)), _RunningAverage()).add(waveform)
+                key = (int(channel), bool(peak > 0))
+                running_averages.setdefault(key, _RunningAverage()).add(waveform)
     rejected["near flat, missing or saturated signal"] = faulty_windows.total()
 
     averages = []
-    for position, is_positive in sorted(running, key=lambda key: (-running[key].count, key)):
-        sums = running[position, is_positive]
+    most_events_first = sorted(
+        running_averages, key=lambda key: (-running_averages[key].count, key)
+    )
+    for position, is_positive in most_events_first:
+        sums = running_averages[position, is_positive]
         name = prepared.derivations[position].name
         sign = "positive" if is_positive else "negative"
         mean, sd = sums.mean_and_sd()
@@ -141,6 +153,7 @@ def average_waveforms(
 
 
 def _cut_around_peak(window: np.ndarray, event: Event) -> np.ndarray:
+    """Find the peak near the middle of a window, and return the waveform around that peak."""
     half_event = round(_SFREQ / 2 * event.duration)
     max_shift = min(_MAX_PEAK_SHIFT, half_event + _SEARCH_MARGIN)
     first = len(window) // 2 - max_shift

@@ -1,4 +1,5 @@
-"""Show what a model has learnt: its layers, its likeness to classic features, and its bands.
+"""Show what a model has learnt, for ``omni-fm explain``. Start reading at ``run.py``.
 
-``run.py`` is the place to start reading.
+The measures are the outputs of the layers, the similarity of the embeddings to classic EEG
+features, the importance of frequency bands, and how the embeddings cluster.
 """

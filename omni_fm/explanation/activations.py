@@ -1,4 +1,9 @@
-"""Record each layer's output for a few example windows, as images of units by positions."""
+"""Record each layer's output for a few example windows, as images of units by positions.
+
+A *unit* is one feature or filter of a layer, and a *position* is a token or a time step. The
+windows are read from a shard set (a folder of stored windows) by their *row* number in its *index*,
+the table that lists them.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -18,7 +23,12 @@ from omni_fm.report.explanation import Example
 def layer_examples(
     encoder: Encoder, windows: ShardExamples, sample: pd.DataFrame, recipe: ExplainRecipe
 ) -> Iterator[Example]:
-    """Show the recipe's ``rows`` or else the sample's first windows, one for each class."""
+    """Yield each example window with its title and the images of the encoder's layers.
+
+    ``sample`` lists the drawn windows by ``row``, and has their ``class`` if there is a task. The
+    examples are the ``rows`` that the user's ``recipe`` names. If it names none, they are the first
+    windows of the sample, with at most one for each class.
+    """
     class_of_row = {}
     if "class" in sample:
         class_of_row = dict(zip(sample["row"], sample["class"], strict=True))
@@ -35,14 +45,15 @@ def layer_examples(
 
 
 def _first_piece(encoder: Encoder, window: np.ndarray) -> np.ndarray:
-    """Of a window that the encoder takes in several passes, return what the first pass gets."""
-    needs = encoder.needs
-    channels = len(window) if needs.any_channels else needs.channels
-    return window[:channels, needs.pieces(window.shape[-1])[0]]
+    """Crop a window to the channels and samples that the encoder takes in its first pass."""
+    needs = encoder.needs  # the shape of input that the encoder accepts
+    n_channels = len(window) if needs.any_channels else needs.channels
+    time_slices = needs.pieces(window.shape[-1])
+    return window[:n_channels, time_slices[0]]
 
 
 def activations(encoder: Encoder, window: np.ndarray, sfreq: float) -> list[np.ndarray]:
-    """Return (units, positions) for each layer, for one window (channels, time)."""
+    """Run one window, (channels, time), and return an image (units, positions) for each layer."""
     layers = encoder.layers()
     outputs: dict[int, Tensor] = {}
 
@@ -51,7 +62,8 @@ def activations(encoder: Encoder, window: np.ndarray, sfreq: float) -> list[np.n
         if isinstance(first, Tensor) and first.ndim > 1:
             outputs[number] = first.clone()
 
-    # A layer may be a group that nothing calls. Its output is then that of its last part to finish.
+    # A layer may be a container, such as a ModuleList, whose own forward is never called. So every
+    # submodule gets a hook too, and the output of the last one to finish is kept.
     hooks = [
         module.register_forward_hook(partial(record, number))
         for number, layer in enumerate(layers)
@@ -66,20 +78,24 @@ def activations(encoder: Encoder, window: np.ndarray, sfreq: float) -> list[np.n
 
 
 def _image(output: Tensor, layer: nn.Module) -> np.ndarray:
-    """Keep the axis of units and the last of the others, and average over the rest."""
+    """Reduce a layer's output to (units, positions), by averaging over any axes between them."""
     values = output.float().mean(dim=0)  # over the batch
     if _has_units_last(layer, output):
         values = values.movedim(-1, 0)
+    # Ignore axes of length 1. The first remaining axis has the units, and the last the positions.
     sizes = [size for size in values.shape if size > 1] or [1]
-    positions = sizes[-1] if len(sizes) > 1 else 1
-    return values.reshape(sizes[0], -1, positions).mean(dim=1).cpu().numpy()
+    n_positions = sizes[-1] if len(sizes) > 1 else 1
+    return values.reshape(sizes[0], -1, n_positions).mean(dim=1).cpu().numpy()
 
 
 def _has_units_last(layer: nn.Module, output: Tensor) -> bool:
-    """Guess the axis of units: first after a convolution, unless a dense layer follows it."""
-    parts = list(layer.modules())
-    widths = {part.out_features for part in parts if isinstance(part, nn.Linear)}
-    widths |= {part.normalized_shape[-1] for part in parts if isinstance(part, nn.LayerNorm)}
-    convolves = any(isinstance(part, nn.Conv1d | nn.Conv2d) for part in parts)
-    transposed = output.ndim == 3 and output.stride(1) < output.stride(2)
-    return output.shape[-1] in widths or transposed or not convolves
+    """Guess whether the units are on the last axis. Convolutions put them after the batch axis."""
+    modules = list(layer.modules())
+    last_axis_sizes = {module.out_features for module in modules if isinstance(module, nn.Linear)}
+    last_axis_sizes |= {
+        module.normalized_shape[-1] for module in modules if isinstance(module, nn.LayerNorm)
+    }
+    has_convolution = any(isinstance(module, nn.Conv1d | nn.Conv2d) for module in modules)
+    # These strides show that a convolution's (batch, units, positions) was transposed afterwards.
+    is_transposed = output.ndim == 3 and output.stride(1) < output.stride(2)
+    return output.shape[-1] in last_axis_sizes or is_transposed or not has_convolution

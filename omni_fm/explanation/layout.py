@@ -1,4 +1,7 @@
-"""Map embeddings onto a plane, and test whether they cluster by the corpus that they are from."""
+"""Map embeddings onto a plane, and test whether they cluster by the corpus that they are from.
+
+Clusters that follow the corpora suggest that a model encodes where a signal was recorded.
+"""
 
 import warnings
 from typing import Any
@@ -12,7 +15,7 @@ from sklearn.manifold import TSNE
 from sklearn.metrics import homogeneity_score
 from sklearn.preprocessing import scale
 
-_COMPONENTS = 50
+_COMPONENTS = 50  # the principal components that are kept for t-SNE and k-means
 
 
 def _reduced(embeddings: np.ndarray, seed: int) -> np.ndarray:
@@ -25,8 +28,8 @@ def _reduced(embeddings: np.ndarray, seed: int) -> np.ndarray:
 
 
 def flat_map(embeddings: np.ndarray, seed: int) -> np.ndarray:
-    """Return (windows, 2), by t-SNE of the standardised embeddings' first components."""
-    perplexity = min(30.0, (len(embeddings) - 1) / 3)
+    """Map embeddings, (n_windows, dim), to points, (n_windows, 2), by PCA and then t-SNE."""
+    perplexity = min(30.0, (len(embeddings) - 1) / 3)  # must be below the number of windows
     tsne = TSNE(perplexity=perplexity, init="random", random_state=seed)
     return np.asarray(tsne.fit_transform(_reduced(embeddings, seed)))
 
@@ -34,10 +37,15 @@ def flat_map(embeddings: np.ndarray, seed: int) -> np.ndarray:
 def corpus_test(
     embeddings: np.ndarray, corpora: pd.Series, people: pd.Series, permutations: int, seed: int
 ) -> dict[str, Any]:
-    """Omni-iEEG's test (its Appendix F.1): do k-means clusters follow the corpora?
+    """Test whether k-means clusters follow the corpora, as Omni-iEEG does (its Appendix F.1).
 
     The paper permutes the corpus labels over windows. But one person's windows are similar
-    whatever the corpus, so a second p-value permutes them over people.
+    whatever the corpus, so a second p-value permutes the labels over subjects. A *subject* here is
+    one person within one corpus.
+
+    ``embeddings`` is (n_windows, dim), and ``corpora`` and ``people`` have one name for each
+    window. The result has the numbers of ``corpora`` and ``subjects``, the clusters'
+    ``homogeneity`` (1 if no cluster mixes corpora), and ``p_windows`` and ``p_subjects``.
     """
     labels, names = pd.factorize(corpora)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -47,21 +55,23 @@ def corpus_test(
     observed = homogeneity_score(labels, clusters)
     random = np.random.default_rng(seed)
 
-    def p_value(units: np.ndarray) -> float:
-        """``units`` numbers the group of windows that each window is permuted with."""
-        unit_labels = labels[np.unique(units, return_index=True)[1]]
-        null = (
-            homogeneity_score(random.permutation(unit_labels)[units], clusters)
+    def p_value(group_of_window: np.ndarray) -> float:
+        """Permute the corpus labels between groups of windows, which are numbered from 0."""
+        _, first_window_of_group = np.unique(group_of_window, return_index=True)
+        group_labels = labels[first_window_of_group]
+        null_scores = (
+            homogeneity_score(random.permutation(group_labels)[group_of_window], clusters)
             for _ in range(permutations)
         )
-        return (1 + sum(score >= observed - 1e-12 for score in null)) / (1 + permutations)
+        n_as_high = sum(score >= observed - 1e-12 for score in null_scores)  # allows for rounding
+        return (1 + n_as_high) / (1 + permutations)
 
     corpus_and_person = np.stack([labels, pd.factorize(people)[0]])
-    _, subjects = np.unique(corpus_and_person, axis=1, return_inverse=True)
+    _, subject_of_window = np.unique(corpus_and_person, axis=1, return_inverse=True)
     return {
         "corpora": len(names),
-        "subjects": int(subjects.max()) + 1,
+        "subjects": int(subject_of_window.max()) + 1,
         "homogeneity": float(observed),
         "p_windows": float(p_value(np.arange(len(labels)))),
-        "p_subjects": float(p_value(subjects.ravel())),
+        "p_subjects": float(p_value(subject_of_window.ravel())),
     }

@@ -1,4 +1,9 @@
-"""Run an explanation: sample windows, take every measure of the model on them, and write a page."""
+"""Run ``omni-fm explain``: draw a sample of windows, measure the model on them, write a page.
+
+The *recipe* holds the user's settings. The windows come from *shard sets*, which are folders of
+stored windows. Their *index* is a table with one row for each window. A ``Cohort`` holds the
+recordings of the shard sets, and marks those that the recipe selects as ``usable``.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -34,29 +39,39 @@ from omni_fm.storage import sha256, write_json
 def run_explanation(
     recipe: ExplainRecipe, model_folders: Mapping[str, Path], shards: ShardSet, out: Path
 ) -> dict[str, Any]:
-    """Explain the first of the named models, and compare it with the rest. Return the results."""
+    """Explain the first model in ``model_folders``, and compare its embeddings with the others'.
+
+    The page and its tables are written to the folder ``out``. The return value is the content of
+    ``results.json``. If the same run has finished there before, its results are returned.
+    """
     model_name = next(iter(model_folders))
     cohort = Cohort(shards, recipe.data)
-    if beyond_the_end := [row for row in recipe.rows if row >= len(shards)]:
-        raise InputError(f"rows has {beyond_the_end[0]}, and the index ends at {len(shards) - 1}.")
+    if invalid_rows := [row for row in recipe.rows if row >= len(shards)]:
+        raise InputError(
+            f"The setting rows names row {invalid_rows[0]}, but the index ends at "
+            f"{len(shards) - 1}."
+        )
     model = load_model(model_folders[model_name])
     config, network = config_of(model), model.network
     sample = draw_sample(cohort, recipe, config)
-    if transform_of(model).adds_context:
+    if transform_of(model).adds_context:  # the encoder also takes statistics of the whole channel
         raise InputError(
             f"The encoder {config.encoder.name} depends on a window's whole channel, and explain "
             "looks at windows alone. See the report of its fine-tuning, or use `omni-fm embed`."
         )
-    windows, table = _sampled_windows(model, cohort, sample), sample.table
+    windows = _sampled_windows(model, cohort, sample)
+    table = sample.table
 
+    # With these hashes, open_run refuses a folder whose run had other inputs. The keys are worded
+    # for that message.
     digests = {
         "a model": digest_values(*(sha256(path / WEIGHTS) for path in model_folders.values())),
         "the labels": digest_values(table.astype(str).to_numpy(object)),
     }
     recipe_values = recipe.model_dump(mode="json")
-    with open_run(out, windows.ranks, "explain", recipe_values, shards, digests) as finished:
-        if finished:
-            return finished
+    with open_run(out, windows.ranks, "explain", recipe_values, shards, digests) as old_results:
+        if old_results:
+            return old_results
         embeddings = {
             name: _embed(name, load_model(folder), cohort, sample)
             for name, folder in model_folders.items()
@@ -87,17 +102,19 @@ def run_explanation(
         }
         x, y = flat_map(embeddings[model_name], recipe.seed).T
         examples = list(layer_examples(encoder_of(network), windows, table, recipe))
+        # Some networks draw figures of their own.
         figures = network.figures(windows) if isinstance(network, Illustrated) else ()
-        mapped = table.assign(x=x, y=y)
-        write_explanation(out, results, examples, similarity, shap_values, mapped, figures)
+        table_with_xy = table.assign(x=x, y=y)
+        write_explanation(out, results, examples, similarity, shap_values, table_with_xy, figures)
         write_json(out / RESULTS, results)
     return results
 
 
 def _sampled_windows(model: Model, cohort: Cohort, sample: Sample) -> ShardExamples:
+    """Return a reader of the sample's windows, which prepares them as this model needs."""
     source = ShardSource(cohort.shards, cohort.usable, transform_of(model))
-    one_rank = Ranks(0, 1, device_of(model.network))
-    return ShardExamples(source, one_rank, sample.table["row"].to_numpy())
+    single_process = Ranks(rank=0, size=1, device=device_of(model.network))
+    return ShardExamples(source, single_process, sample.table["row"].to_numpy())
 
 
 def _embed(name: str, model: Model, cohort: Cohort, sample: Sample) -> np.ndarray:
@@ -111,7 +128,7 @@ def _embed(name: str, model: Model, cohort: Cohort, sample: Sample) -> np.ndarra
 
 
 def _feature_summary(similarity: pd.DataFrame) -> list[dict[str, Any]]:
-    """For each feature: its highest similarity to a dimension, and the share of similar ones."""
+    """Give each classic feature's highest similarity, and the share of dimensions similar to it."""
     return [
         {
             "feature": feature,
@@ -123,6 +140,7 @@ def _feature_summary(similarity: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _pairwise_cka(embeddings: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    """Compare the embeddings of each pair of models by centred kernel alignment (CKA)."""
     return [
         {"first": first, "second": second, "cka": cka(embeddings[first], embeddings[second])}
         for first, second in itertools.combinations(embeddings, 2)
@@ -130,16 +148,18 @@ def _pairwise_cka(embeddings: dict[str, np.ndarray]) -> list[dict[str, Any]]:
 
 
 def _band_importances(shap_values: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return the mean absolute SHAP value of each frequency band, for each model output."""
     groups = [shap_values["output"], shap_values["band"]]
     return [
-        {"output": output, "band": band, "mean_absolute": float(sizes.mean())}
-        for (output, band), sizes in shap_values["value"].abs().groupby(groups, sort=False)
+        {"output": output, "band": band, "mean_absolute": float(magnitudes.mean())}
+        for (output, band), magnitudes in shap_values["value"].abs().groupby(groups, sort=False)
     ]
 
 
 def _corpus_test(
     embeddings: np.ndarray, table: pd.DataFrame, recipe: ExplainRecipe
 ) -> dict[str, Any] | None:
+    """Test whether the embeddings cluster by corpus. Return None if there is only one corpus."""
     if table["corpus"].nunique() < 2:
         return None
     return corpus_test(
@@ -148,10 +168,13 @@ def _corpus_test(
 
 
 def _data_notes(cohort: Cohort, sample: Sample, recipe: ExplainRecipe) -> Iterator[str]:
-    identities = cohort.identities[sample.recordings]
+    identities = cohort.identities[sample.recordings]  # who each sampled recording is from
     if identities["simulated"].any():
         yield "These data are simulated, in whole or in part, and say nothing about patients."
     if not identities["identified"].all():
-        yield "The data do not say which subject each record is from, so each counts as one."
+        yield (
+            "The data do not say which subject each record is from, so each record counts as one "
+            "subject."
+        )
     if not recipe.task:
         yield "There is no task to give classes. Name one, as in task.name=column task.column=soz."

@@ -25,7 +25,10 @@ COMPARED_FEATURES = (
 
 
 def feature_similarity(windows: Examples, embeddings: np.ndarray) -> pd.DataFrame:
-    """Return the cosine of each classic feature (rows) with each dimension (columns)."""
+    """Return the cosine of each classic feature (rows) with each embedding dimension (columns).
+
+    ``windows`` reads the signals, and ``embeddings``, (n_windows, dim), is in the same order.
+    """
     return pd.DataFrame(cosines(windows.map(_features), embeddings), list(COMPARED_FEATURES))
 
 
@@ -36,17 +39,20 @@ def _features(signals: np.ndarray, sfreq: float) -> np.ndarray:
 
 
 def _unit_columns(values: np.ndarray) -> np.ndarray:
+    """Centre each column, and scale it to length 1. A constant column becomes zeros."""
     centred = values - values.mean(axis=0, dtype=np.float64)
     lengths = np.linalg.norm(centred, axis=0)
-    # What rounding leaves of a constant column is no signal.
+    # Centring a constant column leaves rounding errors, which must not be scaled up.
     varies = lengths > 1e-6 * np.linalg.norm(values, axis=0)
     return np.divide(centred, lengths, out=np.zeros_like(centred), where=varies)
 
 
 def cosines(features: np.ndarray, embeddings: np.ndarray) -> np.ndarray:
-    """Take (windows, features) and (windows, dim), and return (features, dim).
+    """Return the cosine of each column of ``features`` with each column of ``embeddings``.
 
-    The columns are centred first. Otherwise any two that are mostly positive would look alike.
+    The arguments are (n_windows, n_features) and (n_windows, dim). The result is (n_features, dim).
+    The columns are centred first, so this is Pearson's correlation. Without centring, any two
+    columns that are mostly positive would look similar.
     """
     return _unit_columns(features).T @ _unit_columns(embeddings)
 
@@ -54,20 +60,22 @@ def cosines(features: np.ndarray, embeddings: np.ndarray) -> np.ndarray:
 def _centred_gram(embeddings: np.ndarray) -> np.ndarray:
     """Centre the Gram matrix as Székely and Rizzo (2014) do, without its diagonal."""
     centred = embeddings - embeddings.mean(axis=0, dtype=np.float64)
-    gram, count = centred @ centred.T, len(centred)
+    gram = centred @ centred.T
+    n_windows = len(centred)
     np.fill_diagonal(gram, 0)
-    means = gram.sum(axis=0) / (count - 2)
-    means -= means.sum() / (2 * (count - 1))
+    means = gram.sum(axis=0) / (n_windows - 2)
+    means -= means.sum() / (2 * (n_windows - 1))
     gram -= means[:, None] + means
     np.fill_diagonal(gram, 0)
     return gram
 
 
 def cka(first: np.ndarray, second: np.ndarray) -> float | None:
-    """Linear centred kernel alignment (Kornblith et al., 2019), by the unbiased estimator.
+    """Compute linear centred kernel alignment (Kornblith et al., 2019), without bias.
 
-    Each argument is (windows, dim). The usual, biased estimator would make any two wide embeddings
-    of few windows look similar. None means that one of them is constant.
+    Each argument is (windows, dim). The usual, biased estimator would make any two models look
+    similar when there are few windows and many dimensions. The result is None if either model
+    gives all windows the same embedding.
     """
     a, b = _centred_gram(first), _centred_gram(second)
     scale = np.linalg.norm(a) * np.linalg.norm(b)

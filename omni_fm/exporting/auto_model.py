@@ -71,13 +71,14 @@ class OmniFMModel(PreTrainedModel):
         require_plugins(model_config, config_name)
         self._omni_fm_config = model_config
         # transformers builds models on the meta device, and fills in only the tensors of the file.
-        # So build on the CPU, and keep the buffers that are not stored for `from_pretrained`.
+        # Buffers that the file does not store would be lost. So build on the CPU, and keep those
+        # buffers, which `from_pretrained` copies back after loading.
         build = build_network if model_config.classes else build_encoder
         with torch.device("cpu"), torch.random.fork_rng(devices=[]):
             self.network = build(model_config)
-        stored = self.state_dict()
+        stored_tensors = self.state_dict()
         self._unstored_buffers = {
-            name: buffer for name, buffer in self.named_buffers() if name not in stored
+            name: buffer for name, buffer in self.named_buffers() if name not in stored_tensors
         }
         self.post_init()
 
@@ -120,9 +121,8 @@ class OmniFMModel(PreTrainedModel):
         sfreq = float(sfreq or self.config.sfreq)
         signals = torch.as_tensor(input_values, device=device_of(self))
         if not torch.compiler.is_compiling():
-            validated_windows(
-                signals[:_CHECKED_WINDOWS].detach().float().cpu().numpy(), sfreq, None
-            )
+            first_windows = signals[:_CHECKED_WINDOWS].detach().float().cpu().numpy()
+            validated_windows(first_windows, sfreq, modality=None)  # called only for its checks
             require_time_last(tuple(signals.shape), self._omni_fm_config)
         if labels is not None and not self._omni_fm_config.classes:
             raise InputError(
@@ -131,7 +131,9 @@ class OmniFMModel(PreTrainedModel):
             )
         if signals.ndim == 2:
             signals = signals[:, None]
-        if Transform(encoder.needs).resamples:  # which an export cannot do
+        # `encoder.needs` describes the input that the encoder accepts. Where omni-fm would resample
+        # the windows for the encoder, this module cannot, so the sampling rate must already fit.
+        if Transform(encoder.needs).resamples:
             self._require_trained_sfreq(sfreq)
         encoder.needs.check(signals.shape[1], signals.shape[2], sfreq)
 

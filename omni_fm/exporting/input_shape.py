@@ -16,6 +16,8 @@ _N_EXAMPLE_WINDOWS = 8
 def require_window_only_input(model: Model, model_name: str) -> None:
     """Refuse a model that needs statistics of a whole channel or subject beside each window."""
     transform = transform_of(model)
+    # `adds_context`: the encoder takes statistics of the whole channel with each window.
+    # `calibrates`: the windows are adapted to their subject, for example by whitening.
     if transform.adds_context or transform.calibrates:
         whole = "channel" if transform.adds_context else "subject"
         raise InputError(
@@ -59,11 +61,14 @@ def example_windows(
     seconds: float | None,
     n_channels: int | None,
 ) -> np.ndarray:
-    """Simulate windows in the export's shape, which is the model's unless it is given.
+    """Simulate a few windows in the shape that the exported model will take.
 
-    The result is (batch, time) for one channel, and (batch, channels, time) for several.
+    ``seconds`` and ``n_channels`` default to those that the model was trained with. The result is
+    (batch, time) for one channel, and (batch, channels, time) for several.
     """
-    needs = encoder_of(model.network).needs
+    needs = encoder_of(
+        model.network
+    ).needs  # the shapes and sampling rates that the encoder accepts
     n_channels = n_channels or config_of(model).shape.channels
     if seconds:
         n_samples = round(seconds * preprocessing.sfreq)

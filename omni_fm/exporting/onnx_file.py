@@ -30,7 +30,8 @@ from omni_fm.signals.preprocessing import ResolvedPreprocessing
 INPUT_NAME = "windows"
 MAX_WEIGHT_BYTES = 2**31 - 2**26  # a protobuf file holds 2 GiB, and the graph needs some of that
 
-_TRACED_BATCH_SIZE = 3  # not a size that `verify_export` tries afterwards
+# `verify_export` tries other batch sizes than this one, so it notices a graph that has fixed it.
+_TRACED_BATCH_SIZE = 3
 _LOG_ONLY_FATAL_ERRORS = 4  # a severity level of ONNX Runtime
 _MAX_CAUSE_LENGTH = 200  # characters of the exporter's error that a message repeats
 

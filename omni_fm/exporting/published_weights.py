@@ -2,7 +2,8 @@
 
 An encoder's plugin converts the published checkpoint into an ``Imported``, which holds the weights,
 their preprocessing, and the corpora that they were trained on. The config records those corpora,
-so that the leakage guard can refuse to test the model on subjects that it has already seen.
+so that omni-fm can refuse to test the model on subjects that it has already seen. A *model folder*
+is omni-fm's own format: the weights, and that config.
 """
 
 from pathlib import Path
@@ -38,15 +39,17 @@ def imported_config(encoder: str, imported: Imported, checkpoint: Path) -> Model
     # With two classes, the second is the positive one, and only it is reported as events.
     is_binary = len(classes) == 2
     threshold = thresholds.DEFAULT if is_binary else None
-    where = str(checkpoint)
+    where = str(checkpoint)  # names the file in error messages
     return ModelConfig(
         encoder=registry.resolve("encoder", Choice(name=encoder, **imported.options), where),
         shape=validate(Shape, imported.shape._asdict(), where),
+        # The stride defaults to the window length, so that windows do not overlap.
         preprocessing=[
             validate(ResolvedPreprocessing, {"stride": settings["window"], **settings}, where)
             for settings in imported.preprocessing
         ],
         classes=classes,
+        # `findings` lists the classes that `predict` reports as events.
         findings=Findings(classes=classes[1:] if is_binary else classes),
         threshold=threshold,
         event_threshold=threshold,
@@ -66,6 +69,7 @@ def _seen_data(imported: Imported) -> SeenSubjects:
     if imported.finetuned_on:
         corpora["fine-tuning"] = list(imported.finetuned_on)
     seen = SeenSubjects(corpora=corpora)
+    # Subjects are stored as hashes, so that a shared config shows no names.
     held_out_hashes = [
         seen.hash(f"{corpus}/{subject_key(subject)}")
         for corpus in imported.finetuned_on
@@ -76,6 +80,7 @@ def _seen_data(imported: Imported) -> SeenSubjects:
 
 def imported_network(config: ModelConfig, imported: Imported, checkpoint: Path) -> torch.nn.Module:
     """Build the network and load the weights, without changing torch's random state."""
+    # no_larger_than refuses options that would build a network far larger than the checkpoint.
     with torch.random.fork_rng(devices=[]), no_larger_than(imported.weights, checkpoint):
         network = build_network(config)
     load_strictly(network, imported.weights, checkpoint, "Give the checkpoint as it was published.")
@@ -89,7 +94,7 @@ def require_no_other_model(out: Path, network: torch.nn.Module) -> None:
     """
     if not (out / WEIGHTS).exists():
         return
-    old_weights = read_tensors(out / WEIGHTS)[0]
+    old_weights, _ = read_tensors(out / WEIGHTS)
     new_weights = network.state_dict()
     same_weights = old_weights.keys() == new_weights.keys() and all(
         torch.equal(old_weights[name], new_weights[name]) for name in new_weights

@@ -44,14 +44,17 @@ def write_transformers_folder(out: Path, model: Model, card: Path, sfreq: float)
 def _write_weights_and_config(
     out: Path, config: ModelConfig, network: nn.Module, sfreq: float
 ) -> None:
-    """Write the encoder and any head. The pretraining objective and the baselines are dropped."""
+    """Write the encoder and any head, without the parts that only training and scoring need."""
     encoder = encoder_of(network)
     exported_network = network if config.classes else encoder
     plugins = [plugin for plugin in config.plugins if plugin.kind in ("encoder", "adapter")]
     config = config.model_copy(update={"objective": None, "baselines": [], "plugins": plugins})
     labels = {"id2label": dict(enumerate(config.classes))} if config.classes else {}
-    exported_config = OmniFMConfig(config.model_dump(mode="json"), sfreq, encoder.dim, **labels)
+    exported_config = OmniFMConfig(
+        omni_fm=config.model_dump(mode="json"), sfreq=sfreq, hidden_size=encoder.dim, **labels
+    )
     exported_config.architectures = [OmniFMModel.__name__]
+    # OmniFMModel keeps the network in its attribute `network`, hence the prefix.
     write_tensors(out / WEIGHTS, exported_network.state_dict(prefix="network."))
     write_text(out / CONFIG, exported_config.to_json_string())
 

@@ -8,7 +8,7 @@ from omni_fm.extension.errors import InputError
 from omni_fm.inference.model import Model
 
 # The allowed difference, as a share of the largest output, or of 1 if all outputs are smaller.
-# A wrong graph is far beyond it.
+# A wrong export differs by far more than this.
 TOLERANCE = 1e-3
 
 # Runs an export on windows. Returns their embeddings and, with classes, their probabilities.
@@ -16,7 +16,11 @@ RunExport = Callable[[np.ndarray], list[np.ndarray]]
 
 
 def verify_export(run_export: RunExport, model: Model, windows: np.ndarray, sfreq: float) -> float:
-    """Return the largest absolute difference of the outputs. Raise if it is beyond tolerance."""
+    """Return the largest absolute difference between the outputs of the export and the model.
+
+    ``windows`` are two or more windows at ``sfreq`` Hz. An ``InputError`` is raised if the
+    difference is beyond ``TOLERANCE``.
+    """
     # Two batch sizes, one of them 1, show whether the export has fixed the batch size by mistake.
     first_outputs = run_export(np.ascontiguousarray(windows[:1]))
     other_outputs = run_export(np.ascontiguousarray(windows[1:]))

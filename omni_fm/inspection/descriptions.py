@@ -18,13 +18,13 @@ from omni_fm.signals.selection import select_channels
 
 
 def describe_model(folder: Path) -> dict[str, Any]:
-    """Return a model's config, without ``seen``, the hashes of the subjects it was trained on."""
+    """Return a model's config, except the field ``seen``, which lists its training subjects."""
     config = read_config(folder).model_dump(mode="json", exclude={"seen"})
     return {"kind": "model", "path": str(folder), **config}
 
 
 def describe_run(folder: Path) -> dict[str, Any]:
-    """Return a run's recipe and progress, and its results if it has finished."""
+    """Return a run's recipe (its settings) and progress, and its results if it has finished."""
     log_entries = read_log(folder / TRAINING_LOG)
     results_path = folder / RESULTS
     return {
@@ -39,8 +39,11 @@ def describe_run(folder: Path) -> dict[str, Any]:
 
 
 def describe_recording(path: Path, overrides: Overrides) -> dict[str, Any]:
-    """Return a recording's channels, events and segments (its stretches without a gap)."""
-    inputs = open_inputs(path, None, None, overrides)
+    """Return a recording's channels, events and segments (its stretches without a gap).
+
+    ``overrides`` are the user's ``key=value`` settings for reading the file.
+    """
+    inputs = open_inputs(path, spec=None, modality=None, overrides=overrides)
     recording = inputs.read(next(iter(inputs.files)))
     segments = recording.signal.segments
     warnings = [*recording.signal.warnings, *recording.warnings]
@@ -59,7 +62,7 @@ def describe_recording(path: Path, overrides: Overrides) -> dict[str, Any]:
                 "name": channel.name,
                 "sfreq": channel.header.sfreq,
                 "unit": channel.unit,
-                "left_out": channel.left_out,
+                "left_out": channel.left_out,  # why the channel is not used, or None
             }
             for channel in channels
         ],

@@ -1,7 +1,8 @@
 """Describe a shard set, verify its checksums, and plot some of its windows.
 
 A shard set is a folder of tar files (the shards) with a manifest and tables that describe them.
-Its largest table is the index, with a row for each window. Only the plot needs to load that.
+Its largest table is the index, with a row for each window. Only the plot loads the index.
+``blocks_of`` gives access to the tar files, in which windows are stored in small groups (blocks).
 """
 
 import hashlib
@@ -53,6 +54,7 @@ def describe_shard_set(path: StrPath, verify: bool, plot: Path | None) -> dict[s
 def _recordings_with_hours(shard_set: ShardSet) -> pd.DataFrame:
     """Return the table of recordings with the columns ``hours`` and ``channel_hours``."""
     keys = ["dataset", "recording"]
+    # `left_out` says why a channel has no windows. It is empty for the channels that are used.
     used_channels = shard_set.channels[shard_set.channels["left_out"].isna()]
     n_channels = used_channels.groupby(keys).size().rename("n_channels")
     recordings = shard_set.recordings[[*keys, "subject", "modality", "duration", "windows"]]

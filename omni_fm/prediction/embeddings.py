@@ -1,4 +1,9 @@
-"""Embed every window of a shard set or of raw recordings, for ``omni-fm embed``."""
+"""Embed every window of a shard set or of raw recordings, for ``omni-fm embed``.
+
+A *shard set* is a folder of windows that ``omni-fm shard`` has already cut. Its *index* is a table
+with one row for each window. ``Inputs`` holds raw recordings that are still to be cut, and the
+*spec*: the user's settings for reading and preprocessing them.
+"""
 
 import logging
 
@@ -27,20 +32,34 @@ log = logging.getLogger(__name__)
 def embed_shards(
     model: Model, shards: ShardSet, modality: Modality | None
 ) -> tuple[np.ndarray, pd.DataFrame]:
-    """Return the embeddings, (n_windows, dim), and the windows' rows of the index."""
-    selected = Cohort(shards, Selection(modality=modality)).usable
-    source = ShardSource(shards, selected, transform_of(model))
+    """Return the embeddings, (n_windows, dim), and the windows' rows of the index.
+
+    If ``modality`` is given, only the recordings of that modality are embedded.
+    """
+    # A mask with one value for each recording.
+    is_selected = Cohort(shards, Selection(modality=modality)).usable
+    source = ShardSource(shards, is_selected, transform_of(model))
     for note in source.notes(config_of(model)):
         log.warning("%s", note)
-    rows = np.flatnonzero(selected[recording_of_rows(shards)])
-    windows = ShardExamples(source, Ranks(0, 1, device_of(model.network)), rows)
+    rows = np.flatnonzero(is_selected[recording_of_rows(shards)])
+    single_process = Ranks(rank=0, size=1, device=device_of(model.network))
+    windows = ShardExamples(source, single_process, rows)
     return windows.embeddings(model.network), windows.index
 
 
 def embed_recordings(
     model: Model, inputs: Inputs
 ) -> tuple[np.ndarray, pd.DataFrame, dict[str, str]]:
-    """Return the embeddings, a row on each window, and why each skipped recording was skipped."""
+    """Cut raw recordings into windows, and embed them.
+
+    Returns
+    -------
+    embeddings : ndarray, shape (n_windows, dim)
+    index : DataFrame
+        One row for each window, which says where the window is from.
+    skipped : dict
+        The reason for each recording that could not be used, by the recording's name.
+    """
     forward = embedding_forward(model.network)
     config, transform = config_of(model), transform_of(model)
     results = []

@@ -1,7 +1,8 @@
 """Write predicted events in the formats of other tools: BIDS, MNE and the SzCORE benchmark.
 
 ``events`` always has the columns ``onset``, ``duration``, ``trial_type``, ``channel`` and
-``probability``.
+``probability``. ``trial_type`` is the BIDS name for the class, and ``channel`` is empty for an
+event on all channels. A ``PreparedRecording`` is an open recording with its preprocessing settings.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,8 @@ from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.storage import atomic, write_json
 from omni_fm.tables.writing import write_sheet
 
-# SzCORE needs a date. The recording's could identify a patient, so this is EDF+'s for "unknown".
+# SzCORE needs a date. The real one could identify a patient, so write the date that EDF+ uses for
+# "unknown".
 _UNKNOWN_DATE = "1985-01-01 00:00:00"
 _SZCORE_COLUMNS = [
     "onset",
@@ -43,7 +45,11 @@ def write_bids(path: Path, events: pd.DataFrame) -> None:
 
 
 def write_annotations(path: Path, events: pd.DataFrame, prepared: PreparedRecording) -> None:
-    """Write annotations for the recording as MNE reads it: without gaps, and without a montage."""
+    """Write annotations that fit the recording as MNE reads it.
+
+    MNE sees neither gaps nor the montage. So the gaps are removed from the onsets, and an event on
+    a derivation such as ``A1-A2`` is put on the stored channels that the derivation is made from.
+    """
     file_channels = [channel.name for channel in prepared.recording.signal.channels]
     contacts_by_channel = {}
     for derivation in prepared.derivations:
@@ -64,7 +70,10 @@ def write_annotations(path: Path, events: pd.DataFrame, prepared: PreparedRecord
 
 
 def write_szcore(path: Path, seizures: pd.DataFrame, recording_seconds: float) -> None:
-    """Write a row for each seizure, whatever its channels, or one row of background if none."""
+    """Write one row for each seizure, or one row of background (``bckg``) if there is none.
+
+    Seizures that overlap in time are joined, even if they are on different channels.
+    """
     spans = seizures.assign(end=seizures["onset"] + seizures["duration"], trial_type="sz")
     joined = merged(spans[["trial_type", "onset", "end", "probability"]], ["trial_type"])
     rows: list[tuple[float, float, str, float | None]] = [
@@ -73,14 +82,15 @@ def write_szcore(path: Path, seizures: pd.DataFrame, recording_seconds: float) -
     ]
     if not rows:
         rows.append((0.0, recording_seconds, "bckg", None))
-    write_sheet(
-        path, _SZCORE_COLUMNS, ((*row, None, _UNKNOWN_DATE, recording_seconds) for row in rows)
-    )
+    channels = None  # written as n/a
+    full_rows = ((*row, channels, _UNKNOWN_DATE, recording_seconds) for row in rows)
+    write_sheet(path, _SZCORE_COLUMNS, full_rows)
 
 
 def _without_gaps(onsets: np.ndarray, segments: Sequence[Segment]) -> np.ndarray:
-    """Turn times on the recording's clock into seconds of stored signal."""
+    """Turn times that count the gaps between segments into times that do not."""
     clock_starts = np.array([segment.onset for segment in segments])
     stored_starts = np.array([segment.stored_at for segment in segments])
+    # Find the last segment that starts at or before each onset. The 1e-6 s allows for rounding.
     segment_of_onset = (np.searchsorted(clock_starts, onsets + 1e-6) - 1).clip(min=0)
     return onsets - clock_starts[segment_of_onset] + stored_starts[segment_of_onset]

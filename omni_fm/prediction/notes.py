@@ -1,4 +1,9 @@
-"""Say what the reader of a prediction must know: leakage, dropped windows and odd outcomes."""
+"""Write the notes that go with a prediction: on leakage, dropped windows and unlikely results.
+
+A ``Tally`` holds the totals of the recording's predictions, and a ``RecordingSource`` has cut the
+recording into windows. A *fault* is a stretch that is flat, missing or saturated, and windows with
+one are dropped. *Leakage* means that the model was trained on the subject of this recording.
+"""
 
 from collections.abc import Iterator
 
@@ -6,17 +11,20 @@ from omni_fm.extension.errors import listing
 from omni_fm.inference.sources.recordings import RecordingSource
 from omni_fm.prediction.tally import CONFIDENT, Tally
 
-_FEWEST_WINDOWS_TO_DOUBT = 20
-_NEARLY_ALL = 0.9
+_FEWEST_WINDOWS_TO_DOUBT = 20  # a recording with fewer windows may well be a seizure throughout
+_NEARLY_ALL = 0.9  # a share of the windows, or of the time
 
 
 def prediction_notes(tally: Tally, source: RecordingSource, seen_in: list[str]) -> Iterator[str]:
-    """``seen_in`` names the stages of the model's training that saw this subject."""
+    """Yield each note for the user, once all windows have been added to ``tally``.
+
+    ``seen_in`` names the stages of training, such as pretraining, that used this subject.
+    """
     settings = tally.prepared.settings
     if seen_in:
         yield (
             f"LEAKAGE: this subject was seen in {' and '.join(seen_in)}. These predictions do not "
-            "show how the model does on a new one."
+            "show how the model does on a new subject."
         )
     yield from tally.config.cautions()
     if source.dropped:
@@ -24,20 +32,21 @@ def prediction_notes(tally: Tally, source: RecordingSource, seen_in: list[str]) 
             f"{source.dropped.total():,} windows have no prediction, and may hide events. "
             f"{fault_advice(source)}"
         )
-    if tally.n_outvoted:
+    if tally.n_outvoted:  # single channels were confident, but their mean gave no event
         yield (
             f"At {tally.n_outvoted:,} moment(s) outside the events, a channel has a probability of "
-            f"{CONFIDENT} or more. A focal event can be lost in that mean; try --events-on each."
+            f"{CONFIDENT} or more. A focal event can be lost in the mean over the channels; try "
+            "--events-on each."
         )
     n_windows = tally.n_windows.sum()
     is_nearly_all_positive = tally.n_positive.sum() > _NEARLY_ALL * n_windows
-    can_doubt = tally.config.findings.seizures and n_windows >= _FEWEST_WINDOWS_TO_DOUBT
-    if can_doubt and is_nearly_all_positive:
+    detects_seizures = bool(tally.config.findings.seizures)
+    if detects_seizures and n_windows >= _FEWEST_WINDOWS_TO_DOUBT and is_nearly_all_positive:
         yield (
             "Nearly every window is called a seizure. That is more often from a filter, gain or "
             "montage that is new to the model than from the brain."
         )
-    if settings.centre_on:
+    if settings.centre_on:  # the windows are centred on annotations, such as candidate HFOs
         yield from _event_rate_notes(tally)
     elif settings.stride > settings.window:
         yield f"The stride leaves {1 - settings.window / settings.stride:.0%} of the time unseen."
@@ -46,7 +55,7 @@ def prediction_notes(tally: Tally, source: RecordingSource, seen_in: list[str]) 
 
 
 def fault_advice(source: RecordingSource) -> str:
-    """Name the faults that made windows be dropped, their channels, and what the user can do."""
+    """Return a message that names the kinds of fault, their channels, and the remedy."""
     faults = sorted({fault for _, fault in source.dropped})
     channels = listing(
         channel.name
@@ -54,15 +63,19 @@ def fault_advice(source: RecordingSource) -> str:
         if channel.position in source.faulty_channels
     )
     remedy = "Leave a channel out with exclude=NAME"
-    if keepable := [fault for fault in faults if fault != "missing"]:
-        remedy += f", or keep such windows with keep={','.join(keepable)}"
+    if keepable_faults := [fault for fault in faults if fault != "missing"]:
+        remedy += f", or keep such windows with keep={','.join(keepable_faults)}"
     return f"The recording is partly {' or '.join(faults)} on {channels}. {remedy}."
 
 
 def _event_rate_notes(tally: Tally) -> Iterator[str]:
+    """Name the channels whose event rate covers only part of the recording, because of faults."""
     is_mostly_valid = tally.valid_minutes > _NEARLY_ALL * tally.prepared.duration / 60
-    faulty = [
+    faulty_channels = [
         name for name, valid in zip(tally.channels, is_mostly_valid, strict=True) if not valid
     ]
-    if faulty:
-        yield f"{listing(faulty)}: partly flat, missing or saturated. Rates are over the rest."
+    if faulty_channels:
+        yield (
+            f"{listing(faulty_channels)}: partly flat, missing or saturated. Rates are over the "
+            "rest of the signal."
+        )

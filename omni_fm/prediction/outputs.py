@@ -1,4 +1,10 @@
-"""Write what a prediction found: the events, the ranking of channels, the page and the results."""
+"""Write what a prediction found: the events, the ranking of channels, the page and the results.
+
+A ``Tally`` holds the totals of the recording's predictions. Its *main classes*, such as seizure,
+are those by which channels are ranked. The model's ``findings`` list the classes that are reported
+as events. A ``PreparedRecording`` is the open recording with its preprocessing settings, and a
+``Description`` holds its name, subject and other metadata.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -31,7 +37,10 @@ _MAX_EXCERPT_SECONDS = 60
 def write_outputs(
     out: Path, tally: Tally, source: RecordingSource, rules: EventRules, description: Description
 ) -> dict[str, Any]:
-    """Write every file but ``windows.parquet``, with ``results.json`` last. Return the results."""
+    """Write every file except ``windows.parquet``, and return the contents of ``results.json``.
+
+    ``results.json`` is written last, because its presence marks the prediction as finished.
+    """
     config, prepared = tally.config, tally.prepared
     events = tally.events(rules.merge, rules.min_duration)
     ranked_by, ranking = tally.ranking()
@@ -43,11 +52,12 @@ def write_outputs(
     write_sheet(out / "channels.csv", list(ranking), ranking.itertuples(index=False))
 
     seen_in = _stages_that_saw(config, description)
+    ranking_without_nan = ranking.astype(object).where(ranking.notna(), None)  # JSON has no NaN
     results = {
         "command": "predict",
         "title": f"Predictions for {description.recording['recording']}",
         "classes": config.classes,
-        "mapped": " or ".join(tally.main_classes),
+        "mapped": " or ".join(tally.main_classes),  # the classes that the heat map shows
         "threshold": config.event_threshold,
         "duration": description.recording["duration"],
         "windows": int(tally.n_windows.sum()),
@@ -55,7 +65,7 @@ def write_outputs(
             name: int((events["trial_type"] == name).sum()) for name in config.findings.classes
         },
         "ranked_by": ranked_by,
-        "channels": ranking.astype(object).where(ranking.notna(), None).to_dict("records"),
+        "channels": ranking_without_nan.to_dict("records"),
         "leakage": bool(seen_in),
         "notes": list(prediction_notes(tally, source, seen_in)),
     }
@@ -67,6 +77,7 @@ def write_outputs(
     drawn_events = top_events.head(_DRAWN_EVENTS).to_dict("records")
     excerpts = [_excerpt(prepared, event, ranking) for event in drawn_events]
     write_prediction_page(out, results, top_events, tally.probability_map(), excerpts)
+    # The pattern leaves out hidden files, whose names start with a dot.
     results["files"] = sorted(path.name for path in out.glob("[!.]*") if path.name != RESULTS)
     write_json(out / RESULTS, results)
     return results
@@ -81,9 +92,9 @@ def _stages_that_saw(config: ModelConfig, description: Description) -> list[str]
 
 
 def _excerpt(prepared: PreparedRecording, event: dict[str, Any], ranking: pd.DataFrame) -> Excerpt:
-    """Read the signal at an event's start: on its own channel, or on the highest ranked ones."""
+    """Read the signal to plot for an event: its channel or, if it has none, the top channels."""
     settings, names = prepared.settings, channel_names(prepared)
-    if settings.centre_on:
+    if settings.centre_on:  # the window was centred on this event, so show that window
         seconds_before = max((settings.window - event["duration"]) / 2, 0)
         seconds = settings.window
     else:
@@ -92,9 +103,9 @@ def _excerpt(prepared: PreparedRecording, event: dict[str, Any], ranking: pd.Dat
     start, signals = read_excerpt(prepared, event["onset"], seconds_before, seconds)
 
     if event["channel"] in names:
-        drawn = [event["channel"]]
+        drawn_names = [event["channel"]]
     else:
-        ranked = names if settings.multichannel else ranking["channel"].tolist()
-        drawn = ranked[:_MAX_DRAWN_CHANNELS]
-    rows = [row for row, name in enumerate(names) if name in drawn]
+        ranked_names = names if settings.multichannel else ranking["channel"].tolist()
+        drawn_names = ranked_names[:_MAX_DRAWN_CHANNELS]
+    rows = [row for row, name in enumerate(names) if name in drawn_names]
     return Excerpt(event, signals[rows], [names[row] for row in rows], start, settings.sfreq)

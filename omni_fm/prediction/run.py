@@ -2,6 +2,13 @@
 
 ``prediction.json`` records the request, so that the same command on the same folder returns the
 finished results, and another command is refused.
+
+``Inputs`` holds the user's recordings and the settings for reading them. A ``PreparedRecording`` is
+an open recording whose channels and preprocessing have been chosen, and a ``RecordingSource`` cuts
+it into windows. A ``Tally`` keeps the running totals of the predictions.
+
+Some models are *calibrated* on each subject, for example by whitening. A *reference* is a recording
+of the subject's usual signal that is used for this. It has nothing to do with reference electrodes.
 """
 
 import json
@@ -48,6 +55,7 @@ def run_prediction(
     prepared = _open_recording(model, inputs, name)
     description = describe(name, inputs.checksum(name), prepared)
     references = _open_references(model, reference_inputs, prepared) if reference_inputs else {}
+    # The keys are worded for the message that says how two requests differ.
     request = {
         "the model": weights_fingerprint(model.network),
         "the classes": config.classes,
@@ -57,13 +65,17 @@ def run_prediction(
         "the reference": digest(list(references))[:16] if references else None,
     }
     with lock_output_folder(out, [REQUEST], "prediction's folder"):
-        if finished := _finished_results(out, request):
-            return finished
+        if earlier_results := _finished_results(out, request):
+            return earlier_results
         source = RecordingSource(
-            transform_of(model), prepared, list(references.values()), "--calibrate-on PATH"
+            transform_of(model),
+            prepared,
+            list(references.values()),
+            short_reference_remedy="--calibrate-on PATH",
         )
         write_json(out / REQUEST, request)
         tally = Tally(config, prepared)
+        # _predict is a generator: the model runs, and the tally fills, while this file is written.
         write_window_file(out / WINDOWS, prepared, config.classes, _predict(model, source, tally))
         if not tally.n_windows.any():
             (out / WINDOWS).unlink()
@@ -89,6 +101,7 @@ def _predict(
 
 
 def _finished_results(out: Path, request: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the results of the same request, if all its files exist. Refuse another request."""
     if not (out / RESULTS).exists():
         return None
     if changes := differences(json.loads((out / REQUEST).read_bytes()), request):
@@ -98,6 +111,7 @@ def _finished_results(out: Path, request: dict[str, Any]) -> dict[str, Any] | No
 
 
 def _open_recording(model: Model, inputs: Inputs, name: str) -> PreparedRecording:
+    """Open a recording, and choose its channels and preprocessing as the model needs them."""
     path, recording = inputs.files[name], inputs.read(name)
     try:
         prepared = prepare_recording(
@@ -105,6 +119,7 @@ def _open_recording(model: Model, inputs: Inputs, name: str) -> PreparedRecordin
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    # `centre_on` lists the labels of the annotations to centre windows on. It is usually empty.
     labels = prepared.settings.centre_on
     if labels and not any(
         len(prepared.window_positions(segment)) for segment in recording.signal.segments
@@ -121,17 +136,19 @@ def _open_references(
     model: Model, inputs: Inputs, prepared: PreparedRecording
 ) -> dict[str, PreparedRecording]:
     """Return the references by name and checksum, with their channels in the recording's order."""
-    expected = channel_names(prepared)
+    recording_channels = channel_names(prepared)
     references = {}
     for name in inputs.files:
         reference = _open_recording(model, inputs.subset([name]), name)
-        available = channel_names(reference)
-        order = order_by_layout([layout_of(expected)], available)
+        reference_channels = channel_names(reference)
+        # The positions of the recording's channels in the reference, or None if they do not match.
+        order = order_by_layout([layout_of(recording_channels)], reference_channels)
         if order is None:
             raise InputError(
-                f"The reference {inputs.files[name]} has the channels {listing(available)}, and "
-                f"the recording has {listing(expected)}. Give the same subject's, with the same "
-                "channels."
+                f"The reference {inputs.files[name]} has the channels "
+                f"{listing(reference_channels)}, and the recording has "
+                f"{listing(recording_channels)}. Give a recording of the same subject, with the "
+                "same channels."
             )
         references[f"{name} {inputs.short_checksum(name)}"] = reordered(reference, order)
     return references

@@ -1,6 +1,18 @@
-"""Sum up a recording's predictions as they come: its events, a ranking of channels, and a map.
+"""Accumulate one recording's predictions into events, a ranking of channels, and a heat map.
 
-The windows' probabilities are not kept, so memory does not grow with a recording's length.
+Terms used here:
+
+- A ``PreparedRecording`` is an open recording with the settings that cut it into windows.
+- Windows usually lie on a regular *grid*. If the setting ``centre_on`` lists labels, each window is
+  instead centred on an *annotation* with such a label, such as a candidate HFO that the user gave.
+- The model's ``findings`` say which classes are reported as events, which of them mean a seizure,
+  and whether the probabilities are first averaged over the channels (``on_all_channels``).
+- A *detection* is a window that is given a reported class. An *event* is one or more detections
+  that were joined because they are close in time.
+- A *track* numbers the detections that may be joined. On a grid, it is a stretch of the recording
+  without a gap. Each annotation is a track of its own, so two annotations are never joined.
+
+The windows' probabilities are not kept. Only the list of detections grows with the recording.
 """
 
 import math
@@ -10,18 +22,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from omni_fm.evaluation import events
 from omni_fm.evaluation.aggregation import probability_columns
+from omni_fm.evaluation.events import detections, mean_over_channels, merged
 from omni_fm.evaluation.thresholds import decide
 from omni_fm.inference.sources.recording_settings import channel_names
 from omni_fm.models.config import ModelConfig
-from omni_fm.signals.prepared import PreparedRecording
+from omni_fm.signals.prepared import ALL_CHANNELS, PreparedRecording
 from omni_fm.signals.windows import Windows, cut_windows
 
-CONFIDENT = 0.9  # a probability
+CONFIDENT = 0.9  # from this probability on, a single channel counts as confident
 
-_MAP_COLUMNS = 600
-# Detections are joined into one event only if they agree in these.
+_MAP_COLUMNS = 600  # the heat map divides the recording into about this many time bins, or fewer
+_ROUNDING = 1e-6  # seconds
+# Detections are joined into one event only if they agree in these columns. `label` and `channel`
+# are positions in the lists of classes and channels.
 _EVENT_KEYS = ["label", "channel", "track"]
 _NO_DETECTIONS = pd.DataFrame(
     {
@@ -41,23 +55,25 @@ class Tally:
     Attributes
     ----------
     main_classes : list of str
-        The classes whose summed probability ranks the channels and colours the map: the seizures
-        if the model has such classes, and otherwise its last class of events.
+        The classes whose summed probability, the *main probability*, ranks the channels and
+        colours the heat map. They are the seizure classes if the model has any, and otherwise the
+        last class that it reports.
     channels : list of str
-        The channels' names, or just ``all`` if each window has all of them.
+        The channels' names, or the single name ``all`` if each window holds all channels.
     end : float
         The recording's end, in seconds.
     n_windows, n_positive : ndarray, shape (n_channels,)
-        How many windows got a prediction, and how many of them got a main class.
+        How many windows got a prediction, and how many of those were given a main class.
     n_outvoted : int
-        The moments at which one channel is confident, but the mean over channels finds nothing.
+        The number of window onsets at which some channel's main probability reaches ``CONFIDENT``,
+        although the mean over the channels is not given a main class.
     """
 
     def __init__(self, config: ModelConfig, prepared: PreparedRecording) -> None:
         self.config = config
         self.prepared = prepared
-        settings, findings = prepared.settings, config.findings
-        self.main_classes = findings.seizures or (findings.classes or config.classes)[-1:]
+        settings = prepared.settings
+        self.main_classes = _main_classes(config)
         self._main_columns = [config.classes.index(name) for name in self.main_classes]
         self.channels = ["all"] if settings.multichannel else channel_names(prepared)
         self.n_windows = np.zeros(len(self.channels), np.int64)
@@ -70,53 +86,68 @@ class Tally:
         self.end = segments[-1].end
         self._segment_onsets = np.array([segment.onset for segment in segments])
         self._window_seconds = settings.samples / settings.sfreq
-        # A map's cell that is shorter than the stride could be empty.
-        shortest_cell = 0 if settings.centre_on else settings.stride
-        self._cell_seconds = max(self.end / _MAP_COLUMNS, shortest_cell)
-        self._map = np.full((len(self.channels), math.ceil(self.end / self._cell_seconds)), np.nan)
+        # On a grid, a time bin that is shorter than the stride could hold no window.
+        shortest_bin = 0 if settings.centre_on else settings.stride
+        self._bin_seconds = max(self.end / _MAP_COLUMNS, shortest_bin)
+        n_bins = math.ceil(self.end / self._bin_seconds)
+        self._map = np.full((len(self.channels), n_bins), np.nan)
 
     def add(self, windows: Windows, probabilities: np.ndarray) -> None:
-        """Take in one chunk of windows, with their probabilities (n_windows, n_classes)."""
+        """Add a chunk of windows and their probabilities, (n_windows, n_classes), to the totals."""
         config, threshold = self.config, self.config.event_threshold
-        channels = windows.channels.clip(min=0)  # a multi-channel window has the channel -1
+        channels = _channel_rows(windows)
         main_probability = probabilities[:, self._main_columns].sum(axis=1)
         np.add.at(self._probability_sums, channels, probabilities)
         np.add.at(self.n_windows, channels, 1)
         np.add.at(self.n_positive, channels, self._is_positive(probabilities))
-        cells = ((windows.onsets + self._window_seconds / 2) / self._cell_seconds).astype(int)
-        np.fmax.at(self._map, (channels, cells), main_probability)
+        midpoints = windows.onsets + self._window_seconds / 2
+        time_bins = (midpoints / self._bin_seconds).astype(int)
+        np.fmax.at(self._map, (channels, time_bins), main_probability)
 
         spans = self._spans(windows)
-        if config.findings.on_all_channels and (windows.channels >= 0).all():
-            spans, probabilities = events.mean_over_channels(spans, probabilities)
-            spans = spans.assign(channel=-1)
+        are_single_channel = (windows.channels != ALL_CHANNELS).all()
+        if config.findings.on_all_channels and are_single_channel:
+            # From here on, there is one span and one row of probabilities for each onset.
+            spans, probabilities = mean_over_channels(spans, probabilities)
+            spans = spans.assign(channel=ALL_CHANNELS)
             is_confident = spans["onset"].isin(windows.onsets[main_probability >= CONFIDENT])
             self.n_outvoted += int((~self._is_positive(probabilities) & is_confident).sum())
         event_classes = [config.classes.index(name) for name in config.findings.classes]
-        detections = events.detections(spans, probabilities, threshold, event_classes)
-        if len(detections):
-            self._detections.append(events.merged(detections, _EVENT_KEYS))
+        new_detections = detections(spans, probabilities, threshold, event_classes)
+        if len(new_detections):
+            # Join the detections that touch each other now, to save memory.
+            self._detections.append(merged(new_detections, _EVENT_KEYS))
 
     def events(self, merge_seconds: float, min_duration: float) -> pd.DataFrame:
-        """Return the events in order of time, with the columns of a BIDS events file."""
-        detections = pd.concat(self._detections or [_NO_DETECTIONS])
-        table = events.merged(detections, _EVENT_KEYS, merge_seconds)
-        table = table[table["end"] - table["onset"] >= min_duration - 1e-6]
+        """Return the events in order of time, with the columns of a BIDS events file.
+
+        Detections that are at most ``merge_seconds`` apart are joined. Then the events that are
+        shorter than ``min_duration`` seconds are dropped.
+        """
+        all_detections = pd.concat(self._detections or [_NO_DETECTIONS])
+        table = merged(all_detections, _EVENT_KEYS, merge_seconds)
+        table = table[table["end"] - table["onset"] >= min_duration - _ROUNDING]
         table = table.sort_values(["onset", "channel"])
+        # ALL_CHANNELS is -1, so it selects the final None: such an event names no channel.
+        names_then_none = np.array([*self.channels, None], object)
         return pd.DataFrame(
             {
                 "onset": table["onset"].round(6),
                 "duration": (table["end"] - table["onset"]).round(6),
                 "trial_type": np.array(self.config.classes, object)[table["label"]],
-                "channel": np.array([*self.channels, None], object)[table["channel"]],
+                "channel": names_then_none[table["channel"]],
                 "probability": table["probability"].astype(float).round(6),
             }
         ).reset_index(drop=True)
 
     def ranking(self) -> tuple[str, pd.DataFrame]:
-        """Return the name of the column that ranks the channels, and their table, best first."""
+        """Return the name of the column that ranks the channels, and the table of channels.
+
+        The channels are sorted by their mean main probability, highest first. If the windows are
+        centred on annotations, they are sorted by their positive windows per minute instead.
+        """
         main_name = " + ".join(self.main_classes)
-        n_windows = np.where(self.n_windows, self.n_windows, np.nan)
+        n_windows = np.where(self.n_windows, self.n_windows, np.nan)  # avoids dividing by 0
         means = self._probability_sums / n_windows[:, None]
         table = pd.DataFrame(means, columns=probability_columns(self.config.classes))
         table.insert(0, "channel", self.channels)
@@ -134,41 +165,65 @@ class Tally:
         return ranked_by, table
 
     def probability_map(self) -> pd.DataFrame:
-        """Return the highest main probability by channel and time. A column is a cell's end."""
-        cell_ends = self._cell_seconds * np.arange(1, self._map.shape[1] + 1)
-        return pd.DataFrame(self._map, self.channels, cell_ends)
+        """Return the heat map: the highest main probability of each channel (row) and time bin.
+
+        Each column is labelled with the end of its bin, in seconds. A bin without windows is NaN.
+        """
+        bin_ends = self._bin_seconds * np.arange(1, self._map.shape[1] + 1)
+        return pd.DataFrame(self._map, self.channels, bin_ends)
 
     @cached_property
     def valid_minutes(self) -> np.ndarray:
-        """Each channel's time without a fault, which its event rate is over. NaN if it has none."""
+        """The minutes of each channel that are not flat, missing or saturated, or NaN if none are.
+
+        Event rates are divided by this. It is estimated by cutting the whole recording into
+        windows on a grid, without overlap, and taking the share of them that are valid.
+        """
         grid = self.prepared.on_a_grid()
         n_valid = np.zeros(len(self.channels))
-        for windows in cut_windows(grid, Counter()):
-            np.add.at(n_valid, windows.channels.clip(min=0), 1)
+        # cut_windows yields only valid windows. Its count of the dropped ones is not needed here.
+        for windows in cut_windows(grid, dropped=Counter()):
+            np.add.at(n_valid, _channel_rows(windows), 1)
         n_possible = sum(
             len(grid.window_positions(segment)) for segment in grid.recording.signal.segments
         )
         return np.where(n_valid, n_valid / n_possible, np.nan) * self.prepared.duration / 60
 
     def _is_positive(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return a mask of the rows of probabilities that are given a main class."""
         return np.isin(decide(probabilities, self.config.event_threshold), self._main_columns)
 
     def _spans(self, windows: Windows) -> pd.DataFrame:
-        """Return the time that each window stands for, and the *track* that it may merge within.
+        """Return the ``onset``, ``end``, ``track`` and ``channel`` that each window stands for.
 
-        A track is a stretch of the recording without a gap. If the windows are centred on the
-        user's events, each stands for its event, and is a track of its own.
+        A window that is centred on an annotation stands for the time of that annotation.
         """
         prepared = self.prepared
         if prepared.settings.centre_on:
-            centres = [prepared.events[prepared.centre_events[number]] for number in windows.events]
-            onsets = np.array([event.onset for event in centres])
-            ends = onsets + np.array([event.duration for event in centres])
+            # `prepared.events` lists all annotations, and `centre_events` has the positions in that
+            # list of those that get a window. `windows.events` has positions in `centre_events`.
             tracks = windows.events
+            annotations = [prepared.events[prepared.centre_events[track]] for track in tracks]
+            onsets = np.array([annotation.onset for annotation in annotations])
+            ends = onsets + np.array([annotation.duration for annotation in annotations])
         else:
             onsets = windows.onsets
             ends = onsets + self._window_seconds
+            # A segment is a stretch without a gap. This numbers the segment of each window.
             tracks = np.searchsorted(self._segment_onsets, onsets, side="right")
         return pd.DataFrame(
             {"onset": onsets, "end": ends, "track": tracks, "channel": windows.channels}
         )
+
+
+def _main_classes(config: ModelConfig) -> list[str]:
+    if config.findings.seizures:
+        return config.findings.seizures
+    if config.findings.classes:
+        return [config.findings.classes[-1]]
+    return [config.classes[-1]]
+
+
+def _channel_rows(windows: Windows) -> np.ndarray:
+    """Return each window's row in the totals. Multi-channel windows (channel -1) use row 0."""
+    return windows.channels.clip(min=0)

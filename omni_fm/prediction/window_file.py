@@ -1,4 +1,8 @@
-"""Write each window's probabilities to a Parquet file as they come, in bounded memory."""
+"""Write each window's probabilities to a Parquet file, without holding them all in memory.
+
+A ``PreparedRecording`` is an open recording with its preprocessing settings, and ``Windows`` is one
+chunk of the windows that were cut from it.
+"""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,7 +17,7 @@ from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import Windows
 from omni_fm.storage import atomic
 
-_ROW_GROUP = 2**14
+_ROW_GROUP = 2**14  # rows are collected until there are this many, and then written together
 
 
 def write_window_file(
@@ -22,12 +26,16 @@ def write_window_file(
     classes: Sequence[str],
     chunks: Iterable[tuple[Windows, np.ndarray]],
 ) -> None:
-    """Write a row for each window: ``channel``, ``onset``, ``duration``, and ``p_CLASS``."""
+    """Write a row for each window: ``channel``, ``onset``, ``duration``, and ``p_CLASS``.
+
+    ``chunks`` yields windows with their probabilities, (n_windows, n_classes). Times are seconds.
+    """
     fields = [("channel", pa.string()), ("onset", pa.float64()), ("duration", pa.float64())]
     schema = pa.schema(fields + [(name, pa.float32()) for name in probability_columns(classes)])
-    names = np.array([*channel_names(prepared), None], object)  # -1 is a multi-channel window
+    # A multi-channel window has the channel number -1, which selects the final None.
+    names = np.array([*channel_names(prepared), None], object)
     duration = prepared.settings.samples / prepared.settings.sfreq
-    buffered: list[pa.Table] = []
+    pending_tables: list[pa.Table] = []
     with (
         atomic(path) as temporary,
         temporary.open("wb") as file,
@@ -36,8 +44,9 @@ def write_window_file(
         for windows, probabilities in chunks:
             durations = np.full(len(probabilities), duration)
             columns = [names[windows.channels], windows.onsets, durations, *probabilities.T]
-            buffered.append(pa.table(columns, schema=schema))
-            if sum(map(len, buffered)) >= _ROW_GROUP:
-                writer.write_table(pa.concat_tables(buffered))
-                buffered = []
-        writer.write_table(pa.concat_tables([schema.empty_table(), *buffered]))
+            pending_tables.append(pa.table(columns, schema=schema))
+            if sum(map(len, pending_tables)) >= _ROW_GROUP:
+                writer.write_table(pa.concat_tables(pending_tables))
+                pending_tables = []
+        # Write the remaining rows. The empty table lets this work when none remain.
+        writer.write_table(pa.concat_tables([schema.empty_table(), *pending_tables]))

@@ -1,4 +1,9 @@
-"""``omni-fm agreement``: compute Cohen's and Fleiss' κ between tables of annotations."""
+"""``omni-fm agreement``: compute Cohen's and Fleiss' κ between tables of annotations.
+
+The table of each rater gives a class to each *item*, which is a time bin or an event. These classes
+are the *ratings*. A *shard spec* holds the settings for reading and preprocessing recordings, such
+as the montage and the filters. It has that name because ``omni-fm shard`` takes the same settings.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -96,37 +101,37 @@ def agreement(
     recording_files, recorded_spans = find_recordings(paths, recordings, duration, spec)
     annotations = [read_annotations(path, recording_files) for path in paths]
     notes = notes_on_missing_recordings(annotations, recording_files)
-    if recorded_spans:
+    if recorded_spans:  # the time that each recording covers is known, so compare by time
         annotations, label_notes = select_labels(annotations, arguments.label)
         notes += label_notes
-        by_recording = [
+        ratings_by_recording = [
             rate_time_bins(name, spans, annotations, arguments.resolution)
             for name, spans in recorded_spans.items()
         ]
     elif not all(table.events for table in annotations):
-        empty = next(table.path for table in annotations if not table.events)
+        empty_table = next(table.path for table in annotations if not table.events)
         raise InputError(
-            f"{empty} has no events, so the tables can only be compared by time. Give "
+            f"{empty_table} has no events, so the tables can only be compared by time. Give "
             "--recordings PATH or --duration SECONDS."
         )
     elif arguments.label or resolution != 1:
         raise InputError("--label and --resolution need --recordings or --duration. Give one.")
     else:
-        by_recording = rate_events(annotations)
+        ratings_by_recording = rate_events(annotations)
 
-    pooled = pool_ratings(by_recording)
+    pooled_ratings = pool_ratings(ratings_by_recording)
     pairs = [
         {
             "first": str(paths[first]),
             "second": str(paths[second]),
-            **pair_agreement(first, second, pooled, by_recording),
+            **pair_agreement(first, second, pooled_ratings, ratings_by_recording),
         }
         for first, second in itertools.combinations(range(len(paths)), 2)
     ]
     return {
-        "items": int(pooled.counts.sum()),
+        "items": int(pooled_ratings.counts.sum()),
         "unit": f"stretches of {resolution:g} s" if recorded_spans else "events",
         "pairs": pairs,
-        "fleiss": fleiss_kappa(pooled.classes, pooled.counts),
+        "fleiss": fleiss_kappa(pooled_ratings.classes, pooled_ratings.counts),
         "notes": notes,
     }

@@ -1,4 +1,9 @@
-"""``omni-fm audio``: write a stretch of one channel as a sound file."""
+"""``omni-fm audio``: write a stretch of one channel as a sound file.
+
+A *shard spec* holds the settings for reading and preprocessing recordings, such as the montage and
+the filters. It has that name because ``omni-fm shard`` takes the same settings. A recording may
+have gaps. Times on the *recording's clock* count from its start, and include the gaps.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -40,7 +45,8 @@ def audio(
 ) -> dict[str, Any]:
     """Write a stretch of one channel as a WAV file, sped up so that it can be heard.
 
-    The file has 16-bit samples at 16 kHz. The signal is centred, and its peak is at full scale.
+    The file has 16-bit samples at 16 kHz. The signal's mean is removed, and its peak is scaled to
+    the largest value that the file can hold.
 
     Parameters
     ----------
@@ -85,7 +91,9 @@ def audio(
             "The sound would be longer than an hour. Lower --duration, or raise --speed."
         )
 
+    # Samples that are taken at this sampling rate, and played at WAV_SFREQ, have the wanted speed.
     sfreq = WAV_SFREQ / arguments.speed
+    # This command sets some keys of the spec itself, so the user may not override them.
     fixed_values = audio_spec_values(sfreq)
     spec_values = nest_overrides(overrides)
     reserved_keys = set(fixed_values)
@@ -96,20 +104,22 @@ def audio(
             f"audio does not take {conflicts[0]}. Use --channel, --start, --duration and --speed."
         )
 
-    inputs = open_inputs(recording, spec, None, spec_values | fixed_values)
-    opened = inputs.read(inputs.single_name())
-    prepared = prepare_one_channel(opened, inputs.spec, channel)
-    seconds = available_seconds(opened, arguments.start, arguments.duration, sfreq)
-    write_wav(out, prepared, arguments.start, seconds)
+    inputs = open_inputs(recording, spec, modality=None, overrides=spec_values | fixed_values)
+    full_recording = inputs.read(inputs.single_name())
+    prepared_channel = prepare_one_channel(full_recording, inputs.spec, channel)
+    seconds = available_seconds(full_recording, arguments.start, arguments.duration, sfreq)
+    write_wav(out, prepared_channel, arguments.start, seconds)
 
     notes = []
     if seconds < arguments.duration:
-        notes.append(f"The signal ends after {seconds:g} s.")
-    if sfreq < max(stored.header.sfreq for stored in prepared.used_inputs):
+        notes.append(
+            f"The signal ends after {seconds:g} s, at a gap or at the end of the recording."
+        )
+    if sfreq < max(file_channel.header.sfreq for file_channel in prepared_channel.used_inputs):
         notes.append(f"The signal above {sfreq / 2:g} Hz is left out. Lower --speed to keep it.")
     return {
-        "channel": prepared.derivations[0].name,
+        "channel": prepared_channel.derivations[0].name,  # its name after the montage
         "start": arguments.start,
         "duration": seconds,
-        "notes": notes + prepared.warnings,
+        "notes": notes + prepared_channel.warnings,
     }

@@ -1,4 +1,10 @@
-"""``omni-fm benchmark``: fine-tune every model on every task, and compare the scores."""
+"""``omni-fm benchmark``: fine-tune every model on every task, and compare the scores.
+
+A *recipe* is a YAML file with the settings of a run, and an *override* changes one of them. An
+*adapter* is a way to fine-tune, such as a linear probe. A *swept* key is one for which the recipe
+lists several values to try. A *shard set* is a folder of windows that ``omni-fm shard`` has cut
+from recordings.
+"""
 
 import os
 from difflib import get_close_matches
@@ -50,15 +56,19 @@ def benchmark(
         The contents of ``results.json``. ``tasks`` has each task's rows and paired tests, and
         ``failed`` maps the failed cells to the reasons.
     """
+    # Launchers such as torchrun set these variables, and would run the benchmark once per process.
     if nproc < 1 or launcher_variables(os.environ):
         raise InputError("A benchmark starts its own ranks. Run it once, with --nproc 1 or more.")
-    where = str(recipe)
-    settings = validate(BenchmarkRecipe, layers.load("recipes/benchmark", recipe, overrides), where)
-    # A task's own metrics are not known yet, so only a misspelling of a common one is refused.
+    recipe_name = str(recipe)
+    settings = validate(
+        BenchmarkRecipe, layers.load("recipes/benchmark", recipe, overrides), recipe_name
+    )
+    # A task may add metrics of its own, which are not known yet. So an unknown name is refused only
+    # if it looks like a misspelling of a common metric.
     metric = settings.metric
-    is_near_common = metric and get_close_matches(metric.lower(), COMMON_METRICS, cutoff=0.8)
-    if metric and is_near_common and metric not in COMMON_METRICS:
-        raise InputError(f"{where}: {unknown('metric', metric, COMMON_METRICS)}")
+    similar_metrics = metric and get_close_matches(metric.lower(), COMMON_METRICS, cutoff=0.8)
+    if metric and similar_metrics and metric not in COMMON_METRICS:
+        raise InputError(f"{recipe_name}: {unknown('metric', metric, COMMON_METRICS)}")
     return run_benchmark(
-        settings, where, path_strings(shards), Path(out).expanduser(), nproc, isolate
+        settings, recipe_name, path_strings(shards), Path(out).expanduser(), nproc, isolate
     )

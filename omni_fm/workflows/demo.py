@@ -1,4 +1,10 @@
-"""``omni-fm demo``: run every step, from recordings to test scores, on a simulated cohort."""
+"""``omni-fm demo``: run every step, from recordings to test scores, on a simulated cohort.
+
+The *cohort* is a group of simulated subjects. To *shard* their recordings is to cut them into
+windows and store those in a folder, the *shard set*. A *recipe* holds the settings of a run. An
+*adapter* is a way to fine-tune, such as a linear probe, and a *baseline* is a classical method that
+is scored for comparison.
+"""
 
 import logging
 from pathlib import Path
@@ -56,6 +62,7 @@ def demo(out: StrPath = "runs/demo") -> dict[str, Any]:
         shard(simulate(out / "cohort", **recipe.cohort), shards)
         log.info("Pretraining.")
         pretrain(recipe.pretrain, shards, out / "pretrained")
+        # A pretraining of 0 steps saves the same encoder with its random initial weights.
         pretrain(recipe.pretrain, shards, out / "untrained", overrides={"train.steps": 0})
 
         scores: dict[str, Any] = {}

@@ -1,4 +1,8 @@
-"""``omni-fm detect``: find HFOs or spikes in recordings with rule-based detectors."""
+"""``omni-fm detect``: find HFOs or spikes in recordings with rule-based detectors.
+
+A *shard spec* holds the settings for reading and preprocessing recordings, such as the montage and
+the filters. It has that name because ``omni-fm shard`` takes the same settings.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -45,7 +49,7 @@ def detect(
     spec : path-like, optional
         The name or YAML file of a shard spec, which says how to read and filter the recordings.
     modality : {"scalp", "ieeg"}, optional
-        The modality of the recordings. Those that state another one are left out.
+        The modality of the recordings. Recordings that state another modality are left out.
     overrides : mapping or sequence of str
         Options of the detectors and keys of the shard spec, as in ``{"rms_thres": 4}`` or
         ``["montage=bipolar"]``. An option goes to every detector that has it.
@@ -77,22 +81,25 @@ def detect(
     if table_path:
         require_replaceable(table_path)
     names = detector.split(",") if isinstance(detector, str) else detector
+    # Each choice is the name of a detector with its options.
     choices, spec_values = choose_detectors(names, nest_overrides(overrides))
     inputs = open_inputs(input, spec, modality, spec_values)
     workers = workers or workers_for(sum(inputs.sizes().values()))
     results = run_detectors(inputs, choices, workers)
 
-    # A recording may be split over several jobs. If one of them fails, none of them is used.
+    # A recording's channels may be split over several jobs, each with its own result. If one of
+    # these jobs fails, the whole recording is skipped.
     skipped = {result.recording: result.skipped for result in results if result.skipped}
     left_out = {result.recording: result.left_out for result in results if result.left_out}
-    unused = skipped | left_out
-    results = [result for result in results if result.recording not in unused]
+    unused_recordings = skipped | left_out
+    results = [result for result in results if result.recording not in unused_recordings]
     if not results:
         raise inputs.none_usable_error(skipped, left_out)
 
     events = event_table(results, inputs)
     summary = summarise_detection(results, choices, inputs)
     summary |= {"left_out": left_out, "skipped": skipped}
+    # The text tells the user where the full list of warnings is.
     log_warnings(summary["warnings"], "The .json file")
     if table_path:
         write_detection(table_path, events, summary)

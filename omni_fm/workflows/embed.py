@@ -1,4 +1,10 @@
-"""``omni-fm embed``: compute one embedding for each window of a shard set or of recordings."""
+"""``omni-fm embed``: compute one embedding for each window of a shard set or of recordings.
+
+A *shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. Its *index* is
+a table with one row for each window. A *shard spec* holds the settings for reading and
+preprocessing recordings, such as the montage and the filters. It has that name because
+``omni-fm shard`` takes the same settings.
+"""
 
 import os
 from pathlib import Path
@@ -36,15 +42,19 @@ def embed(
     model : Model, str or path
         A loaded model, a model folder, or a name on the Hugging Face Hub.
     input : str, path, mne.io.Raw or mne.Epochs
-        A shard set, or recordings. Recordings are cut by the model's own preprocessing.
+        A shard set, a recording, or a folder of recordings. A URL is always read as a shard set.
+        Recordings are preprocessed and cut into windows with the settings stored in the model.
     out : str or path, optional
         An ``.npz`` file to write the arrays to.
     spec : str or path, optional
-        A shard spec that says how to read the recordings.
+        The name or YAML file of a shard spec, which says how to read the recordings. Not allowed
+        for a shard set.
     modality : {"scalp", "ieeg"}, optional
-        Use only this modality. Recordings that do not show theirs are taken to have it.
+        Leave out the recordings that state another modality. A recording that states no modality
+        is treated as having this one.
     overrides : dict or list of str
-        Keys of a shard spec, such as ``{"stride": 1}``. They replace the model's own.
+        Keys of a shard spec, such as ``{"stride": 1}``. They replace the settings stored in the
+        model. Not allowed for a shard set.
 
     Returns
     -------
@@ -77,6 +87,7 @@ def embed(
 
 
 def _is_shard_set(path: StrPath) -> bool:
+    """Tell whether a path is a URL, or a folder with the manifest file of a shard set."""
     return is_url(path) or (Path(path).expanduser() / MANIFEST).exists()
 
 

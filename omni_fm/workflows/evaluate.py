@@ -1,4 +1,9 @@
-"""``omni-fm evaluate``: score a fine-tuned model on shard sets."""
+"""``omni-fm evaluate``: score a fine-tuned model on shard sets.
+
+A *shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. A *task* gives
+the windows their labels, and says what is scored. *Baselines* are classical methods that were
+fitted during fine-tuning and saved with the model.
+"""
 
 from typing import Any
 
@@ -30,13 +35,14 @@ def evaluate(
     model : str or path
         A model folder, or a name on the Hugging Face Hub.
     shards : str, path or list of them
-        The shard sets to score on. If they have an official test split, only that is scored.
+        The shard sets to score on. If they have an official test split, only that split is scored.
     out : str or path
         The folder for the results, the predictions and the report.
     nproc : int
         The number of processes that share the windows.
     overrides : dict or list of str
-        Keys under ``task`` and ``data``, and ``threshold``, as in ``{"data.split": "unseen"}``.
+        Changes to the settings, as in ``{"data.split": "unseen"}``. The allowed keys are
+        ``threshold``, and those that start with ``task.`` or ``data.``.
 
     Returns
     -------
@@ -49,6 +55,7 @@ def evaluate(
         If the model was trained on a test subject, unless ``data.allow_leakage`` is set.
     """
     folder = resolve_model_folder(model)
+    # This also checks that the model's task and baseline plugins are installed.
     config = usable_config(folder, "task", "baseline")
     if not config.classes:
         raise InputError(
@@ -59,5 +66,6 @@ def evaluate(
     if "task" not in values:
         raise InputError(f"{folder} does not know its task. Name it with task.name=NAME.")
     recipe = validate(EvaluateRecipe, values, "the overrides")
+    # Check the task's options, and fill in their defaults.
     recipe = recipe.model_copy(update={"task": registry.resolve("task", recipe.task, str(folder))})
     return start_run(run_evaluation, recipe, shards, out, nproc, model_folder=str(folder))

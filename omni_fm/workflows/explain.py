@@ -1,4 +1,8 @@
-"""``omni-fm explain``: show what a model's layers, embeddings and predictions depend on."""
+"""``omni-fm explain``: show what a model's layers, embeddings and predictions depend on.
+
+A *shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. A *task* gives
+the windows their classes. By default, it is the task that the model was fine-tuned on.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -18,7 +22,7 @@ from omni_fm.storage import StrPath
 def explain(
     model: StrPath, shards: Paths, out: StrPath, *, overrides: layers.Overrides = ()
 ) -> dict[str, Any]:
-    """Look into a model on a sample of windows, and write a page of figures.
+    """Analyse a model on a sample of windows, and write a page of figures.
 
     Parameters
     ----------
@@ -34,16 +38,21 @@ def explain(
     Returns
     -------
     dict
-        The contents of ``results.json``: the embeddings' likeness to classic ``features`` and to
-        other models (``cka``), the importance of frequency ``bands``, and the ``corpus_test``.
+        The contents of ``results.json``, which include:
+
+        - ``features``: how similar the embeddings are to classic EEG features.
+        - ``cka``: how similar they are to the embeddings of the models in ``compare``.
+        - ``bands``: the importance of each frequency band, from SHAP values.
+        - ``corpus_test``: whether the embeddings cluster by the corpus that they are from.
     """
     folder = resolve_model_folder(model)
-    config = usable_config(folder, "task")
+    config = usable_config(folder, "task")  # also checks that the task's plugin is installed
     defaults = {"task": config.task.model_dump()} if config.task else {}
     values = layers.merge(defaults, layers.nest_overrides(overrides))
     recipe = validate(ExplainRecipe, values, "the overrides")
     if recipe.task:
         task = registry.resolve("task", recipe.task, "the overrides")
         recipe = recipe.model_copy(update={"task": task})
+    # The first model is explained, and the others are compared with it.
     folders = {str(model): folder} | {name: resolve_model_folder(name) for name in recipe.compare}
     return run_explanation(recipe, folders, ShardSet(shards), Path(out).expanduser())

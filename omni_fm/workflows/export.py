@@ -64,9 +64,11 @@ def export(
         Export for the sampling rate at which the model was trained on this modality. By default,
         the lowest of the model's sampling rates is used.
     window : float, optional
-        For ONNX only: the fixed length of a window in seconds. By default, the model's.
+        For ONNX only: the fixed length of a window in seconds. By default, the length that the
+        model was trained with.
     channels : int, optional
-        For ONNX only: the fixed number of channels in a window. By default, the model's.
+        For ONNX only: the fixed number of channels in a window. By default, the number that the
+        model was trained with.
 
     Returns
     -------
@@ -91,26 +93,28 @@ def export(
     is_onnx = arguments.format == "onnx"
     if not is_onnx and (arguments.window or arguments.channels):
         raise InputError("Only an ONNX file has a fixed shape. Leave out --window and --channels.")
-    can_use_folder = not is_onnx and out.is_dir() and not any(out.iterdir())
-    if out.exists() and not can_use_folder:
+    is_usable_empty_folder = not is_onnx and out.is_dir() and not any(out.iterdir())
+    if out.exists() and not is_usable_empty_folder:
         raise InputError(f"{out} already exists. Remove it, or choose another --out.")
 
     folder = resolve_model_folder(model)
-    loaded = load_model(folder, "cpu")
-    require_window_only_input(loaded, str(model))
-    config = config_of(loaded)
+    loaded_model = load_model(folder, "cpu")
+    require_window_only_input(loaded_model, str(model))
+    config = config_of(loaded_model)
     preprocessing, notes = choose_preprocessing(config, arguments.modality)
     sfreq = preprocessing.sfreq
-    windows = example_windows(loaded, preprocessing, arguments.window, arguments.channels)
+    windows = example_windows(loaded_model, preprocessing, arguments.window, arguments.channels)
+    # `temporary` becomes `out` only if this block ends without an error. Each writer returns a
+    # function that runs what it wrote.
     with atomic(out) as temporary:
         if is_onnx:
-            run_export = write_onnx_file(temporary, loaded, preprocessing, windows)
+            run_export = write_onnx_file(temporary, loaded_model, preprocessing, windows)
         else:
             # Importing transformers takes seconds.
             from omni_fm.exporting.transformers_folder import write_transformers_folder
 
-            run_export = write_transformers_folder(temporary, loaded, folder / CARD, sfreq)
-        difference = verify_export(run_export, loaded, windows, sfreq)
+            run_export = write_transformers_folder(temporary, loaded_model, folder / CARD, sfreq)
+        difference = verify_export(run_export, loaded_model, windows, sfreq)
 
     exported_kinds = _EXPORTED_NAMES[arguments.format]
     names = {kind: words for kind, words in users_words(config).items() if kind in exported_kinds}

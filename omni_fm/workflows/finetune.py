@@ -1,4 +1,10 @@
-"""``omni-fm finetune``: fit a model to a task, and score it on subjects that it never saw."""
+"""``omni-fm finetune``: fit a model to a task, and score it on subjects that it never saw.
+
+A *recipe* is a YAML file with the settings of a run, and an *override* changes one of them. A
+*shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. A *task* gives
+the windows their labels. A *fold* is one division of the data into training, validation and test
+sets. *Baselines* are classical methods that are scored for comparison.
+"""
 
 from typing import Any
 
@@ -33,8 +39,9 @@ def finetune(
         The run's folder. The model is saved in ``out/model`` or, with several folds, in
         ``out/fold-N/model``. The same call on the same folder resumes.
     model : str or path, optional
-        The model to start from: a folder, or a name on the Hugging Face Hub. Without it, the
-        recipe names a ``pretraining`` for each fold, or an untrained encoder with ``model.name``.
+        The model to start from: a folder, or a name on the Hugging Face Hub. If no model is
+        given, the recipe must either have a ``pretraining``, which is run for each fold, or name
+        an untrained encoder in ``model.name``.
     nproc : int
         The number of processes to train with: one for each GPU.
     overrides : dict or list of str
@@ -55,9 +62,8 @@ def finetune(
         )
         print(results["metrics"]["auc"])
     """
-    start = None if model is None else resolve_model_folder(model)
-    pretrained_encoder = usable_config(start).encoder if start else None
+    start_folder = None if model is None else resolve_model_folder(model)
+    pretrained_encoder = usable_config(start_folder).encoder if start_folder else None
     settings = load_finetune_recipe(recipe, overrides, pretrained_encoder)
-    return start_run(
-        run_finetuning, settings, shards, out, nproc, start=str(start) if start else None
-    )
+    start = str(start_folder) if start_folder else None  # text, to be sent to other processes
+    return start_run(run_finetuning, settings, shards, out, nproc, start=start)

@@ -1,4 +1,9 @@
-"""``omni-fm import``: turn published weights into a model folder."""
+"""``omni-fm import``: turn published weights into a model folder.
+
+A *model folder* is omni-fm's own format for a model: its weights, and a config that says how to
+build the network and prepare its input. An encoder's plugin may have an *importer*, which converts
+that encoder's published checkpoint.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -34,8 +39,8 @@ def import_model(
         The model folder to write. An earlier import of the same weights is replaced, but no other
         model is.
     overrides : mapping or sequence of str
-        Options of the encoder's importer, which state what the checkpoint does not, such as the
-        names of its classes.
+        Options of the encoder's importer. They give information that the checkpoint lacks, such as
+        the names of its classes.
 
     Returns
     -------

@@ -1,4 +1,11 @@
-"""``omni-fm inspect``: describe a recording, a shard set, a model folder or a run."""
+"""``omni-fm inspect``: describe a recording, a shard set, a model folder or a run.
+
+A *shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. Its tar files
+are the *shards*. A *model folder* holds a saved model, and a *run* is the output folder of a
+command such as ``pretrain``. Each kind of folder is recognised by a file that it always has. A
+*shard spec* holds the settings for reading and preprocessing recordings, such as the montage and
+the filters. It has that name because ``omni-fm shard`` takes the same settings.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -50,14 +57,15 @@ def inspect(
     local_path = Path(path).expanduser()
     if isinstance(path, str) and path.startswith(hub.PREFIXES):
         return describe_model(resolve_model_folder(path))
-    # A shard set that is still being written has its folder of parts, but no manifest yet.
+    # A URL is always read as a shard set. A finished shard set has a manifest file. One that is
+    # still being written has only the folder PARTS, with its unfinished files.
     if is_url(path) or (local_path / MANIFEST).exists() or (local_path / PARTS).is_dir():
         from omni_fm.inspection.shard_sets import describe_shard_set  # pandas is slow to import
 
         plot_path = None if plot is None else Path(plot).expanduser()
         return describe_shard_set(path, verify, plot_path)
 
-    require_content(local_path)
+    require_content(local_path)  # refuses a missing file, or a Git LFS or git-annex pointer
     if verify or plot:
         raise InputError(f"--verify and --plot are for shard sets, and {local_path} is not one.")
     if overrides and local_path.is_dir():

@@ -1,4 +1,8 @@
-"""``omni-fm predict``: run a fine-tuned model over a raw recording, and report its events."""
+"""``omni-fm predict``: run a fine-tuned model over a raw recording, and report its events.
+
+A *shard spec* holds the settings for reading and preprocessing recordings, such as the montage and
+the filters. It has that name because ``omni-fm shard`` takes the same settings.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -40,23 +44,26 @@ def predict(
     out : str or path
         The folder for the events, the windows' probabilities and the report.
     threshold : float, optional
-        The probability from which a window is positive. By default, the model's own.
+        The lowest probability at which a window is positive. By default, the threshold that is
+        stored in the model.
     merge : float
         Join events that are at most this many seconds apart.
     min_duration : float
         After joining, drop events that are shorter than this many seconds.
     events_on : {"each", "mean"}, optional
-        Find events on each channel, or in the mean over the channels. By default, as the model's
-        labels were.
+        Find events on each channel, or in the mean over the channels. By default, the choice that
+        was stored in the model when it was fine-tuned.
     calibrate_on : str, path, mne.io.Raw or mne.Epochs, optional
-        For a model that is calibrated on each subject: recordings of that subject's usual signal.
-        By default, the recording itself.
+        Some models are *calibrated*: they adapt to each subject, for example by whitening. These
+        are the recordings of the subject's usual signal to calibrate on. By default, the model is
+        calibrated on ``recording`` itself.
     spec : str or path, optional
         A shard spec that says how to read the recording.
     modality : {"scalp", "ieeg"}, optional
-        The recording's modality, if its channels do not show it.
+        The recording's modality, if it cannot be told from the names and types of the channels.
     overrides : dict or list of str
-        Keys of a shard spec, such as ``{"stride": 1}``. They replace the model's own.
+        Keys of a shard spec, such as ``{"stride": 1}``. They replace the settings stored in the
+        model.
 
     Returns
     -------
@@ -77,7 +84,8 @@ def predict(
         "events_on": events_on,
     }
     spec_overrides = nest_overrides(overrides)
-    for key in rule_values.keys() & spec_overrides.keys():  # as in merge=10 for --merge 10
+    # A rule may also be written as an override: merge=10 means the same as --merge 10.
+    for key in rule_values.keys() & spec_overrides.keys():
         rule_values[key] = spec_overrides.pop(key)
     rules = validate(EventRules, rule_values, "predict")
 
@@ -85,9 +93,10 @@ def predict(
     if not loaded_model.classes:
         raise InputError(f"{model} has no classes. Fine-tune it with `omni-fm finetune`.")
     inputs = open_path_or_mne(recording, spec, modality, spec_overrides)
-    references = None
+    calibration_inputs = None
     if calibrate_on is not None:
-        # The user's tables describe the recording, and would not fit its references.
+        # The user's tables, such as a table of events, describe `recording`. They would not fit the
+        # recordings to calibrate on.
         without_tables = {key: value for key, value in spec_overrides.items() if key != "tables"}
-        references = open_path_or_mne(calibrate_on, spec, modality, without_tables)
-    return run_prediction(loaded_model, inputs, references, rules, Path(out).expanduser())
+        calibration_inputs = open_path_or_mne(calibrate_on, spec, modality, without_tables)
+    return run_prediction(loaded_model, inputs, calibration_inputs, rules, Path(out).expanduser())

@@ -1,4 +1,8 @@
-"""``omni-fm pretrain``: pretrain an encoder on shard sets, and save it as a model folder."""
+"""``omni-fm pretrain``: pretrain an encoder on shard sets, and save it as a model folder.
+
+A *shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. A *recipe* is a
+YAML file with the settings of a run, and an *override* changes one of them.
+"""
 
 from typing import Any
 

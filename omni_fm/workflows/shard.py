@@ -40,13 +40,13 @@ def shard(
         The settings for reading and preprocessing: the name of a shipped spec, such as
         ``"chbmit"``, or a YAML file.
     modality : {"scalp", "ieeg"}, optional
-        The modality of the recordings, if their files do not show it. If the corpus states each
-        recording's modality, only those of this modality are used.
+        The modality of the recordings, if it cannot be told from their files. If the corpus states
+        each recording's modality, only the recordings of this modality are used.
     overrides : mapping or sequence of str
         Keys of the spec, as ``{"window": 4}`` or ``["window=4"]``.
     workers : int, optional
         The number of processes. By default, one for a small input, and else one for each core.
-        The files that are written do not depend on it.
+        The files that are written do not depend on this number.
     dry_run : bool
         If true, report what would be written, and write nothing. The counts then include the
         windows that a real run would drop.

@@ -18,8 +18,9 @@ def upload(
 ) -> dict[str, Any]:
     """Upload a model to the Hugging Face Hub, in one commit.
 
-    Only the model's config, weights, baselines and card are sent, and nothing else of its run. Log
-    in first with ``hf auth login``.
+    Only the model's config, weights, card (its README) and baselines are sent. The baselines are
+    the classical methods that were fitted beside the model for comparison. No other file of the
+    training run is sent. Log in first with ``hf auth login``.
 
     Parameters
     ----------

@@ -1,4 +1,9 @@
-"""``omni-fm waveforms``: average the spikes of each channel."""
+"""``omni-fm waveforms``: average the spikes of each channel.
+
+A *shard spec* holds the settings for reading and preprocessing recordings, such as the montage and
+the filters. It has that name because ``omni-fm shard`` takes the same settings. Its key
+``centre_on`` lists the labels of the events to average, and by default matches all labels.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -43,9 +48,10 @@ def waveforms(
         The name or YAML file of a shard spec, which says how to read and filter the recording. Use
         the montage in which the events were found.
     overrides : mapping or sequence of str
-        Keys of the shard spec, and the rules that an event must meet: ``min_probability`` (0.8),
-        ``min_amplitude`` (3 standard deviations of the channel), and ``min_width`` (0.02) and
-        ``max_width`` (0.1), in seconds at half of the peak's height.
+        Keys of the shard spec, and the rules that an event must meet: ``min_probability``
+        (default 0.8), ``min_amplitude`` (default 3, in standard deviations of the channel),
+        ``min_width`` (default 0.02) and ``max_width`` (default 0.1). Widths are in seconds, and
+        are measured at half of the peak's height.
 
     Returns
     -------
@@ -63,17 +69,19 @@ def waveforms(
     out = Path(out).expanduser()
     rules, spec_values = split_overrides(nest_overrides(overrides))
     spec_values = merge(spec_values, {"tables": {"events": str(events)}})
-    inputs = open_inputs(recording, spec, None, spec_values)
+    inputs = open_inputs(recording, spec, modality=None, overrides=spec_values)
     name = inputs.single_name()
-    opened = inputs.read(name)
+    loaded_recording = inputs.read(name)
     all_events = inputs.tables.events[name]
-    opened.events = [event for event in all_events if is_probable(event, rules)]
+    loaded_recording.events = [event for event in all_events if is_probable(event, rules)]
 
     with lock_output_folder(out, [WAVEFORMS_TABLE], "folder of waveforms"):
-        prepared = prepare_assuming_ieeg(opened, inputs.spec)
-        averages, rejected = average_waveforms(prepared, rules)
-        rejected["with too low a probability"] = len(all_events) - len(opened.events)
-        reasons = listing(f"{count:,} {reason}" for reason, count in rejected.items() if count)
+        # Choose the channels and the preprocessing. An unknown modality is treated as iEEG.
+        prepared = prepare_assuming_ieeg(loaded_recording, inputs.spec)
+        # `n_rejected` counts the events that are left out, by reason.
+        averages, n_rejected = average_waveforms(prepared, rules)
+        n_rejected["with too low a probability"] = len(all_events) - len(loaded_recording.events)
+        reasons = listing(f"{count:,} {reason}" for reason, count in n_rejected.items() if count)
         if not averages and not reasons:
             cause = " ".join(prepared.warnings) or "Check centre_on."
             raise InputError(
