@@ -1,11 +1,13 @@
-"""Speed and memory of ``omni-fm predict`` beside the bare forward passes, in one run.
+"""Compare the time of `omni-fm predict` with that of the network alone, and measure its memory.
 
     python benchmarks/prediction.py [--rounds 3] [--hours 10]
 
-The input is a simulated EDF of 20 scalp channels and one hour at 256 Hz, with line noise and a
-seizure. ``predict`` is timed as a whole command: start-up, reading, filtering and all its files.
-The baseline is the same ``epint-base`` on as many windows that are ready in memory, in the
-quickest of three batch sizes, and timed from its first batch to its last.
+The input is a simulated EDF file of 20 scalp channels and one hour at 256 Hz, with line noise and
+a seizure. `predict` is timed as a whole command: it starts, reads, filters and writes its files.
+
+The baseline, which is printed as "bare", is the forward passes alone. It runs the same epint-base
+network on the same number of windows, which are already in memory. It uses the fastest of three
+batch sizes, and is timed from its first batch to its last.
 """
 
 import argparse
@@ -16,67 +18,112 @@ import sys
 import tempfile
 from pathlib import Path
 
-from commands import lengthened, measure
+from commands import Cost, measure_python, repeat_edf
 
-# Each in a process of its own: a child's peak memory starts from its parent's.
-PREPARE = """
-import logging, sys, edfio, numpy as np, omni_fm
+# These two scripts run in separate processes to keep the present one small. The peak memory of
+# every command that is measured starts from the peak of the present process.
+
+# Writes a fine-tuned seizure detector to ROOT/run, and the recording to ROOT/hour.edf.
+PREPARE_SCRIPT = """
+import logging
+import sys
+
+import edfio
+import numpy as np
+
+import omni_fm
 from omni_fm.simulation import waveforms
 from omni_fm.simulation.subject import SCALP_CHANNELS
+
 logging.getLogger("omni_fm").setLevel(logging.ERROR)
 root = sys.argv[1]
-omni_fm.shard(omni_fm.simulate(root + "/cohort", scalp=6, ieeg=0, channels=4), root + "/shards")
+cohort = omni_fm.simulate(root + "/cohort", scalp=6, ieeg=0, channels=4)
+omni_fm.shard(cohort, root + "/shards")
 omni_fm.finetune("seizure-detection", root + "/shards", root + "/run", overrides=["model=epint"])
-random, samples, signals = np.random.default_rng(1), 3600 * 256, []
+
+rng = np.random.default_rng(1)
+sfreq = 256
+n_times = 3600 * sfreq
+seizure_samples = slice(1800 * sfreq, 1860 * sfreq)
+channels = []
 for name in (*SCALP_CHANNELS, "Oz"):
-    x = waveforms.background(random, samples, 256, 1.5)
-    x += 0.3 * np.sin(2 * np.pi * 50 * np.arange(samples) / 256)
-    x[1800 * 256 : 1860 * 256] += 2 * waveforms.seizure(random, 256, 60, 6)
-    signals.append(edfio.EdfSignal(
-        20 * x, 256, label=name, physical_dimension="uV", physical_range=(-1000, 1000)
-    ))
-edfio.Edf(signals).write(root + "/hour.edf")
+    signal = waveforms.background(rng, n_times, sfreq, exponent=1.5)
+    signal += 0.3 * np.sin(2 * np.pi * 50 * np.arange(n_times) / sfreq)
+    signal[seizure_samples] += 2 * waveforms.seizure(rng, sfreq, seconds=60, frequency=6)
+    channel = edfio.EdfSignal(
+        20 * signal, sfreq, label=name, physical_dimension="uV", physical_range=(-1000, 1000)
+    )
+    channels.append(channel)
+edfio.Edf(channels).write(root + "/hour.edf")
 """
-BARE = """
-import sys, time, torch, omni_fm
-network, windows = omni_fm.load_model(sys.argv[1]).network, torch.randn(20 * 300, 1, 3072)
-def seconds(batches):
-    began = time.perf_counter()
+
+# Prints the seconds that the forward passes take.
+FORWARD_PASSES_SCRIPT = """
+import sys
+import time
+
+import torch
+
+import omni_fm
+
+network = omni_fm.load_model(sys.argv[1]).network
+# In one hour, each of the 20 channels has 300 windows of 12 s at 256 Hz.
+windows = torch.randn(20 * 300, 1, 12 * 256)
+
+def time_batches(batches):
+    start_time = time.perf_counter()
     with torch.inference_mode():
         for batch in batches:
             network(batch, torch.full((len(batch),), 256.0))
-    return time.perf_counter() - began
-seconds(windows[:64].split(64))
-size = min((32, 128, 512), key=lambda size: seconds(windows[:512].split(size)))
-print(seconds(windows.split(size)))
+    return time.perf_counter() - start_time
+
+time_batches([windows[:64]])  # warm up
+batch_size = min((32, 128, 512), key=lambda size: time_batches(windows[:512].split(size)))
+print(time_batches(windows.split(batch_size)))
 """
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--hours", type=int, default=10)
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        root = Path(name)
-        measure("-c", PREPARE, root)
+def measure_prediction(run: Path, recording: Path, out: Path) -> Cost:
+    """Run `omni-fm predict`. Earlier output is deleted, or the command would resume from it."""
+    shutil.rmtree(out, ignore_errors=True)
+    return measure_python("-m", "omni_fm", "predict", run, recording, "--out", out)
 
-        def predict(recording: str) -> tuple[float, float]:
-            shutil.rmtree(root / "out", ignore_errors=True)
-            command = ("predict", root / "run", root / recording, "--out", root / "out")
-            return measure("-m", "omni_fm", *command)
+
+def time_forward_passes(run: Path) -> float:
+    return float(subprocess.check_output([sys.executable, "-c", FORWARD_PASSES_SCRIPT, run]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--rounds", type=int, default=3, help="how often the one hour is timed")
+    parser.add_argument(
+        "--hours", type=int, default=10, help="the length of a second recording; 1 skips it"
+    )
+    arguments = parser.parse_args()
+
+    with tempfile.TemporaryDirectory() as temporary:
+        root = Path(temporary)
+        run = root / "run"
+        out = root / "out"
+        measure_python("-c", PREPARE_SCRIPT, root)
 
         ratios = []
         for _ in range(arguments.rounds):
-            seconds, peak = predict("hour.edf")
-            bare = float(subprocess.check_output([sys.executable, "-c", BARE, root / "run"]))
-            ratios.append(seconds / bare)
-            print(f"1 hour: {seconds:.1f} s and {peak:.0f} MB, bare {bare:.1f} s", flush=True)
+            seconds, peak_megabytes = measure_prediction(run, root / "hour.edf", out)
+            bare_seconds = time_forward_passes(run)
+            ratios.append(seconds / bare_seconds)
+            print(
+                f"1 hour: {seconds:.1f} s and {peak_megabytes:.0f} MB, bare {bare_seconds:.1f} s",
+                flush=True,
+            )
         print(f"ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})")
+
         if arguments.hours > 1:
-            lengthened(root / "hour.edf", root / "long.edf", arguments.hours)
-            seconds, peak = predict("long.edf")
-            print(f"{arguments.hours} hours: {seconds:.1f} s and {peak:.0f} MB")
+            repeat_edf(root / "hour.edf", root / "long.edf", arguments.hours)
+            seconds, peak_megabytes = measure_prediction(run, root / "long.edf", out)
+            print(f"{arguments.hours} hours: {seconds:.1f} s and {peak_megabytes:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,18 @@
-"""How long the light commands take, beside Python's own start and an import of torch.
+"""Time the omni-fm commands that should start quickly, because they do not import torch.
 
-python benchmarks/startup.py
+    python benchmarks/startup.py
+
+For comparison, the script also times Python's start alone, and an import of torch. Each command
+runs once in every round, so a change in the machine's speed affects all of them equally.
 """
 
+import argparse
 import statistics
 
-from commands import measure
+from commands import measure_python
 
-ROUNDS = 25
+N_ROUNDS = 25
+# The arguments that each command gives to Python.
 COMMANDS = {
     "python": ("-c", "pass"),
     "import torch": ("-c", "import torch"),
@@ -17,14 +22,22 @@ COMMANDS = {
 
 
 def main() -> None:
-    rounds = [{name: measure(*own)[0] for name, own in COMMANDS.items()} for _ in range(ROUNDS)]
-    torch = statistics.median(own["import torch"] for own in rounds)
-    for name in COMMANDS:
-        seconds = [own[name] for own in rounds]
-        middle = statistics.median(seconds)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.parse_args()
+
+    seconds_by_command: dict[str, list[float]] = {name: [] for name in COMMANDS}
+    for _ in range(N_ROUNDS):
+        for name, python_arguments in COMMANDS.items():
+            seconds_by_command[name].append(measure_python(*python_arguments).seconds)
+
+    torch_median = statistics.median(seconds_by_command["import torch"])
+    for name, seconds in seconds_by_command.items():
+        median = statistics.median(seconds)
         print(
-            f"{name}: {middle:.2f} s ({min(seconds):.2f} to {max(seconds):.2f}), "
-            f"{middle / torch:.2f} of importing torch"
+            f"{name}: {median:.2f} s ({min(seconds):.2f} to {max(seconds):.2f}), "
+            f"{median / torch_median:.2f} of importing torch"
         )
 
 

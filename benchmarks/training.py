@@ -1,11 +1,13 @@
-"""Training speed of epint-base, omni-base and nn.TransformerEncoder of that size, in one run.
+"""Compare the training speed of epint-base, omni-base and an nn.TransformerEncoder of that size.
 
     python benchmarks/training.py [--batch-size 128] [--rounds 15]
 
-The recipes run through omni-fm's stream and training step, on shards of simulated EEG. The
-baseline gets a batch ready in memory, a linear patch embedding and head, and torch's default
-AdamW. The contenders take turns, and each ratio is the median of the rounds' own ratios, because
-a machine changes speed from one minute to the next.
+epint-base and omni-base are pretraining recipes. They run through omni-fm's data stream and
+training step, on simulated EEG. The baseline is torch's nn.TransformerEncoder with a linear patch
+embedding, a linear head and torch's default AdamW. Its batch is already in memory.
+
+A machine's speed changes from one minute to the next. So the networks take turns in each round,
+every ratio is computed within a round, and the script prints the median over the rounds.
 """
 
 import argparse
@@ -31,45 +33,62 @@ from omni_fm.training.ddp import TorchBackend
 from omni_fm.training.rendezvous import join_job
 from omni_fm.training.speedups import speedups
 
-PATCHES, PATCH, WIDTH = 12, 256, 512
-STEPS_PER_ROUND = 2
-PRODUCTS = 60
+SFREQ = 256
+N_PATCHES = 12
+PATCH_SAMPLES = 256
+N_TOKENS = N_PATCHES + 1  # the patches and a class token
+WIDTH = 512
+FEEDFORWARD_WIDTH = 4 * WIDTH
+N_BASELINE_CLASSES = 256
+LR = 2e-5
 
+STEPS_PER_ROUND = 2
+PRODUCTS_PER_STEP = 60
+
+# Runs one step. It returns a number from the result, which makes it wait until a GPU has finished.
 Step = Callable[[], float]
 
 
-def shipped(name: str, shards: Path, batch_size: int, precision: str, ranks: Ranks) -> Step:
+def make_recipe_step(
+    recipe_name: str, shard_folder: Path, batch_size: int, precision: str, ranks: Ranks
+) -> Step:
+    """Build the training step of a pretraining recipe, from the parts that `pretrain` uses."""
     overrides = {"train.batch_size": batch_size, "train.precision": precision}
-    recipe = PretrainRecipe(**layers.load("recipes/pretrain", name, overrides))
-    encoder = registry.build("encoder", recipe.model, WindowShape(1, PATCHES * PATCH, 256))
+    recipe = PretrainRecipe(**layers.load("recipes/pretrain", recipe_name, overrides))
+    window_shape = WindowShape(1, N_PATCHES * PATCH_SAMPLES, SFREQ)
+    encoder = registry.build("encoder", recipe.model, window_shape)
     objective = registry.build("objective", recipe.objective, encoder)
     backend = TorchBackend(objective, recipe.train, ranks)
-    blocks = blocks_of(omni_fm.open_shards(shards))
-    batches = prefetch_to_device(
-        streamed_batches([(blocks, batch_size)], 0, ranks, 0), ranks.device
-    )
+    blocks = blocks_of(omni_fm.open_shards(shard_folder))
+    cpu_batches = streamed_batches([(blocks, batch_size)], seed=0, ranks=ranks, start=0)
+    batches = prefetch_to_device(cpu_batches, ranks.device)
 
     def step() -> float:
         with speedups(objective, recipe.train, ranks.device):
-            return float(backend.step(next(batches), 2e-5)["loss"])
+            return float(backend.step(next(batches), LR)["loss"])
 
     return step
 
 
-def baseline(batch_size: int, precision: str, device: torch.device) -> Step:
-    layer = nn.TransformerEncoderLayer(WIDTH, 8, 4 * WIDTH, dropout=0.1, batch_first=True)
+def make_baseline_step(batch_size: int, precision: str, device: torch.device) -> Step:
+    """Build the training step of a plain torch transformer, on one fixed batch of noise."""
+    layer = nn.TransformerEncoderLayer(
+        WIDTH, nhead=8, dim_feedforward=FEEDFORWARD_WIDTH, dropout=0.1, batch_first=True
+    )
     network = nn.Sequential(
-        nn.Linear(PATCH, WIDTH), nn.TransformerEncoder(layer, 6), nn.Linear(WIDTH, 256)
+        nn.Linear(PATCH_SAMPLES, WIDTH),
+        nn.TransformerEncoder(layer, num_layers=6),
+        nn.Linear(WIDTH, N_BASELINE_CLASSES),
     ).to(device)
-    optimizer = torch.optim.AdamW(network.parameters(), 2e-5, weight_decay=0.05)
-    patches = torch.randn(batch_size, PATCHES + 1, PATCH, device=device)  # with the class token
-    targets = torch.randint(256, (batch_size * (PATCHES + 1),), device=device)
+    optimizer = torch.optim.AdamW(network.parameters(), lr=LR, weight_decay=0.05)
+    patches = torch.randn(batch_size, N_TOKENS, PATCH_SAMPLES, device=device)
+    targets = torch.randint(N_BASELINE_CLASSES, (batch_size * N_TOKENS,), device=device)
 
     def step() -> float:
         with torch.autocast(device.type, torch.bfloat16, enabled=precision == "bf16"):
             loss = nn.functional.cross_entropy(network(patches).flatten(0, 1), targets)
         loss.backward()
-        nn.utils.clip_grad_norm_(network.parameters(), 5)
+        nn.utils.clip_grad_norm_(network.parameters(), max_norm=5)
         optimizer.step()
         optimizer.zero_grad()
         return loss.item()
@@ -77,76 +96,95 @@ def baseline(batch_size: int, precision: str, device: torch.device) -> Step:
     return step
 
 
-def products(batch_size: int, device: torch.device) -> Step:
-    """Nothing but bf16 products of the feed-forward layer's shape, in their fastest layout."""
-    shapes = (batch_size * (PATCHES + 1), 4 * WIDTH), (WIDTH, 4 * WIDTH)
-    x, weight = (torch.randn(shape, dtype=torch.bfloat16, device=device) for shape in shapes)
-    out = x @ weight.T
+def make_matrix_product_step(batch_size: int, device: torch.device) -> Step:
+    """Build a step of bf16 matrix products alone, which shows the peak speed of the device.
+
+    The matrices have the shapes of the feed-forward layer, in their fastest memory layout.
+    """
+    n_rows = batch_size * N_TOKENS
+    inputs = torch.randn(n_rows, FEEDFORWARD_WIDTH, dtype=torch.bfloat16, device=device)
+    weight = torch.randn(WIDTH, FEEDFORWARD_WIDTH, dtype=torch.bfloat16, device=device)
+    outputs = inputs @ weight.T
 
     def step() -> float:
-        for _ in range(PRODUCTS):
-            torch.mm(x, weight.T, out=out)
-        return float(out[0, 0])
+        for _ in range(PRODUCTS_PER_STEP):
+            torch.mm(inputs, weight.T, out=outputs)
+        return float(outputs[0, 0])
 
     return step
 
 
-def flops(step: Step) -> int:
+def count_flops(step: Step) -> int:
+    """Count the floating-point operations in one step."""
     with FlopCounterMode(display=False) as counter:
         step()
     return counter.get_total_flops()
 
 
-def timed(contenders: dict[str, Step], rounds: int) -> dict[str, np.ndarray]:
-    """Return the seconds of a step in each round. A first round warms up."""
-    seconds = {name: np.empty(1 + rounds) for name in contenders}
-    for number in range(1 + rounds):
-        for name, step in contenders.items():
-            began = time.perf_counter()
+def time_steps(steps: dict[str, Step], n_rounds: int) -> dict[str, np.ndarray]:
+    """Return the seconds that each step takes in each round, after one extra round to warm up."""
+    seconds = {name: np.empty(1 + n_rounds) for name in steps}
+    for round_number in range(1 + n_rounds):
+        for name, step in steps.items():
+            start_time = time.perf_counter()
             for _ in range(STEPS_PER_ROUND):
                 step()
-            seconds[name][number] = (time.perf_counter() - began) / STEPS_PER_ROUND
+            seconds[name][round_number] = (time.perf_counter() - start_time) / STEPS_PER_ROUND
     return {name: values[1:] for name, values in seconds.items()}
 
 
-def show(name: str, values: np.ndarray) -> None:
-    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
-    print(f"{name:48}{middle:8.2f}  (quartiles {low:.2f} and {high:.2f})")
+def print_quartiles(title: str, values: np.ndarray) -> None:
+    lower, median, upper = np.quantile(values, [0.25, 0.5, 0.75])
+    print(f"{title:48}{median:8.2f}  (quartiles {lower:.2f} and {upper:.2f})")
+
+
+def print_speeds(seconds: dict[str, np.ndarray], batch_size: int) -> None:
+    """Print the speed of each network, and then the ratios between their speeds."""
+    for name in sorted(set(seconds) - {"products"}):
+        print_quartiles(f"{name}, windows/s", batch_size / seconds[name])
+    for precision, baseline_precision in (("bf16", "bf16"), ("bf16", "fp32"), ("fp32", "fp32")):
+        epint = f"epint-base {precision}"
+        baseline = f"baseline {baseline_precision}"
+        print_quartiles(f"{epint} over {baseline}", seconds[baseline] / seconds[epint])
+    print_quartiles(
+        "omni-base over epint-base, bf16", seconds["epint-base bf16"] / seconds["omni-base bf16"]
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--batch-size", type=int, default=128)
-    parser.add_argument("--rounds", type=int, default=15)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--batch-size", type=int, default=128, help="windows in a training step")
+    parser.add_argument("--rounds", type=int, default=15, help="how often each network is timed")
     arguments = parser.parse_args()
-    size, ranks = arguments.batch_size, join_job()
+    batch_size = arguments.batch_size
+    ranks = join_job()  # describes this process's part in training, and chooses its device
     logging.getLogger("omni_fm").setLevel(logging.WARNING)
 
-    with tempfile.TemporaryDirectory() as name:
-        shards = Path(name, "shards")
-        omni_fm.shard(omni_fm.simulate(Path(name, "cohort"), ieeg=0), shards)
-        contenders = {
-            "baseline bf16": baseline(size, "bf16", ranks.device),
-            "epint-base bf16": shipped("epint-base", shards, size, "bf16", ranks),
-            "omni-base bf16": shipped("omni-base", shards, size, "bf16", ranks),
-            "products": products(size, ranks.device),
-            "baseline fp32": baseline(size, "fp32", ranks.device),
-            "epint-base fp32": shipped("epint-base", shards, size, "fp32", ranks),
+    with tempfile.TemporaryDirectory() as temporary:
+        cohort = omni_fm.simulate(Path(temporary, "cohort"), ieeg=0)
+        shards = Path(temporary, "shards")
+        omni_fm.shard(cohort, shards)
+        steps = {
+            "baseline bf16": make_baseline_step(batch_size, "bf16", ranks.device),
+            "epint-base bf16": make_recipe_step("epint-base", shards, batch_size, "bf16", ranks),
+            "omni-base bf16": make_recipe_step("omni-base", shards, batch_size, "bf16", ranks),
+            "products": make_matrix_product_step(batch_size, ranks.device),
+            "baseline fp32": make_baseline_step(batch_size, "fp32", ranks.device),
+            "epint-base fp32": make_recipe_step("epint-base", shards, batch_size, "fp32", ranks),
         }
-        seconds = timed(contenders, arguments.rounds)
-        ours, peak = (flops(contenders[n]) / seconds[n] for n in ("epint-base bf16", "products"))
-        per_window = flops(contenders["epint-base bf16"]) / size
+        seconds = time_steps(steps, arguments.rounds)
+        epint_flops_per_second = count_flops(steps["epint-base bf16"]) / seconds["epint-base bf16"]
+        peak_flops_per_second = count_flops(steps["products"]) / seconds["products"]
+        flops_per_window = count_flops(steps["epint-base bf16"]) / batch_size
 
-    print(f"{ranks.device}, {torch.get_num_threads()} threads, batch {size}")
-    for name in sorted(set(seconds) - {"products"}):
-        show(f"{name}, windows/s", size / seconds[name])
-    for own, other in (("bf16", "bf16"), ("bf16", "fp32"), ("fp32", "fp32")):
-        ratio = seconds[f"baseline {other}"] / seconds[f"epint-base {own}"]
-        show(f"epint-base {own} over baseline {other}", ratio)
-    show("omni-base over epint-base, bf16", seconds["epint-base bf16"] / seconds["omni-base bf16"])
-    show("matrix-product peak in bf16, GFLOP/s", peak / 1e9)
-    show("share of the peak in an epint-base bf16 step", ours / peak)
-    print(f"epint-base takes {per_window / 1e9:.2f} GFLOP a window")
+    print(f"{ranks.device}, {torch.get_num_threads()} threads, batch {batch_size}")
+    print_speeds(seconds, batch_size)
+    print_quartiles("matrix-product peak in bf16, GFLOP/s", peak_flops_per_second / 1e9)
+    share_of_peak = epint_flops_per_second / peak_flops_per_second
+    print_quartiles("share of the peak in an epint-base bf16 step", share_of_peak)
+    print(f"epint-base takes {flops_per_window / 1e9:.2f} GFLOP a window")
 
 
 if __name__ == "__main__":
