@@ -1,9 +1,16 @@
-"""The HFO detectors on RIPPLELAB's recordings with planted HFOs, and on noise without any.
+"""Measure the accuracy of the detectors of high-frequency oscillations (HFOs).
 
     python benchmarks/detector_accuracy.py $OMNI_FM_TEST_DATA/hfo
 
-A planted HFO has 12 cycles of 100 to 250 Hz under a Hann window. Its peak is a multiple of the SD
-of its channel's band. The noise is Gaussian, and its power falls as a power of the frequency.
+The folder holds RIPPLELAB's real recordings. Two events match if they overlap on the same channel.
+The script makes three measurements:
+
+1. The agreement with the events that HFODetector finds in the first recording. They are stored in
+   ripplelab-1_expected.tsv.
+2. The share of planted HFOs that are found. A planted HFO is a simulated one that is added to a
+   real recording. It has 12 cycles of 100 to 250 Hz under a Hann window. Its peak is a multiple of
+   the channel's SD between 80 and 300 Hz.
+3. The number of false events in Gaussian noise, whose power falls as 1 / f^exponent.
 """
 
 import argparse
@@ -18,65 +25,105 @@ import pandas as pd
 import omni_fm
 from omni_fm.signals import band_pass, open_signal
 from omni_fm.simulation import waveforms
-from pathological_hfos import overlaps
+from pathological_hfos import overlaps_any
 
 DETECTORS = ("ste", "hilbert", "mni")
-SFREQ, SECONDS = 1024, 300
+EVENT_COLUMNS = ["recording", "channel", "onset", "duration"]
+
+# These describe each of RIPPLELAB's recordings.
+SFREQ = 1024
+N_CHANNELS = 3
+RECORDING_SECONDS = 300
+
+PLANTED_CYCLES = 12
+PLANTED_ONSETS = range(7, RECORDING_SECONDS, 15)  # in seconds
+
+# Together, the channels of noise last one hour.
+N_NOISE_CHANNELS = 6
+NOISE_SECONDS = 600
 
 
-def write(path: Path, signals: np.ndarray) -> None:
+def write_edf(path: Path, signals: np.ndarray) -> None:
+    """Write signals in µV, of shape (n_channels, n_times), as the channels CH1, CH2 and so on."""
     path.parent.mkdir(exist_ok=True)
-    traces = [
-        edfio.EdfSignal(signal, SFREQ, label=f"CH{n}", physical_dimension="uV")
-        for n, signal in enumerate(signals.astype(float), 1)
+    channels = [
+        edfio.EdfSignal(signal, SFREQ, label=f"CH{number}", physical_dimension="uV")
+        for number, signal in enumerate(signals.astype(float), start=1)
     ]
-    edfio.Edf(traces).write(path)
+    edfio.Edf(channels).write(path)
 
 
-def detected(detector: str, path: Path) -> pd.DataFrame:
+def detect_events(detector: str, path: Path) -> pd.DataFrame:
+    """Run a detector on a file or a folder, and return a row for each event."""
     events = omni_fm.detect(detector, path)["events"]
-    return pd.DataFrame(events, columns=["recording", "channel", "onset", "duration"])
+    return pd.DataFrame(events, columns=EVENT_COLUMNS)
 
 
-def planted(real: Path, folder: Path, size: float) -> pd.DataFrame:
-    random, rows = np.random.default_rng(0), []
-    for path in sorted(real.glob("*.edf")):
-        signals = open_signal(path).read(range(3), 0, SECONDS * SFREQ)
-        for number, signal in enumerate(signals, 1):
-            amplitude = size * band_pass(signal, SFREQ, 80, 300).std()
-            for onset in range(7, SECONDS, 15):
-                hertz = random.uniform(100, 250)
-                wave = amplitude * waveforms.burst(random, SFREQ, hertz, 12 / hertz)
-                signal[onset * SFREQ :][: len(wave)] += wave
-                rows.append((path.stem, f"CH{number}", onset, 12 / hertz))
-        write(folder / path.name, signals)
-    return pd.DataFrame(rows, columns=["recording", "channel", "onset", "duration"])
+def plant_hfos(recordings: Path, out: Path, peak_in_sds: float) -> pd.DataFrame:
+    """Copy the recordings to ``out`` with HFOs added, and return a row for each HFO."""
+    rng = np.random.default_rng(0)
+    planted = []
+    for path in sorted(recordings.glob("*.edf")):
+        signals = open_signal(path).read(range(N_CHANNELS), 0, RECORDING_SECONDS * SFREQ)
+        for number, signal in enumerate(signals, start=1):
+            amplitude = peak_in_sds * band_pass(signal, SFREQ, 80, 300).std()
+            for onset in PLANTED_ONSETS:
+                frequency = rng.uniform(100, 250)
+                duration = PLANTED_CYCLES / frequency
+                hfo = amplitude * waveforms.burst(rng, SFREQ, frequency, duration)
+                start = onset * SFREQ
+                signal[start : start + len(hfo)] += hfo
+                planted.append((path.stem, f"CH{number}", onset, duration))
+        write_edf(out / path.name, signals)
+    return pd.DataFrame(planted, columns=EVENT_COLUMNS)
+
+
+def print_agreement(recordings: Path) -> None:
+    """Print each detector's F1 against the expected events of the first recording."""
+    all_expected = pd.read_csv(recordings / "ripplelab-1_expected.tsv", sep="\t")
+    all_expected["recording"] = "ripplelab-1"
+    for detector, expected in all_expected.groupby("detector"):
+        detected = detect_events(detector, recordings / "ripplelab-1.edf")
+        precision = overlaps_any(detected, expected).mean()
+        recall = overlaps_any(expected, detected).mean()
+        f1 = 2 / (1 / precision + 1 / recall)
+        print(f"{detector}: {len(detected)} events for {len(expected)} expected, F1 {f1:.3f}")
+
+
+def print_recall_of_planted_hfos(recordings: Path, planted_folder: Path) -> None:
+    for peak_in_sds in (15, 10, 7):
+        planted = plant_hfos(recordings, planted_folder, peak_in_sds)
+        recalls = []
+        for detector in DETECTORS:
+            recall = overlaps_any(planted, detect_events(detector, planted_folder)).mean()
+            recalls.append(f"{detector} {recall:.1%}")
+        print(f"of {len(planted)} HFOs of {peak_in_sds} SD: {', '.join(recalls)}")
+
+
+def print_false_events_in_noise(noise_path: Path) -> None:
+    rng = np.random.default_rng(0)
+    for exponent in (0, 1, 2, 3):
+        signals = [
+            waveforms.background(rng, NOISE_SECONDS * SFREQ, SFREQ, exponent)
+            for _ in range(N_NOISE_CHANNELS)
+        ]
+        write_edf(noise_path, 50 * np.array(signals))  # an SD of 50 µV
+        counts = [f"{name} {len(detect_events(name, noise_path))}" for name in DETECTORS]
+        print(f"in an hour of 1/f^{exponent} noise: {', '.join(counts)}")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("recordings", type=Path)
-    real = parser.parse_args().recordings
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("recordings", type=Path, help="the folder of RIPPLELAB's recordings")
+    arguments = parser.parse_args()
     logging.getLogger("omni_fm").setLevel(logging.WARNING)
-    expected = pd.read_csv(real / "ripplelab-1_expected.tsv", sep="\t")
-    for name, own in expected.assign(recording="ripplelab-1").groupby("detector"):
-        ours = detected(name, real / "ripplelab-1.edf")
-        f1 = 2 / (1 / overlaps(ours, own).mean() + 1 / overlaps(own, ours).mean())
-        print(f"{name}: {len(ours)} events for {len(own)} expected, F1 {f1:.3f}")
+
+    print_agreement(arguments.recordings)
     with tempfile.TemporaryDirectory() as temporary:
-        folder, noise = Path(temporary, "planted"), Path(temporary, "noise.edf")
-        for size in (15, 10, 7):
-            truth = planted(real, folder, size)
-            shares = (f"{d} {overlaps(truth, detected(d, folder)).mean():.1%}" for d in DETECTORS)
-            print(f"of {len(truth)} HFOs of {size} SD: {', '.join(shares)}")
-        random = np.random.default_rng(0)
-        for exponent in (0, 1, 2, 3):
-            channels = [
-                waveforms.background(random, 600 * SFREQ, SFREQ, exponent) for _ in range(6)
-            ]
-            write(noise, 50 * np.array(channels))
-            counts = (f"{name} {len(detected(name, noise))}" for name in DETECTORS)
-            print(f"in an hour of 1/f^{exponent} noise: {', '.join(counts)}")
+        print_recall_of_planted_hfos(arguments.recordings, Path(temporary, "planted"))
+        print_false_events_in_noise(Path(temporary, "noise.edf"))
 
 
 if __name__ == "__main__":

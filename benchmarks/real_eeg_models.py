@@ -1,4 +1,8 @@
-"""The rows of real_eeg.py, and the pretraining behind each."""
+"""Define the models that real_eeg.py compares, and pretrain them.
+
+Each model is a row of the result tables. Pretraining it with one seed gives a run: a folder with
+the model and its results.json. A subject is named ``corpus/subject`` here, as it is in a run.
+"""
 
 import json
 import math
@@ -13,9 +17,17 @@ from filelock import FileLock
 import omni_fm
 from omni_fm.pretraining.recipe import load_pretrain_recipe
 from omni_fm.storage import digest
-from real_eeg_shards import MNI, PRETRAINING, Corpora, is_mni_test_patient, say, shards_digest
+from real_eeg_shards import (
+    MNI,
+    PRETRAINING_SETS,
+    Corpora,
+    is_mni_test_patient,
+    print_progress,
+    shards_digest,
+)
 
-# Each encoder's recipe and overrides. `data.weights` follows the order of PRETRAINING.
+# Each encoder's pretraining recipe, and the keys of it that are changed.
+# `data.weights` lists the corpora in the order of PRETRAINING_SETS.
 ENCODERS: dict[str, tuple[str, list[str]]] = {
     "epint": ("epint-tiny", ["train.steps=4000"]),
     "omni": ("omni-tiny", ["train.steps=3000"]),
@@ -25,12 +37,24 @@ ENCODERS: dict[str, tuple[str, list[str]]] = {
 
 @dataclass(frozen=True)
 class Row:
-    """A way to pretrain. ``without`` names corpora, and ``share`` is of each corpus's subjects."""
+    """How the model of one row is pretrained.
+
+    Attributes
+    ----------
+    encoder : str
+        A key of ``ENCODERS``.
+    trained : bool
+        If false, the network keeps its initial weights.
+    excluded_corpora : tuple of str
+        The corpora that pretraining does not use.
+    subject_share : float
+        The share of each corpus's training subjects that pretraining uses.
+    """
 
     encoder: str
     trained: bool = True
-    without: tuple[str, ...] = ()
-    share: float = 1.0
+    excluded_corpora: tuple[str, ...] = ()
+    subject_share: float = 1.0
 
 
 ROWS = {
@@ -40,61 +64,74 @@ ROWS = {
     "omni": Row("omni"),
     "omni2-untrained": Row("omni2", trained=False),
     "omni2": Row("omni2"),
-    "omni2-two-corpora": Row("omni2", without=("mumtaz", "guinea-bissau")),
-    "omni2-10-percent": Row("omni2", share=0.1),
-    "omni2-30-percent": Row("omni2", share=0.3),
+    "omni2-two-corpora": Row("omni2", excluded_corpora=("mumtaz", "guinea-bissau")),
+    "omni2-10-percent": Row("omni2", subject_share=0.1),
+    "omni2-30-percent": Row("omni2", subject_share=0.3),
 }
 
 
 def pretrained_run(
-    corpora: Corpora, row: Row, seed: int, overrides: Sequence[str] = (), nproc: int = 1
+    corpora: Corpora, row: Row, seed: int, extra_overrides: Sequence[str] = (), nproc: int = 1
 ) -> Path:
-    """Return the row's run folder, and pretrain unless it is finished.
+    """Return the folder of a row's run with this seed. Pretrain first, unless the run is finished.
 
-    The folder is named after the recipe's values and the data, so that others get another one.
+    The folder's name ends in a hash of the recipe's values and of the data. So a changed recipe or
+    changed data give a new run.
     """
-    recipe, keys = ENCODERS[row.encoder]
-    keys = [*keys, *overrides, f"seed={seed}", "data.split=train"]
+    recipe, encoder_overrides = ENCODERS[row.encoder]
+    overrides = [*encoder_overrides, *extra_overrides, f"seed={seed}", "data.split=train"]
     if not row.trained:
-        keys.append("train.steps=0")
-    names = [name for name in PRETRAINING if name not in row.without]
-    if row.without and (weights := load_pretrain_recipe(recipe, keys).data.weights):
-        weight_of = dict(zip(PRETRAINING, weights, strict=True))
-        keys.append(f"data.weights={[weight_of[name] for name in names]}")
-    if row.share < 1:
-        # The untrained run has the full run's split. Keeping back others here would undo nesting.
-        untrained = replace(row, trained=False, share=1.0)
-        full = subjects_of(pretrained_run(corpora, untrained, seed, overrides), "train")
-        subjects = share_of_subjects(full, row.share, seed)
-        keys += [f"data.subjects={json.dumps(subjects)}", "data.validation=0"]
+        overrides.append("train.steps=0")
 
-    shards = [corpora.shards(name) for name in names]
-    values = load_pretrain_recipe(recipe, keys).model_dump(mode="json", exclude_defaults=True)
-    identity = digest([values, [shards_digest(folder) for folder in shards]])
-    run = corpora.out / "runs" / f"{_label(row)}-seed{seed}-{identity[:10]}"
+    corpus_names = [name for name in PRETRAINING_SETS if name not in row.excluded_corpora]
+    if row.excluded_corpora:
+        weights = load_pretrain_recipe(recipe, overrides).data.weights
+        if weights:
+            weight_by_corpus = dict(zip(PRETRAINING_SETS, weights, strict=True))
+            overrides.append(f"data.weights={[weight_by_corpus[name] for name in corpus_names]}")
+
+    if row.subject_share < 1:
+        # An untrained run is quick to make, and has the same training subjects as the full run.
+        untrained_row = replace(row, trained=False, subject_share=1.0)
+        untrained_run = pretrained_run(corpora, untrained_row, seed, extra_overrides)
+        subjects = draw_subjects(subjects_of(untrained_run, "train"), row.subject_share, seed)
+        # Keep none of them for validation. Otherwise, the training subjects of a smaller share
+        # would no longer be a subset of those of a larger share.
+        overrides += [f"data.subjects={json.dumps(subjects)}", "data.validation=0"]
+
+    shard_folders = [corpora.shard_folder(name) for name in corpus_names]
+    full_recipe = load_pretrain_recipe(recipe, overrides)
+    recipe_values = full_recipe.model_dump(mode="json", exclude_defaults=True)
+    fingerprint = digest([recipe_values, [shards_digest(folder) for folder in shard_folders]])
+    run = corpora.out / "runs" / f"{_row_name(row)}-seed{seed}-{fingerprint[:10]}"
     run.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(run.parent / f".{run.name}.lock"):
         if not (run / "results.json").exists():
-            say(f"Pretraining {run}")
-            omni_fm.pretrain(recipe, shards, run, nproc=nproc, overrides=keys)
+            print_progress(f"Pretraining {run}")
+            omni_fm.pretrain(recipe, shard_folders, run, nproc=nproc, overrides=overrides)
     _require_no_test_patient(run)
     return run
 
 
-def share_of_subjects(subjects: Sequence[str], share: float, seed: int) -> list[str]:
-    """Draw from each corpus of ``corpus/subject`` names. A smaller share lies within a larger."""
-    chosen: list[str] = []
-    for position, corpus in enumerate(PRETRAINING):
-        names = sorted(name for name in subjects if name.startswith(f"{corpus}/"))
-        order = np.random.default_rng([seed, position]).permutation(len(names))
-        chosen += [names[at] for at in order[: max(1, math.floor(share * len(names) + 0.5))]]
-    return sorted(chosen)
+def draw_subjects(subjects: Sequence[str], share: float, seed: int) -> list[str]:
+    """Draw a share of the subjects of each corpus, and at least one.
+
+    With the same seed, the subjects of a smaller share are a subset of those of a larger share.
+    """
+    drawn: list[str] = []
+    for corpus_number, corpus in enumerate(PRETRAINING_SETS):
+        candidates = sorted(name for name in subjects if name.startswith(f"{corpus}/"))
+        order = np.random.default_rng([seed, corpus_number]).permutation(len(candidates))
+        n_drawn = max(1, math.floor(share * len(candidates) + 0.5))  # halves are rounded up
+        drawn += [candidates[position] for position in order[:n_drawn]]
+    return sorted(drawn)
 
 
 def subjects_of(run: Path, part: str) -> list[str]:
-    """Return the ``corpus/subject`` names in one part of a finished run's split."""
+    """Return the subjects in one part of a finished run's split: "train" or "validation"."""
     results: dict[str, Any] = json.loads((run / "results.json").read_bytes())
-    return list(results["split"]["parts"].get(part, {}).get("subjects", []))
+    parts = results["split"]["parts"]
+    return list(parts.get(part, {}).get("subjects", []))
 
 
 def _require_no_test_patient(run: Path) -> None:
@@ -102,10 +139,14 @@ def _require_no_test_patient(run: Path) -> None:
         corpus, _, subject = name.partition("/")
         if corpus == MNI and is_mni_test_patient(subject):
             raise omni_fm.InputError(
-                f"{run} has seen the test patient {name}, so it cannot be scored. Delete it and "
-                "the atlas's shard sets, and repeat the command."
+                f"The run {run} has seen the test patient {name}, so it cannot be scored. Delete "
+                "that run and the shard sets of the MNI atlas, and repeat the command."
             )
 
 
-def _label(row: Row) -> str:
-    return next((name for name, known in ROWS.items() if known == row), row.encoder)
+def _row_name(row: Row) -> str:
+    """Return the row's name in ``ROWS``, or its encoder's name if it is not listed there."""
+    for name, listed_row in ROWS.items():
+        if listed_row == row:
+            return name
+    return row.encoder

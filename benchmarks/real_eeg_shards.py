@@ -1,4 +1,9 @@
-"""The shard sets of real_eeg.py. All are at 256 Hz, with no further filter."""
+"""Make the shard sets that real_eeg.py pretrains on and scores on.
+
+A shard set is a folder that holds the windows cut from a corpus, with tables that describe them.
+One corpus can give several shard sets, with windows of different lengths. All are resampled to
+256 Hz, with no further filter.
+"""
 
 import json
 import sys
@@ -15,91 +20,124 @@ MNI = "mni-atlas"
 
 
 @dataclass(frozen=True)
-class Cutting:
-    """The arguments of one ``omni-fm shard`` command."""
+class ShardCommand:
+    """The arguments of one ``omni-fm shard`` command.
 
-    folder: str
-    keys: str
+    Attributes
+    ----------
+    corpus : str
+        The name of the folder that holds the recordings.
+    overrides : str
+        Settings of the form ``KEY=VALUE``, separated by spaces.
+    spec : str or None
+        The name of a ready-made group of settings, to which the overrides are applied.
+    """
+
+    corpus: str
+    overrides: str
     spec: str | None = None
 
 
-_MUMTAZ = "source.subject=(?:H|MDD)S[0-9]+ exclude=23A-23R,24A-24R,A2-A1"
+_MUMTAZ_OVERRIDES = "source.subject=(?:H|MDD)S[0-9]+ exclude=23A-23R,24A-24R,A2-A1"
 
-# `data.weights` follows this order. The atlas's pieces are short, so its windows overlap.
-PRETRAINING = {
-    MNI: Cutting(MNI, "window=12 stride=4", spec=MNI),
-    "guinea-bissau": Cutting("guinea-bissau", "window=12", spec="guinea-bissau"),
-    "mumtaz": Cutting("mumtaz", f"window=12 {_MUMTAZ}"),
-    # Its values are about ten times µV, and are stored as they are.
-    "adhd": Cutting("adhd", "window=12 modality=scalp source.sfreq=128 source.subject=file"),
+# The recipe key `data.weights` lists the corpora in this order.
+PRETRAINING_SETS = {
+    # The atlas's recordings are short, so its windows overlap.
+    MNI: ShardCommand(MNI, "window=12 stride=4", spec=MNI),
+    "guinea-bissau": ShardCommand("guinea-bissau", "window=12", spec="guinea-bissau"),
+    "mumtaz": ShardCommand("mumtaz", f"window=12 {_MUMTAZ_OVERRIDES}"),
+    # The values of this corpus are about ten times those in µV. They are stored unchanged.
+    "adhd": ShardCommand("adhd", "window=12 modality=scalp source.sfreq=128 source.subject=file"),
 }
-SCORING = {
-    "chb-4s": Cutting(
+SCORING_SETS = {
+    "chb-4s": ShardCommand(
         "chbmit-clips",
         "window=4 modality=scalp multichannel=true montage=double-banana keep=flat,saturated "
         "tables.events=events.csv tables.recordings=recordings.csv",
     ),
-    "mni-6s": Cutting(MNI, "window=6", spec=MNI),
-    "mumtaz-4s": Cutting("mumtaz", f"window=4 multichannel=true montage=double-banana {_MUMTAZ}"),
-    "guinea-bissau-4s": Cutting(
+    "mni-6s": ShardCommand(MNI, "window=6", spec=MNI),
+    "mumtaz-4s": ShardCommand(
+        "mumtaz", f"window=4 multichannel=true montage=double-banana {_MUMTAZ_OVERRIDES}"
+    ),
+    "guinea-bissau-4s": ShardCommand(
         "guinea-bissau", "window=4 multichannel=true", spec="guinea-bissau"
     ),
 }
-# These lie in the folder of test data.
-SEIZURES_ELSEWHERE = {
-    "delhi-5s": Cutting(
+# Seizures from other hospitals than CHB-MIT's. These corpora are in the folder of test data.
+EXTERNAL_SEIZURE_SETS = {
+    "delhi-5s": ShardCommand(
         "delhi", "window=5 modality=scalp source.sfreq=200 source.recordings.state.column=folder"
     ),
-    "scalp-seizure-4s": Cutting(
+    "scalp-seizure-4s": ShardCommand(
         "scalp-seizure", "window=4 multichannel=true source.subject=file tables.events=events.csv"
     ),
 }
+_ALL_SETS = PRETRAINING_SETS | SCORING_SETS | EXTERNAL_SEIZURE_SETS
 
 
 @dataclass(frozen=True)
 class Corpora:
-    """Where the recordings lie, and where their shard sets go."""
+    """The folders that the benchmark reads and writes.
+
+    Attributes
+    ----------
+    data : Path
+        Holds the corpora of ``PRETRAINING_SETS`` and ``SCORING_SETS``.
+    test_data : Path or None
+        Holds the corpora of ``EXTERNAL_SEIZURE_SETS``, which are optional.
+    out : Path
+        Receives the shard sets and all other output.
+    workers : int or None
+        The number of processes that write a shard set.
+    """
 
     data: Path
     test_data: Path | None
     out: Path
     workers: int | None = None
 
-    def shards(self, name: str) -> Path:
-        """Return the folder of a shard set, and make it unless it is finished."""
-        cutting = (PRETRAINING | SCORING | SEIZURES_ELSEWHERE)[name]
-        root = self.test_data if name in SEIZURES_ELSEWHERE else self.data
+    def shard_folder(self, name: str) -> Path:
+        """Return the folder of a shard set. Make the shard set first, unless it is finished."""
+        command = _ALL_SETS[name]
+        root = self.test_data if name in EXTERNAL_SEIZURE_SETS else self.data
         assert root is not None
-        source, folder = (root / cutting.folder).resolve(), self.out / "shards" / name
-        keys = [f"sfreq={SFREQ:g}", "notch=off", f"dataset={cutting.folder}", *cutting.keys.split()]
-        command = {"input": str(source), "spec": cutting.spec, "keys": keys}
-        # Repeating the command would read every recording again, so a finished one is noted.
-        finished = folder.with_suffix(".json")
+        source = (root / command.corpus).resolve()
+        overrides = [f"sfreq={SFREQ:g}", "notch=off", f"dataset={command.corpus}"]
+        overrides += command.overrides.split()
+
+        folder = self.out / "shards" / name
         folder.parent.mkdir(parents=True, exist_ok=True)
+        # Repeating a command would read every recording again. To avoid that, the arguments of a
+        # finished command are saved beside its shard set.
+        arguments = {"input": str(source), "spec": command.spec, "keys": overrides}
+        arguments_path = folder.with_suffix(".json")
         with FileLock(folder.with_suffix(".lock")):
-            is_noted = finished.exists() and json.loads(finished.read_bytes()) == command
-            if not (is_noted and (folder / "manifest.json").exists()):
-                say(f"Sharding {name}")
-                summary = omni_fm.shard(
-                    source, folder, spec=cutting.spec, overrides=keys, workers=self.workers
-                )
-                for recording, reason in summary["skipped"].items():
-                    say(f"  Skipped {recording}: {reason}")
-                write_json(finished, command)
+            has_same_arguments = (
+                arguments_path.exists() and json.loads(arguments_path.read_bytes()) == arguments
+            )
+            if has_same_arguments and (folder / "manifest.json").exists():
+                return folder
+            print_progress(f"Sharding {name}")
+            summary = omni_fm.shard(
+                source, folder, spec=command.spec, overrides=overrides, workers=self.workers
+            )
+            for recording, reason in summary["skipped"].items():
+                print_progress(f"  Skipped {recording}: {reason}")
+            write_json(arguments_path, arguments)
         return folder
 
 
 def shards_digest(folder: Path) -> str:
-    """Name the signals of a shard set."""
+    """Return a hash that changes whenever the signals in a shard set change."""
     manifest = omni_fm.open_shards(folder).manifests[0]
-    signals = [shard["sha256"] for shard in manifest["shards"]]
-    return digest(signals)
+    return digest([shard["sha256"] for shard in manifest["shards"]])
 
 
 def is_mni_test_patient(subject: str) -> bool:
+    """Tell whether a patient of the MNI atlas is reserved for testing, as every third one is."""
     return int(subject) % 3 == 0
 
 
-def say(message: str) -> None:
-    """Report progress apart from the tables, which go to the standard output."""
+def print_progress(message: str) -> None:
+    """Print to the standard error, so that the standard output holds only the results."""
     print(message, file=sys.stderr, flush=True)
