@@ -7,7 +7,7 @@ was excluded on purpose, and what is *skipped* could not be read.
 
 from collections.abc import Iterator
 
-from omni_fm.cli.printing import MAX_ROWS, Results, count_lines, list_lines, table_lines
+from omni_fm.cli.printing import MAX_ROWS, Results, lines_of_counts, lines_of_list, table_lines
 from omni_fm.cli.result_views import result_lines
 from omni_fm.extension.errors import listing
 from omni_fm.tables.writing import cell_text
@@ -49,7 +49,7 @@ def _recording_lines(recording: Results) -> Iterator[str]:
         for channel in recording["channels"]
     ]
     yield from table_lines(rows)
-    yield from count_lines("Events", recording["events"])
+    yield from lines_of_counts("Events", recording["events"])
     for warning in recording["warnings"]:
         yield f"Warning: {warning}"
 
@@ -70,11 +70,11 @@ def _shard_set_lines(shard_set: Results) -> Iterator[str]:
         yield ""
         yield from table_lines(shard_set[key], MAX_ROWS)
     yield ""
-    yield from count_lines("Events", shard_set["events"])
-    yield from count_lines("Channels left out", shard_set["channels_left_out"])
-    yield from count_lines("Windows dropped", shard_set["dropped"])
-    yield from list_lines("Recordings left out", shard_set["left_out"])
-    yield from list_lines("Recordings skipped", shard_set["skipped"])
+    yield from lines_of_counts("Events", shard_set["events"])
+    yield from lines_of_counts("Channels left out", shard_set["channels_left_out"])
+    yield from lines_of_counts("Windows dropped", shard_set["dropped"])
+    yield from lines_of_list("Recordings left out", shard_set["left_out"])
+    yield from lines_of_list("Recordings skipped", shard_set["skipped"])
     for warning, recording_names in list(shard_set["warnings"].items())[:MAX_ROWS]:
         yield f"Warning: {listing(recording_names, 2)}: {warning}"
     if shard_set["verified"]:
@@ -105,7 +105,7 @@ def _run_lines(run: Results) -> Iterator[str]:
     if run["results"]:
         yield run["results"]["title"]
         yield from result_lines(run["results"])
-        yield from list_lines("Failed", run["results"].get("failed", {}))
+        yield from lines_of_list("Failed", run["results"].get("failed", {}))
     elif run["last_logged"]:
         last_entry = run["last_logged"]
         yield f"Not finished: step {last_entry['step']:,} had loss {cell_text(last_entry['loss'])}"

@@ -61,14 +61,14 @@ def table_lines(rows: Sequence[Results], max_rows: int | None = None) -> Iterato
         yield f"… and {len(rows) - max_rows:,} more; --json lists all"
 
 
-def count_lines(title: str, counts: Mapping[str, int]) -> Iterator[str]:
+def lines_of_counts(title: str, counts: Mapping[str, int]) -> Iterator[str]:
     """Yield one line such as "Events: spike (12), seizure (2)", unless all the counts are 0."""
     items = [f"{name} ({count:,})" for name, count in counts.items() if count]
     if items:
         yield f"{title}: {listing(items, _MAX_COUNTS)}"
 
 
-def list_lines(
+def lines_of_list(
     title: str, items: Mapping[str, Any], max_rows: int | None = MAX_ROWS
 ) -> Iterator[str]:
     """Yield a title and an indented "name: value" for each item, unless there are no items."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from omni_fm.cli.printing import PREVIEW_ROWS, Results, list_lines, note_lines, table_lines
+from omni_fm.cli.printing import PREVIEW_ROWS, Results, lines_of_list, note_lines, table_lines
 from omni_fm.extension.errors import listing
 from omni_fm.report import sentences
 from omni_fm.tables.writing import interval_text
@@ -49,7 +49,7 @@ def demo_lines(results: Results) -> Iterator[str]:
     ]
     yield from table_lines(rows)
     yield from note_lines(results["notes"])
-    yield from list_lines("Reports", results["reports"])
+    yield from lines_of_list("Reports", results["reports"])
 
 
 def _test_set_line(results: Results) -> str:

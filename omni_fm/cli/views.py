@@ -11,8 +11,8 @@ from pathlib import Path
 from omni_fm.cli.printing import (
     PREVIEW_ROWS,
     Results,
-    count_lines,
-    list_lines,
+    lines_of_counts,
+    lines_of_list,
     note_lines,
     table_lines,
 )
@@ -28,16 +28,16 @@ def shard_lines(summary: Results) -> Iterator[str]:
     )
     if summary.get("dry_run"):
         yield from _dry_run_lines(recordings)
-        yield from list_lines("Recordings left out", summary["left_out"], max_rows=None)
+        yield from lines_of_list("Recordings left out", summary["left_out"], max_rows=None)
         yield f"Would write up to {totals}"
         return
     channels_by_reason: Counter[str] = Counter()
     for recording in recordings.values():
         channels_by_reason.update(recording["left_out"].values())
     yield f"Wrote {totals}"
-    yield from count_lines("Channels left out", channels_by_reason)
-    yield from count_lines("Windows dropped", summary["dropped"])
-    yield from list_lines("Recordings left out", summary["left_out"], PREVIEW_ROWS)
+    yield from lines_of_counts("Channels left out", channels_by_reason)
+    yield from lines_of_counts("Windows dropped", summary["dropped"])
+    yield from lines_of_list("Recordings left out", summary["left_out"], PREVIEW_ROWS)
 
 
 def _dry_run_lines(recordings: Results) -> Iterator[str]:
@@ -60,7 +60,7 @@ def detect_lines(results: Results, out: Path) -> Iterator[str]:
     yield f"Wrote {len(results['events']):,} events of {len(recordings):,} recording(s) to {out}"
     channels = sorted(results["channels"], key=lambda channel: -(channel["per_minute"] or 0))
     yield from table_lines(channels[:PREVIEW_ROWS])
-    yield from list_lines("Recordings left out", results["left_out"], PREVIEW_ROWS)
+    yield from lines_of_list("Recordings left out", results["left_out"], PREVIEW_ROWS)
 
 
 def agreement_lines(results: Results) -> Iterator[str]:
@@ -115,4 +115,4 @@ def _stored_name_lines(results: Results) -> Iterator[str]:
     """List the names from the user's data, such as those of classes, that a shared model holds."""
     names_by_kind = {kind: ", ".join(names) for kind, names in results["names"].items()}
     title = "The model holds these words. Check that none identifies a person"
-    yield from list_lines(title, names_by_kind)
+    yield from lines_of_list(title, names_by_kind)

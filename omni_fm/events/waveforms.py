@@ -24,7 +24,7 @@ from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Event
 from omni_fm.recipes.layers import merge
 from omni_fm.report.waveforms import AverageWaveform
-from omni_fm.shards.context import context_in_recording
+from omni_fm.shards.context import channel_statistics_of_recording
 from omni_fm.signals.faults import Fault
 from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import cut_windows
@@ -116,7 +116,7 @@ def average_waveforms(
     """Return the averages, those with most events first, and the rejected events by reason."""
     # One row for each channel, which starts with its mean and SD. They are measured on windows that
     # cover the whole recording (a grid), and not only on the windows around the events.
-    channel_statistics = context_in_recording(prepared.on_a_grid())
+    channel_statistics = channel_statistics_of_recording(prepared.on_a_grid())
     # The keys are the channel's position, and whether the peak is positive.
     running_averages: dict[tuple[int, bool], _RunningAverage] = {}
     rejected: Counter[str] = Counter()

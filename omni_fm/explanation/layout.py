@@ -27,7 +27,7 @@ def _reduced(embeddings: np.ndarray, seed: int) -> np.ndarray:
     return PCA(min(_COMPONENTS, *standard.shape), random_state=seed).fit_transform(standard)
 
 
-def flat_map(embeddings: np.ndarray, seed: int) -> np.ndarray:
+def tsne_map(embeddings: np.ndarray, seed: int) -> np.ndarray:
     """Map embeddings, (n_windows, dim), to points, (n_windows, 2), by PCA and then t-SNE."""
     perplexity = min(30.0, (len(embeddings) - 1) / 3)  # must be below the number of windows
     tsne = TSNE(perplexity=perplexity, init="random", random_state=seed)

@@ -17,7 +17,7 @@ from omni_fm.digests import digest_values
 from omni_fm.evaluation.cohort import Cohort
 from omni_fm.explanation.activations import layer_examples
 from omni_fm.explanation.attribution import band_attribution
-from omni_fm.explanation.layout import corpus_test, flat_map
+from omni_fm.explanation.layout import corpus_test, tsne_map
 from omni_fm.explanation.sample import Sample, draw_sample
 from omni_fm.explanation.similarity import cka, feature_similarity
 from omni_fm.extension.errors import InputError
@@ -100,7 +100,7 @@ def run_explanation(
                 *encoder_of(network).notes,
             ],
         }
-        x, y = flat_map(embeddings[model_name], recipe.seed).T
+        x, y = tsne_map(embeddings[model_name], recipe.seed).T
         examples = list(layer_examples(encoder_of(network), windows, table, recipe))
         # Some networks draw figures of their own.
         figures = network.figures(windows) if isinstance(network, Illustrated) else ()

@@ -13,7 +13,7 @@ import numpy as np
 from omni_fm.evaluation.methods import MODEL, MethodOutput
 from omni_fm.evaluation.predictions import Predictions
 from omni_fm.evaluation.scoring import Scores
-from omni_fm.explanation.layout import flat_map
+from omni_fm.explanation.layout import tsne_map
 from omni_fm.extension.encoder import Encoder
 from omni_fm.inference.examples import ShardExamples
 from omni_fm.models.baselines import load_baseline
@@ -56,7 +56,7 @@ def write_embedding_map(
         return
     embeddings = windows.at(table["row"].to_numpy()).embeddings(encoder)
     if windows.ranks.is_first:
-        x, y = flat_map(embeddings, seed).T
+        x, y = tsne_map(embeddings, seed).T
         write_parquet(out / TRANSFER_MAP_FILE, table.assign(x=x, y=y))
 
 

@@ -125,10 +125,10 @@ def _provisional_transform(
     It is based on the transform of the model to start from, if there is one, without calibration.
     """
     transform = replace(transform_of(start), calibrate=None) if start else Transform()
-    pretrained_on = config_of(start).preprocessing if start and transform.resamples else []
+    pretraining_settings = config_of(start).preprocessing if start and transform.resamples else []
     needs_one_sfreq = bool(bridge.layouts) or fold.target_recordings is not None
     recordings = fold.labelled.cohort.recordings[fold.labelled.used]
-    sfreqs = choose_sfreqs(recordings, pretrained_on, needs_one_sfreq)
+    sfreqs = choose_sfreqs(recordings, pretraining_settings, needs_one_sfreq)
     transform = replace(transform, model_sfreq=lambda sfreq, modality: sfreqs[sfreq, modality])
     if bridge.layouts:
         transform = transform.bridging(bridge.layouts)

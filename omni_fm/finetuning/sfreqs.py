@@ -17,7 +17,9 @@ SfreqMap = dict[tuple[float, str | None], float]
 
 
 def choose_sfreqs(
-    recordings: pd.DataFrame, pretrained_on: Sequence[ResolvedPreprocessing], needs_one_sfreq: bool
+    recordings: pd.DataFrame,
+    pretraining_settings: Sequence[ResolvedPreprocessing],
+    needs_one_sfreq: bool,
 ) -> SfreqMap:
     """Choose the model's sampling rate for each stored rate and modality.
 
@@ -28,7 +30,7 @@ def choose_sfreqs(
     ----------
     recordings : DataFrame
         The recordings in use, with the columns ``sfreq`` and ``modality``.
-    pretrained_on : list of ResolvedPreprocessing
+    pretraining_settings : list of ResolvedPreprocessing
         The preprocessing settings of the pretraining data. Empty if the encoder is new, or if it
         accepts any sampling rate.
     needs_one_sfreq : bool
@@ -39,15 +41,17 @@ def choose_sfreqs(
     sharded_sfreqs = {sfreq for sfreq, _ in sharded_pairs}
     # A modality that the encoder was not pretrained on keeps its stored rate. The encoder will
     # learn that modality during fine-tuning.
-    modalities_to_resample = {settings.modality for settings in pretrained_on}
+    modalities_to_resample = {settings.modality for settings in pretraining_settings}
     # Nothing is resampled if both modalities are stored at the same rate and the encoder was
     # pretrained at that rate. Their windows share batches, so they must keep the same length.
-    is_one_known_sfreq = any(sharded_sfreqs == {settings.sfreq} for settings in pretrained_on)
+    is_one_known_sfreq = any(
+        sharded_sfreqs == {settings.sfreq} for settings in pretraining_settings
+    )
     if is_one_known_sfreq and len(sharded_pairs) > 1:
         modalities_to_resample = set()
 
     pretraining_sfreqs: SfreqMap = {
-        (sfreq, modality): trained_sfreq(pretrained_on, sfreq, modality)
+        (sfreq, modality): trained_sfreq(pretraining_settings, sfreq, modality)
         for sfreq, modality in sorted(sharded_pairs)
         if modality in modalities_to_resample
     }

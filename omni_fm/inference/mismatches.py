@@ -55,22 +55,22 @@ class InputSummary:
 def find_mismatches(config: ModelConfig, transform: Transform, summary: InputSummary) -> list[str]:
     """Return one note for each way in which the input is unlike the model's training data."""
     notes = []
-    trained_on = [
+    training_settings = [
         settings for settings in config.preprocessing if settings.modality == summary.modality
     ]
-    if summary.modality and not trained_on:
+    if summary.modality and not training_settings:
         known_modality = config.preprocessing[0].modality
         notes.append(f"The input is {summary.modality}, and the model knows only {known_modality}.")
-    trained_on = trained_on or config.preprocessing
+    training_settings = training_settings or config.preprocessing
     # If the model was trained at several sampling rates, the input needs only the frequencies that
     # the lowest of them contains.
-    lowest_sfreq_settings = min(trained_on, key=lambda settings: settings.sfreq)
+    lowest_sfreq_settings = min(training_settings, key=lambda settings: settings.sfreq)
 
     if summary.settings:
-        notes += _other_settings(config, trained_on, summary.settings)
+        notes += _other_settings(config, training_settings, summary.settings)
     if summary.is_epochs:
         notes += _skipped_preprocessing(lowest_sfreq_settings)
-    notes += _other_sfreq(config, transform, trained_on, summary.sfreq)
+    notes += _other_sfreq(config, transform, training_settings, summary.sfreq)
     notes += _missing_bands(lowest_sfreq_settings, summary)
     if summary.has_new_layout:
         notes.append(_NEW_LAYOUT)
@@ -86,12 +86,12 @@ def _differs(key: str, value: object, trained_value: object) -> str:
 
 def _other_settings(
     config: ModelConfig,
-    trained_on: Sequence[ResolvedPreprocessing],
+    training_settings: Sequence[ResolvedPreprocessing],
     settings: ResolvedPreprocessing,
 ) -> Iterator[str]:
     # For weights that were trained outside omni-fm, only the window length is known.
     for key in ("window",) if config.is_imported else _COMPARED_SETTINGS:
-        trained_values = [getattr(trained, key) for trained in trained_on]
+        trained_values = [getattr(trained, key) for trained in training_settings]
         if getattr(settings, key) not in trained_values:
             yield _differs(key, getattr(settings, key), trained_values[0])
 
@@ -110,12 +110,12 @@ def _skipped_preprocessing(trained: ResolvedPreprocessing) -> Iterator[str]:
 def _other_sfreq(
     config: ModelConfig,
     transform: Transform,
-    trained_on: Sequence[ResolvedPreprocessing],
+    training_settings: Sequence[ResolvedPreprocessing],
     sfreq: float,
 ) -> Iterator[str]:
     """Warn if the windows' sampling rate is new to the model, and that may harm the output."""
-    known_sfreqs = [settings.sfreq for settings in trained_on]
-    modalities = {settings.modality for settings in trained_on}
+    known_sfreqs = [settings.sfreq for settings in training_settings]
+    modalities = {settings.modality for settings in training_settings}
     # ``sharded_at`` has the sampling rates of the fine-tuning windows before they were resampled.
     known_sfreqs += [
         value for modality, value in config.sharded_at.items() if modality in modalities

@@ -66,7 +66,7 @@ def channel_statistics(
     return np.stack([shifts + m1, np.sqrt(variance), highest - lowest, kurtosis], axis=1)
 
 
-def context_in_shards(shards: ShardSet, recording: int) -> tuple[int, np.ndarray]:
+def channel_statistics_of_shards(shards: ShardSet, recording: int) -> tuple[int, np.ndarray]:
     """Compute the context of every window of one recording in a shard set.
 
     Parameters
@@ -92,7 +92,7 @@ def context_in_shards(shards: ShardSet, recording: int) -> tuple[int, np.ndarray
     return first_row, statistics[channel_numbers]
 
 
-def context_in_recording(prepared: PreparedRecording) -> np.ndarray:
+def channel_statistics_of_recording(prepared: PreparedRecording) -> np.ndarray:
     """Compute the statistics, shape (n_channels, 4), of a recording that is not in a shard set.
 
     ``prepared`` holds the recording and its settings, and its ``derivations`` are the channels

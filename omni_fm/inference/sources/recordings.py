@@ -21,7 +21,7 @@ from omni_fm.inference import calibration
 from omni_fm.inference.sources.array_checks import validated_windows
 from omni_fm.inference.transform import SourceBatch, Transform, WindowSource
 from omni_fm.shards import format
-from omni_fm.shards.context import context_in_recording
+from omni_fm.shards.context import channel_statistics_of_recording
 from omni_fm.signals.faults import Fault
 from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import Windows, cut_windows
@@ -109,7 +109,7 @@ class RecordingSource(WindowSource):
 
     @cached_property
     def _statistics(self) -> np.ndarray:
-        return context_in_recording(self.prepared)
+        return channel_statistics_of_recording(self.prepared)
 
     def _as_batch(self, windows: Windows, sfreq: float) -> SourceBatch:
         rounded = format.decode(*format.encode(windows.signals))

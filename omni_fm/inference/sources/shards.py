@@ -26,7 +26,7 @@ from omni_fm.inference.sources.shard_channels import (
 from omni_fm.inference.sources.shard_references import ShardReferences
 from omni_fm.inference.transform import SourceBatch, Transform, WindowFormat, WindowSource
 from omni_fm.models.config import ModelConfig
-from omni_fm.shards.context import N_STATISTICS, context_in_shards
+from omni_fm.shards.context import N_STATISTICS, channel_statistics_of_shards
 from omni_fm.shards.settings import distinct_preprocessing
 from omni_fm.shards.shard_set import ShardSet, blocks_of
 
@@ -144,7 +144,7 @@ class ShardSource(WindowSource):
         statistics = np.empty((len(keys), N_STATISTICS))
         for recording in np.unique(recordings).tolist():
             if recording not in self._statistics:
-                self._statistics[recording] = context_in_shards(self.shards, recording)
+                self._statistics[recording] = channel_statistics_of_shards(self.shards, recording)
             first_row, by_row = self._statistics[recording]
             of_recording = recordings == recording
             statistics[of_recording] = by_row[keys[of_recording] - first_row]
