@@ -156,8 +156,10 @@ class Scorer:
         """Score the model at a threshold that is chosen on the test set, as some papers do.
 
         This is meant for tasks with two classes, of which the second is the positive one. Return
-        None if the test set has only one class.
+        None for other tasks, and if the test set has only one class.
         """
+        if len(self._labelled.classes) != 2:
+            return None
         targets, scores, _ = self.arrays(self._model_table)
         positive_class_scores = scores[:, 1]
         threshold = thresholds.choose(targets, positive_class_scores, rule="youden")

@@ -50,6 +50,7 @@ def run_evaluation(
     config = with_threshold(config_of(model), recipe.threshold)
     cohort = Cohort(shards, recipe.data)
     labelled = label(recipe.task, cohort, config.classes)
+    # The aggregation turns windows into the task's scores, and so knows which thresholds can apply.
     labelled.aggregation.check_threshold(recipe.threshold)
     # This fold has only a test set. Its ``test_rows`` are the numbers of the windows to predict.
     fold = evaluation_fold(labelled, recipe.data.split, config)
@@ -72,8 +73,9 @@ def run_evaluation(
             return saved_results
         test_windows = ShardExamples(window_source, ranks, fold.test_rows)
         probabilities = test_windows.probabilities(model.network)
+        baseline_windows = untransformed_examples(shards, ranks)  # just as they were sharded
         predictions = predict_test_set(
-            fold, Path(model_folder), config, probabilities, untransformed_examples(shards, ranks)
+            fold, Path(model_folder), config, probabilities, baseline_windows
         )
         scores = fold.score(predictions)
         results = {
@@ -111,7 +113,7 @@ def _task_notes(config: ModelConfig, task: Choice, unit: str) -> list[str]:
         if changes := differences(fitted_task.model_dump(), task.model_dump(), "task."):
             notes.append(f"This is not the task that the model was fitted to: {listing(changes)}.")
     else:
-        notes.append("The model's head is imported, so no baseline was fitted beside it.")
+        notes.append("The model was fitted outside omni-fm and imported, so it has no baselines.")
     if config.threshold is not None and unit != config.unit:
         notes.append(f"The model's own threshold is for a {config.unit}, and this scores a {unit}.")
     return notes

@@ -1,21 +1,21 @@
 """Plan a fine-tuning: decide which model to build, and how to prepare its input.
 
-Nothing is trained here. Windows that the model cannot take are refused.
+Nothing is trained here. The plan has two main parts:
 
-The *recipe* holds the user's settings. The windows are stored in *shard sets*, and a *fold* is one
-division of them into training, validation and test sets. The *config* is the description that is
-saved with a model. The *transform* turns stored windows into the model's input: it orders the
-channels, resamples, and may *calibrate*, which means adapting to each subject, as by whitening.
+- The *config* describes the new model, and is saved with it.
+- The *transform* turns stored windows into the model's input. It orders the channels and
+  resamples. It may also *calibrate*, which means adapting to each subject, as by whitening.
 
-The *adapter* is the plugin that fits the encoder to the task. An adapter that *bridges* accepts
-subjects with different lists of channels, which are called *layouts*. In a *transfer*, the model is
-trained on one population and tested on another, the *target*.
+A *fold* is one division of the windows into training, validation and test sets. In it,
+``labelled.scored`` marks the windows that a test would predict, and ``labelled.used`` marks the
+recordings that have any window to train on or to predict.
 """
 
 from dataclasses import dataclass, replace
 
 from omni_fm.evaluation.labelling import LabelledWindows
 from omni_fm.extension import registry
+from omni_fm.extension.encoder import Encoder
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.fitting import Adapter
 from omni_fm.extension.options import Choice
@@ -73,66 +73,87 @@ class Plan:
 def make_plan(recipe: FinetuneRecipe, fold: Fold, start: Model | None) -> Plan:
     """Make the plan for fine-tuning the model ``start``, or a new encoder if that is None.
 
-    The plan does not depend on which fold of a split is passed.
+    Windows that the model cannot take are refused. The plan is the same for every fold of a split.
     """
     if start and config_of(start).layouts:
         raise InputError(
-            "The model to start from is aligned to its own subjects' channels. Start from a "
-            "pretrained model, or from none."
+            "The model to start from is aligned to its own subjects' channels, so it cannot be "
+            "fine-tuned again. Start from a pretrained model, or from none."
         )
-    labelled = fold.labelled
-    shards, used_mask = labelled.cohort.shards, labelled.used
+    # The adapter is the plugin that fits the encoder. Some adapters *bridge*: they accept subjects
+    # with different lists of channels (*layouts*). For all others, ``bridge.layouts`` is empty.
     adapter: Adapter = registry.build("adapter", recipe.adapter)
     bridge = bridge_channels(adapter, fold)
+    sfreqs = _model_sfreqs(fold, start, bridge)
 
-    # ``encoder.needs`` says which input an encoder accepts. A new encoder can be built only when
-    # the shape of the windows is known, so first find the shape with a provisional transform.
-    transform, sfreqs = _provisional_transform(fold, start, bridge)
-    n_channels, n_samples = ShardSource(shards, used_mask, transform).window_shape()
-    shape = Shape(
+    # Only a built encoder can say what input it needs, and building one takes the windows' shape.
+    # So a first transform, which does not know the new encoder yet, finds that shape.
+    first_transform = _transform_without_encoder(start, bridge, sfreqs)
+    n_channels, n_samples = _checked_window_shape(fold, first_transform)
+    window_shape = Shape(
         channels=bridge.encoder_channels or n_channels,
         samples=n_samples,
         sfreq=min(sfreqs.values()),
     )
+    config = _new_config(recipe, fold, window_shape, sfreqs, bridge)
     if start:
-        shape = config_of(start).shape  # the encoder must be built as it was for pretraining
-    config = _new_config(recipe, fold, shape, sfreqs, bridge)
-    if start and adapter.keeps_weights:
-        earlier_training = {"history": config_of(start).history, "seen": config_of(start).seen}
-        config = config.model_copy(update=earlier_training)
+        config = _with_pretraining(config, config_of(start), adapter.keeps_weights)
 
-    # An adapter that bridges wraps the encoder in an outer encoder. The windows must then meet the
-    # needs of the outer one.
+    # An adapter that bridges wraps the encoder in an outer one, which is what gets the windows.
     encoder = encoder_of(build_network(config)) if bridge.layouts else build_encoder(config)
-    channel_names = []
-    if encoder.needs.channels > 1 and not bridge.layouts:
-        # Keep the channels of the model to start from. If it names none, use those of the data.
-        channel_names = list(transform.channels) or shared_channels(
-            shards, used_mask, in_any_order=True
-        )
-    transform = replace(transform, channels=channel_names)
-    # This call is only a check: it raises an error if the encoder cannot take the windows.
-    ShardSource(shards, used_mask, replace(transform, needs=encoder.needs)).window_shape()
-    config = config.model_copy(update={"channels": channel_names})
-    return Plan(recipe, start, adapter, config, transform.for_encoder(encoder))
+    channels = [] if bridge.layouts else _channel_names(encoder, fold, start)
+    transform = replace(first_transform, channels=channels).for_encoder(encoder)
+    _checked_window_shape(fold, transform)
+    return Plan(recipe, start, adapter, config.model_copy(update={"channels": channels}), transform)
 
 
-def _provisional_transform(
-    fold: Fold, start: Model | None, bridge: ChannelBridge
-) -> tuple[Transform, SfreqMap]:
-    """Return a transform that is enough to find the windows' shape, and the sampling rates.
-
-    It is based on the transform of the model to start from, if there is one, without calibration.
-    """
-    transform = replace(transform_of(start), calibrate=None) if start else Transform()
-    pretraining_settings = config_of(start).preprocessing if start and transform.resamples else []
-    needs_one_sfreq = bool(bridge.layouts) or fold.target_recordings is not None
+def _model_sfreqs(fold: Fold, start: Model | None, bridge: ChannelBridge) -> SfreqMap:
+    """Map each stored sampling rate and modality to the rate at which the new model gets it."""
+    pretraining_settings = []
+    if start and transform_of(start).resamples:  # the encoder knows only certain rates
+        pretraining_settings = config_of(start).preprocessing
+    # A transfer trains on one population and tests on another, its *target*. They share batches.
+    is_transfer = fold.target_recordings is not None
     recordings = fold.labelled.cohort.recordings[fold.labelled.used]
-    sfreqs = choose_sfreqs(recordings, pretraining_settings, needs_one_sfreq)
+    needs_one_sfreq = is_transfer or bool(bridge.layouts)
+    return choose_sfreqs(recordings, pretraining_settings, needs_one_sfreq)
+
+
+def _transform_without_encoder(
+    start: Model | None, bridge: ChannelBridge, sfreqs: SfreqMap
+) -> Transform:
+    """Give this run's sampling rates and layouts to the transform of ``start``, or to a new one."""
+    transform = transform_of(start) if start else Transform()
     transform = replace(transform, model_sfreq=lambda sfreq, modality: sfreqs[sfreq, modality])
-    if bridge.layouts:
-        transform = transform.bridging(bridge.layouts)
-    return transform, sfreqs
+    return transform.bridging(bridge.layouts) if bridge.layouts else transform
+
+
+def _checked_window_shape(fold: Fold, transform: Transform) -> tuple[int, int]:
+    """Return the transformed windows' (channels, samples), or refuse windows that do not fit."""
+    without_calibration = replace(transform, calibrate=None)  # which changes no shape
+    shards = fold.labelled.cohort.shards
+    return ShardSource(shards, fold.labelled.used, without_calibration).window_shape()
+
+
+def _channel_names(encoder: Encoder, fold: Fold, start: Model | None) -> list[str]:
+    """Name, in order, the channels that a multi-channel encoder takes together.
+
+    The list is empty for an encoder that takes one channel at a time. It is also empty if the
+    recordings have different channels, which the encoder then gets by position.
+    """
+    if encoder.needs.channels == 1:
+        return []
+    if start and config_of(start).channels:
+        return config_of(start).channels
+    return shared_channels(fold.labelled.cohort.shards, fold.labelled.used, in_any_order=True)
+
+
+def _with_pretraining(config: ModelConfig, start: ModelConfig, keeps_weights: bool) -> ModelConfig:
+    """Build the encoder as it was pretrained. If its weights stay, so does their history."""
+    inherited: dict[str, object] = {"shape": start.shape}
+    if keeps_weights:
+        inherited |= {"history": start.history, "seen": start.seen}
+    return config.model_copy(update=inherited)
 
 
 def _new_config(
@@ -189,6 +210,6 @@ def _findings(labelled: LabelledWindows) -> Findings:
         classes = classes[1:]
     return Findings(
         classes=classes,
-        on_all_channels=labels.on_all_channels,
+        on_all_channels=labels.on_all_channels,  # if so, events come from the channels' mean
         seizures=list(labels.seizures.classes) if labels.seizures else [],
     )
