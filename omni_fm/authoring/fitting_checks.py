@@ -51,6 +51,7 @@ class _GradientCheckingFitting(RunFitting):
         examples: Examples | None = None,
         others: Mapping[str, Examples] | None = None,
     ) -> None:
+        """Train as the adapter asks, and then check the gradients of one more batch."""
         require_instance(objective, Objective)
         super().optimise(objective, examples, others)
         other_batches = {name: _make_batch(stream, {}) for name, stream in (others or {}).items()}

@@ -44,6 +44,7 @@ def _recording_lines(recording: Results) -> Iterator[str]:
             "channel": channel["name"],
             "Hz": f"{channel['sfreq']:g}",
             "unit": channel["unit"] or "unknown",
+            # `left_out` holds the reason why a channel is not used, and is None if it is used.
             "left out": channel["left_out"] or "",
         }
         for channel in recording["channels"]

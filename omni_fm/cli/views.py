@@ -28,6 +28,7 @@ def shard_lines(summary: Results) -> Iterator[str]:
     )
     if summary.get("dry_run"):
         yield from _dry_run_lines(recordings)
+        # `left_out` maps each excluded recording to the reason.
         yield from lines_of_list("Recordings left out", summary["left_out"], max_rows=None)
         yield f"Would write up to {totals}"
         return

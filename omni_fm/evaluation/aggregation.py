@@ -55,9 +55,15 @@ class Items:
 
 
 class Aggregation(ABC):
-    """A rule for combining windows into items, and every step that depends on that rule."""
+    """A rule for combining windows into items, and every step that depends on that rule.
 
-    scores_are_probabilities: ClassVar[bool]
+    ``aggregation_of`` chooses the subclass for a task. Before fitting, the platform may call the
+    two ``check_`` methods, and ``shuffled`` for a control run. To choose thresholds it calls
+    ``validation_rows``, ``items``, ``scores`` and ``with_event_threshold``. A test calls ``items``
+    and ``scores``, and writes the scores under ``score_columns``.
+    """
+
+    scores_are_probabilities: ClassVar[bool]  # False if they are event rates
 
     @abstractmethod
     def items(self, windows: pd.DataFrame, targets: np.ndarray, unit: Unit) -> Items:
@@ -84,7 +90,10 @@ class Aggregation(ABC):
 
     @abstractmethod
     def with_event_threshold(self, chosen: Thresholds) -> Thresholds:
-        """Make the threshold for single windows agree with how ``scores`` counts a window."""
+        """Make the threshold for single windows agree with how ``scores`` counts a window.
+
+        That is ``event_threshold``. The other one, ``threshold``, is for the scores of items.
+        """
 
     @abstractmethod
     def shuffled(
@@ -110,6 +119,7 @@ class MeanProbability(Aggregation):
     scores_are_probabilities = True
 
     def items(self, windows: pd.DataFrame, targets: np.ndarray, unit: Unit) -> Items:
+        """Group the windows by the unit. An item's size is its number of windows."""
         table, item_of_window = _group(windows, unit)
         item_targets = np.full(len(table), -1)
         # An item takes the largest target of its windows, so it keeps -1 only if none has a label.
@@ -124,23 +134,29 @@ class MeanProbability(Aggregation):
         return Items(table, item_targets, item_of_window, n_windows)
 
     def scores(self, items: Items, probabilities: np.ndarray) -> np.ndarray:
+        """Return each item's mean probability of each class."""
         return items.divided_sums(probabilities)
 
     def score_columns(self, classes: Sequence[str]) -> list[str]:
+        """Return ``p_CLASS`` for each class."""
         return probability_columns(classes)
 
     def test_targets(self, labels: Labels) -> np.ndarray:
+        """Return the targets of the windows."""
         return labels.targets
 
     def validation_rows(self, labelled_rows: np.ndarray, scored_rows: np.ndarray) -> np.ndarray:
+        """Return the windows that have a label."""
         return labelled_rows
 
     def with_event_threshold(self, chosen: Thresholds) -> Thresholds:
+        """Return the thresholds unchanged."""
         return chosen
 
     def shuffled(
         self, labels: Labels, index: pd.DataFrame, unit: Unit, random: np.random.Generator
     ) -> Labels:
+        """Return labels that are permuted between items, so an item's windows still agree."""
         rows = np.flatnonzero(labels.targets >= 0)
         items = self.items(index.iloc[rows], labels.targets[rows], unit)
         targets = labels.targets.copy()
@@ -148,10 +164,12 @@ class MeanProbability(Aggregation):
         return replace(labels, targets=targets)
 
     def check_threshold(self, threshold: str | float | None) -> None:
+        """Refuse a threshold above 1."""
         if isinstance(threshold, float) and threshold > 1:
             raise InputError(f"threshold is {threshold:g}, but it is a probability. Give 0 to 1.")
 
     def check_partial_recordings(self, action: str) -> None:
+        """Accept a part of a recording, because a mean can be taken over any windows."""
         return
 
 
@@ -169,6 +187,7 @@ class EventRate(Aggregation):
     item_table: pd.DataFrame
 
     def items(self, windows: pd.DataFrame, targets: np.ndarray, unit: Unit) -> Items:
+        """Return every item of these windows' recordings. An item's size is its minutes."""
         keys = _key_columns(unit)
         # Keep all items of the recordings that these windows come from.
         table = self.item_table.merge(windows[["dataset", "recording"]].drop_duplicates())
@@ -179,27 +198,33 @@ class EventRate(Aggregation):
         return Items(table[keys], table["target"].to_numpy(), item_of_window, minutes)
 
     def scores(self, items: Items, probabilities: np.ndarray) -> np.ndarray:
+        """Return each item's windows per minute, counting a window for its likeliest class."""
         likeliest_one_hot = np.eye(probabilities.shape[1])[probabilities.argmax(axis=1)]
         return items.divided_sums(likeliest_one_hot)
 
     def score_columns(self, classes: Sequence[str]) -> list[str]:
+        """Return ``rate``, the column of positive windows per minute, for each class."""
         # All classes share one column. Callers write the classes in order, so the column ends up
         # with the rate of the last class, which is the positive one.
         return ["rate" for _ in classes]
 
     def test_targets(self, labels: Labels) -> np.ndarray:
+        """Return the targets of the items."""
         return self.item_table["target"].to_numpy()
 
     def validation_rows(self, labelled_rows: np.ndarray, scored_rows: np.ndarray) -> np.ndarray:
+        """Return the windows that get a prediction."""
         return scored_rows  # a rate counts every event, with a label or without
 
     def with_event_threshold(self, chosen: Thresholds) -> Thresholds:
+        """Return the thresholds with ``event_threshold`` set to 0.5."""
         # ``scores`` counts a window for its likeliest class, which means a threshold of 0.5.
         return chosen.model_copy(update={"event_threshold": thresholds.DEFAULT})
 
     def shuffled(
         self, labels: Labels, index: pd.DataFrame, unit: Unit, random: np.random.Generator
     ) -> Labels:
+        """Return labels in which the windows' and the items' targets are permuted separately."""
         rows = np.flatnonzero(labels.targets >= 0)
         targets = labels.targets.copy()
         targets[rows] = random.permutation(targets[rows])
@@ -207,9 +232,11 @@ class EventRate(Aggregation):
         return replace(labels, targets=targets, rates=self.item_table.assign(target=item_targets))
 
     def check_threshold(self, threshold: str | float | None) -> None:
+        """Accept any threshold."""
         return  # an event rate has no upper limit
 
     def check_partial_recordings(self, action: str) -> None:
+        """Always refuse, because an item's minutes are those of its whole recording."""
         raise InputError(
             f"A task that counts events a minute needs whole recordings, so it cannot {action}."
         )

@@ -12,7 +12,12 @@ CONSTANT = "constant"
 
 
 class MethodOutput(NamedTuple):
-    """One method's probabilities, (n_windows, n_classes), and its decision thresholds."""
+    """One method's probabilities, (n_windows, n_classes), and its decision thresholds.
+
+    ``thresholds`` holds two cut-offs for the positive class. Its ``threshold`` is for the items
+    that the task scores, such as windows or channels. Its ``event_threshold`` is for the windows
+    that are joined into events. Both are None if there are more than two classes.
+    """
 
     probabilities: np.ndarray
     thresholds: Thresholds

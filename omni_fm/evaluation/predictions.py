@@ -116,6 +116,7 @@ def tune_thresholds(
         scores, share_positive, share_labelled = by_moment.T
         is_positive = 2 * share_positive >= share_labelled
         targets = np.where(share_labelled > 0, is_positive, -1)
+    # `threshold` is for the task's items, and `event_threshold` for windows that form events.
     event_threshold = thresholds.choose(targets, scores, rule)
     if event_threshold is None:
         event_threshold = thresholds.DEFAULT

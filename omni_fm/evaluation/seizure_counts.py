@@ -74,8 +74,10 @@ def count_seizures(
     alarms = {CONSTANT: spans}
     for method, output in outputs.items():
         scored_spans, probabilities = spans, output.probabilities[is_continuous]
-        if labelled.labels.on_all_channels:  # the task decides once for all channels
+        if labelled.labels.on_all_channels:  # events come from the mean over the channels
             scored_spans, probabilities = events.mean_over_channels(scored_spans, probabilities)
+        # `event_threshold` is for the windows that form events. The other one, `threshold`, is for
+        # the items that the task scores, such as whole channels.
         threshold = output.thresholds.event_threshold
         alarms[method] = events.detections(scored_spans, probabilities, threshold, seizure_classes)
 

@@ -102,6 +102,7 @@ def split_overrides(overrides: Mapping[str, Any]) -> tuple[WaveformRules, dict[s
 
 def is_probable(event: Event, rules: WaveformRules) -> bool:
     """Tell whether an event passes ``min_probability``. An event without a probability passes."""
+    # An event's facts are the extra columns of its row in the table of events.
     probability = event.facts.get("probability")
     if probability is None:
         return True
@@ -120,6 +121,8 @@ def average_waveforms(
     # The keys are the channel's position, and whether the peak is positive.
     running_averages: dict[tuple[int, bool], _RunningAverage] = {}
     rejected: Counter[str] = Counter()
+    # `cut_windows` skips the windows with flat, missing or saturated signal, and counts them in
+    # `faulty_windows` as it goes, by channel and kind of fault.
     faulty_windows: Counter[tuple[int, Fault]] = Counter()
     for windows in cut_windows(prepared, faulty_windows):
         for signal, channel, event_number in zip(

@@ -22,6 +22,8 @@ def _reduced(embeddings: np.ndarray, seed: int) -> np.ndarray:
     """Return the first principal components of the standardised embeddings."""
     # A little noise separates equal windows, which would make PCA and t-SNE divide by zero.
     noise = np.random.default_rng(seed).normal(0, 1e-4, embeddings.shape)
+    # `scale` warns about rounding errors in dimensions that are almost constant. The warning is
+    # hidden, because the user cannot act on it.
     with warnings.catch_warnings(action="ignore"):
         standard = scale(embeddings.astype(np.float64)) + noise
     return PCA(min(_COMPONENTS, *standard.shape), random_state=seed).fit_transform(standard)
@@ -48,6 +50,8 @@ def corpus_test(
     ``homogeneity`` (1 if no cluster mixes corpora), and ``p_windows`` and ``p_subjects``.
     """
     labels, names = pd.factorize(corpora)
+    # k-means warns if it finds fewer distinct clusters than it was asked for. The test is valid for
+    # any clustering, so the warning is hidden.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         clusters = KMeans(len(names), n_init=10, random_state=seed).fit_predict(
             _reduced(embeddings, seed)

@@ -96,6 +96,7 @@ def _metadata(config: ModelConfig, preprocessing: ResolvedPreprocessing) -> dict
             include={"modality", "sfreq", "montage", "notch", "highpass", "lowpass"}
         ),
         "unit": "uV",
+        # `threshold` is for a task's scored items, and `event_threshold` for finding events.
         **config.model_dump(include={"classes", "channels", "threshold", "event_threshold"}),
         "notes": ["This model is for research, not diagnosis.", *config.cautions()],
     }

@@ -51,6 +51,7 @@ def imported_config(encoder: str, imported: Imported, checkpoint: Path) -> Model
         classes=classes,
         # `findings` lists the classes that `predict` reports as events.
         findings=Findings(classes=classes[1:] if is_binary else classes),
+        # `threshold` is for a task's scored items, and `event_threshold` for finding events.
         threshold=threshold,
         event_threshold=threshold,
         history=[

@@ -41,6 +41,7 @@ def bridge_channels(adapter: Adapter, fold: Fold) -> ChannelBridge:
     ``fold`` is a division of the data into training, validation and test. It is needed here for its
     masks of the recordings that are in use, and of those that are in the target population.
     """
+    # `labelled.used` marks the recordings that have a window to learn from or to score.
     shards, used_mask = fold.labelled.cohort.shards, fold.labelled.used
     n_channels_by_recording = channel_counts(shards)
     target_channels = None

@@ -1,10 +1,13 @@
 """Fit the model and the baselines of one fold, and save them. No test label is used.
 
-A *fold* is one division into training, validation and test sets. The *adapter* is the plugin that
-fits the encoder to the task, such as a linear probe. A *baseline* is a classical estimator that the
-model is compared with. The *recipe* holds the user's settings, and the *config* is the description
-that is saved with a model. A *row* is a window's number in the table of all windows. Every process
-(*rank*) of a distributed run takes part in fitting, but only the first rank saves the model.
+- A *fold* is one division into training, validation and test sets.
+- The *adapter* is the plugin that fits the encoder to the task, such as a linear probe.
+- A *baseline* is a classical estimator that the model is compared with.
+- The *recipe* holds the user's settings, and the *config* is the description that is saved with a
+  model.
+- A *row* is a window's number in the table of all windows.
+- Every process (*rank*) of a distributed run takes part in fitting, but only the first rank saves
+  the model.
 """
 
 from collections.abc import Iterator

@@ -83,11 +83,13 @@ def run_finetuning(
     digests = {
         "the model to start from": digest_values(start and sha256(Path(start, WEIGHTS))),
         "the labels": labelled.digest(),
+        # A fold's `parts` say what is in training, in validation and in the test.
         "the split of the subjects": digest_values(*(fold.parts for fold in folds)),
     }
     with open_run(out, ranks, "finetune", recipe_values, shards, digests) as saved_results:
         if saved_results:
             return saved_results
+        # `labelled.used` marks the recordings that have a window to learn from or to score.
         notes = leakage_notes + labelled.cohort.notes(labelled.used, folds[0].divided_recordings)
         notes += [*labelled.labels.notes, *folds[0].notes]
         embeddings = EmbeddingCache(out / "embeddings", ranks)

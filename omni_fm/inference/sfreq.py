@@ -12,9 +12,9 @@ def trained_sfreq(
 ) -> float:
     """Choose, for windows at ``sfreq``, one of the sampling rates that a model was trained on.
 
-    ``training_settings`` lists the preprocessing settings of the model's training data. Only those of the
-    windows' modality are considered, or all if there are none. If they have several sampling rates
-    and ``sfreq`` is not one of them, an error asks the user to choose.
+    ``training_settings`` lists the preprocessing settings of the model's training data. Only those
+    of the windows' modality are considered, or all if there are none. If they have several sampling
+    rates and ``sfreq`` is not one of them, an error asks the user to choose.
     """
     candidates = {settings.sfreq for settings in training_settings if settings.modality == modality}
     candidates = candidates or {settings.sfreq for settings in training_settings}

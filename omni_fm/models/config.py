@@ -63,6 +63,7 @@ class SeenSubjects(Options):
     held_out: list[str] = Field(default_factory=list)
 
     def hash(self, name: str) -> str:
+        """Return the salted hash of a subject's name, ignoring letter case."""
         return hashlib.sha256(f"{self.salt}{name.casefold()}".encode()).hexdigest()[:20]
 
     def adding(self, stage: StageName, names: Iterable[str]) -> Self:

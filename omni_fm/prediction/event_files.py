@@ -90,6 +90,7 @@ def write_szcore(path: Path, seizures: pd.DataFrame, recording_seconds: float) -
 def _without_gaps(onsets: np.ndarray, segments: Sequence[Segment]) -> np.ndarray:
     """Turn times that count the gaps between segments into times that do not."""
     clock_starts = np.array([segment.onset for segment in segments])
+    # `stored_at` is the seconds of signal stored before a segment.
     stored_starts = np.array([segment.stored_at for segment in segments])
     # Find the last segment that starts at or before each onset. The 1e-6 s allows for rounding.
     segment_of_onset = (np.searchsorted(clock_starts, onsets + 1e-6) - 1).clip(min=0)

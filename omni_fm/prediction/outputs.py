@@ -58,6 +58,7 @@ def write_outputs(
         "title": f"Predictions for {description.recording['recording']}",
         "classes": config.classes,
         "mapped": " or ".join(tally.main_classes),  # the classes that the heat map shows
+        # The threshold that found the events, and not the one for the task's scored items.
         "threshold": config.event_threshold,
         "duration": description.recording["duration"],
         "windows": int(tally.n_windows.sum()),

@@ -14,7 +14,11 @@ from omni_fm.models.config import ModelConfig, with_threshold
 
 
 class EventRules(Options):
-    """The options of ``predict`` that decide what an event is. None keeps the model's setting."""
+    """The options of ``predict`` that decide what an event is.
+
+    ``threshold`` and ``events_on`` may be None, which keeps the model's setting. ``merge`` and
+    ``min_duration`` always need a number, because a model does not store them.
+    """
 
     threshold: float | None = Field(
         ge=0, le=1, description="The lowest probability at which a window is positive."
@@ -32,9 +36,11 @@ class EventRules(Options):
         changes: dict[str, Any] = {}
         if self.events_on is not None:
             on_mean = self.events_on == "mean"
+            # `on_all_channels` means that events come from the mean over the channels.
             changes["findings"] = config.findings.model_copy(update={"on_all_channels": on_mean})
         if self.events_on == "each" and config.unit == "window":
             # `event_threshold` may have been chosen for the mean over the channels. `threshold` was
             # chosen for single windows, so it is the right one for single channels.
             changes["event_threshold"] = config.threshold
+        # The user's threshold, if there is one, replaces both `threshold` and `event_threshold`.
         return with_threshold(config.model_copy(update=changes), self.threshold)

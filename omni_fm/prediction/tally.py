@@ -94,6 +94,8 @@ class Tally:
 
     def add(self, windows: Windows, probabilities: np.ndarray) -> None:
         """Add a chunk of windows and their probabilities, (n_windows, n_classes), to the totals."""
+        # `event_threshold` is for the windows that form events. The config's other one,
+        # `threshold`, is for the items that the task scores, such as whole channels.
         config, threshold = self.config, self.config.event_threshold
         channels = _channel_rows(windows)
         main_probability = probabilities[:, self._main_columns].sum(axis=1)

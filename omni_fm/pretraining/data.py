@@ -78,6 +78,7 @@ def select_data(cohort: Cohort, recipe: PretrainRecipe) -> PretrainingData:
     # ``data.share`` keeps only a random share of the blocks. A recording that has lost all of its
     # blocks is not trained on, so mark it as unused ("").
     has_block = np.isin(np.arange(len(person)), training_blocks.table["recording"])
+    # `parts` holds the name of each recording's part of the split, such as "train".
     split = replace(split, parts=np.where(split["train"] & ~has_block, "", split.parts))
     return PretrainingData(
         cohort, split, training_blocks, blocks.of_recordings(split["validation"])

@@ -64,6 +64,7 @@ def run_pretraining(
     config = config.model_copy(update={"history": load_outside_weights(encoder) + config.history})
 
     # This hash lets ``open_run`` refuse a folder that was written with another split.
+    # The split's `parts` say which part, such as training, each recording is in.
     digests = {"the split of the subjects": digest_values(data.split.parts)}
     with open_run(out, ranks, "pretrain", recipe_values, shards, digests) as saved_results:
         if saved_results:

@@ -50,6 +50,7 @@ def write_waveforms(
     ``averages`` is sorted by the number of events, with the largest first. ``times`` is in seconds
     from the peak.
     """
+    # The column `peak` holds the sign of the peak ("positive" or "negative"), not its height.
     columns = ["channel", "peak", "events", "time", "mean", "sd"]
     write_sheet(out / WAVEFORMS_TABLE, columns, _table_rows(averages, times))
     figures = render_figures(_figures(averages, times))

@@ -1,9 +1,10 @@
 """Write the Parquet tables and the manifest of a shard set, once all its shards are written.
 
-A *shard set* is a folder of tar files (*shards*) that hold windows, in *blocks* of up to 64. Its
-*index* is the table with one row for each window. Its *manifest* is a JSON file that lists the
-shards, the settings (the *spec*) and the tables' sizes. A window is *dropped* if it has a *fault*:
-a stretch that is missing, saturated or flat.
+- A *shard set* is a folder of tar files (*shards*) that hold windows, in *blocks* of up to 64.
+- A shard set's *index* is the table with one row for each window.
+- A shard set's *manifest* is a JSON file that lists the shards, the settings (the *spec*) and the
+  tables' sizes.
+- A window is *dropped* if it has a *fault*: a stretch that is missing, saturated or flat.
 
 A *part* is a few recordings that one worker has written into shards. Its *journal* lists those
 shards and has an *entry* for each recording, with its windows and blocks (see ``parts.py``). A
@@ -50,6 +51,7 @@ _INDEX_COLUMNS = KEY_COLUMNS | {"channel": TEXT, "onset": FLOAT, "sfreq": FLOAT,
 _REQUIRED_COLUMNS = {
     "subjects": {"dataset": TEXT, "subject": TEXT, "identified": BOOLEAN},
     "recordings": KEY_COLUMNS | {"modality": TEXT, "notch": FLOAT, "split": TEXT},
+    # `left_out` holds the reason why a channel is not used, and is null if it is used.
     "channels": KEY_COLUMNS | {"channel": TEXT, "left_out": TEXT, "unit": TEXT},
 }
 _ROWS_PER_GROUP = 2**18

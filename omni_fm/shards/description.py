@@ -37,6 +37,8 @@ _SPLIT_BY_SPELLING = {
     **dict.fromkeys(("test", "testing", "eval"), "test"),
 }
 # The columns that omni-fm fills in. A fact of the same name is stored as stated_NAME.
+# A channel's `left_out` is the reason why it is not used, or null if it is used. Its `stored_sfreq`
+# is the sampling rate in the original file.
 _RESERVED_COLUMNS = {
     *("dataset", "subject", "recording", "channel", "onset", "duration", "event"),
     *("sfreq", "modality", "identified", "notch", "segments", "windows", "left_out", "unit"),
@@ -214,6 +216,7 @@ def file_checksum(path: Path) -> str | None:
 def signal_checksum(signal: Signal) -> str:
     """Return a checksum of a recording's samples, for when its files hold other recordings too."""
     hasher = hashlib.sha256()
+    # `stored_at` is the seconds of signal stored before a segment.
     seconds = max((segment.stored_at + segment.duration for segment in signal.segments), default=0)
     for position, channel in enumerate(signal.channels):
         n_samples = round(seconds * channel.sfreq)

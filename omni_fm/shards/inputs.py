@@ -183,6 +183,7 @@ class _MneInputs(Inputs):
     source: MneSource
 
     def checksum(self, name: str) -> str:
+        """Return the checksum that the source computes from the object in memory."""
         return self.source.checksum
 
 

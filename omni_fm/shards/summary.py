@@ -51,6 +51,7 @@ def summarise(out: Path, outcome: Outcome) -> dict[str, Any]:
             name: _summarise_recording(description, outcome.entries[name]["windows"])
             for name, description in sorted(outcome.descriptions.items())
         },
+        # `left_out` maps each excluded recording to the reason.
         "left_out": dict(sorted(outcome.excluded.items())),
         "skipped": dict(sorted(outcome.skipped.items())),
     }

@@ -89,6 +89,7 @@ class ArraySignal:
                 "Give one name for each channel."
             )
         self.channels = [Channel(name, float(sfreq), unit) for name in names]
+        # `stored_at` is the seconds of signal stored before a segment.
         self.segments = [Segment(onset=0.0, duration=n_times / float(sfreq), stored_at=0.0)]
         self.annotations: list[Event] = []
         self.warnings: list[str] = []

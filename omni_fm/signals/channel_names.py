@@ -11,11 +11,21 @@ from fnmatch import fnmatchcase
 
 _OLD_TO_MODERN_SITE = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _TEN_TWENTY_SITE = re.compile(r"(FP|AF|F|FC|FT|C|T|CP|TP|P|PO|O|I)(Z|[1-9]|10)|[AM][12]")
+# POL ("polygraphy") is a prefix that Nihon Kohden's exports put before many channels.
 _TYPE_PREFIX = re.compile(r"^(EEG|POL|SEEG|ECOG)[\s_:-]+")
+# Names of the reference electrode: LE is linked ears; AR, AV, AVG and CAR are the average; ORG is
+# the original reference of the recording; G2 ("grid 2") is the amplifier's reference input.
 _REFERENCE_SUFFIX = re.compile(r"[\s_-]+(REF[0-9]?|LE|AR|AV|AVG|CAR|ORG|G2)$")
 _LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
 # For each type of signal that is not from the brain: the words that the EDF+ standard puts before
-# a label, and the names that amplifiers use.
+# a label, and the names that amplifiers use. The less obvious ones:
+#   LOC, ROC             the electrodes beside the left and the right eye
+#   MK, MKR, STI, PHO    markers, stimuli and photic stimulation
+#   $A1, $A2             auxiliary channels in Nihon Kohden's exports, not the ear signals A1 and A2
+#   PR, HR               pulse rate and heart rate
+#   OSAT, PLET(H)        oxygen saturation, and the pulse oximeter's waveform
+#   IBI, BURSTS, SUPPR   a monitor's burst-suppression trends (IBI is the inter-burst interval)
+#   GSR, VNS             skin conductance, and a vagus nerve stimulator
 _NON_BRAIN_NAMES = {
     "ECG": r".*\b(ECG|EKG).*",
     "EMG": r".*\bEMG.*|CHIN.?|SUBMENTAL",

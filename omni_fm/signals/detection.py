@@ -108,6 +108,7 @@ def _restrict_to(
         if needs_all_channels or channel.position in used_positions:
             inputs.append(channel)
         else:
+            # `left_out` holds the reason why a channel is not used, and is None if it is used.
             inputs.append(replace(channel, left_out="searched with another group"))
     notch_is_below_nyquist = (prepared.notch or 0) < sfreq / 2 - 1
     return replace(
@@ -154,6 +155,7 @@ def _epochs(
         stretch = Segment(
             onset=segment.onset + read_start / sfreq,
             duration=(read_stop - read_start) / sfreq,
+            # `stored_at` is the seconds of signal stored before a segment.
             stored_at=segment.stored_at + read_start / sfreq,
         )
         yield stretch, slice(start - read_start, stop - read_start)

@@ -103,6 +103,7 @@ class EdfSignal:
             Segment(
                 onset=float(record_times[start] - record_times[0]) if start else 0.0,
                 duration=(stop - start) * header.record_seconds,
+                # `stored_at` is the seconds of signal stored before a segment.
                 stored_at=start * header.record_seconds,
             )
             for start, stop in pairwise([0, *records_after_gap, header.records])

@@ -8,6 +8,11 @@ Comparing all pairs one by one would be slow, so this module works with sets of 
 stored as bits in 64-bit words, and one AND then compares 64 pairs. The sets are cheap to build:
 when the samples are sorted by value, those within the tolerance of one sample are consecutive.
 So their set is the difference of two *prefix sets*, each of which holds the k smallest samples.
+
+For example, take the signal [5, 1, 9, 2] and a tolerance of 1. In order of value, its samples are
+those at the times 1, 3, 0 and 2. So the prefix sets are {}, {1}, {1, 3}, {1, 3, 0} and
+{1, 3, 0, 2}. The value 5 is near only itself: prefix set 3 without prefix set 2, which is {0}. The
+value 2 is near the two smallest values: prefix set 2 without prefix set 0, which is {1, 3}.
 """
 
 import math
@@ -31,22 +36,23 @@ def entropies(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Returns
     -------
-    approximate, sample : ndarray, shape (...)
+    approximate_entropy, sample_entropy : ndarray, shape (...)
         Both are 0 for signals of fewer than 4 samples.
     """
     n_times = signals.shape[-1]
     rows = signals.reshape(-1, n_times)
-    approximate = np.zeros(len(rows))
-    sample = np.zeros(len(rows))
+    approximate_entropy = np.zeros(len(rows))
+    sample_entropy = np.zeros(len(rows))
     if n_times > 3:
         n_words = min(math.ceil(n_times / _WORD_BITS), _MAX_WORDS)
         batch_size = max(1, _WORDS_PER_BATCH // (n_times * n_words))
         for start in range(0, len(rows), batch_size):
             batch = slice(start, start + batch_size)
             matches_2, matches_3 = _count_matches(rows[batch].astype(np.float64), n_words)
-            approximate[batch] = _mean_log_share(matches_2) - _mean_log_share(matches_3)
-            sample[batch] = _sample_entropy(matches_2, matches_3)
-    return approximate.reshape(signals.shape[:-1]), sample.reshape(signals.shape[:-1])
+            approximate_entropy[batch] = _mean_log_share(matches_2) - _mean_log_share(matches_3)
+            sample_entropy[batch] = _sample_entropy(matches_2, matches_3)
+    shape = signals.shape[:-1]
+    return approximate_entropy.reshape(shape), sample_entropy.reshape(shape)
 
 
 def _mean_log_share(matches: np.ndarray) -> np.ndarray:
@@ -87,7 +93,10 @@ def _count_matches(rows: np.ndarray, n_words: int) -> tuple[np.ndarray, np.ndarr
         sample_of_bit = first_sample + bit * n_words + word
         exists = sample_of_bit < n_times
         bit_values = 1 << bit[exists].astype(np.uint64)
-        # After the cumulative sum, prefixes[row, k] is the set of the k smallest samples.
+        # At first, prefixes[row, k] holds only the k-th smallest sample. Each sample has a
+        # different bit, so adding sets never carries, and gives their union. After the cumulative
+        # sum, prefixes[row, k] is therefore the set of the k smallest samples. In the same way,
+        # subtracting a subset removes its samples.
         prefixes = np.zeros((n_rows, n_times + 1, n_words + 2), np.uint64)
         prefixes[row_index, ranks[:, sample_of_bit[exists]] + 1, word[exists]] = bit_values
         np.cumsum(prefixes, axis=1, out=prefixes)

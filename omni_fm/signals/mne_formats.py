@@ -82,6 +82,7 @@ class MneSignal:
         inner_breaks = [sample for sample in breaks if 1 < sample < raw.n_times]
         borders = sorted({0, int(raw.n_times), *inner_breaks})
         self.segments = [
+            # `stored_at` is the seconds of signal stored before a segment.
             Segment(onset=start / sfreq, duration=(stop - start) / sfreq, stored_at=start / sfreq)
             for start, stop in pairwise(borders)
         ]

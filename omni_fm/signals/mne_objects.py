@@ -80,6 +80,7 @@ class EpochsSignal:
             epoch_numbers = range(len(self.values))
             numbering = "in their present order"
         self.segments = [
+            # `stored_at` is the seconds of signal stored before a segment.
             Segment(onset=number * duration, duration=duration, stored_at=position * duration)
             for position, number in enumerate(epoch_numbers)
         ]

@@ -1,10 +1,12 @@
 """Work out a montage: which stored channels make each channel of the windows.
 
-An *input* is a channel as the file stores it. A *derivation* is a channel of the windows: one
-input, or the difference of two. This module only chooses them, and reads no samples. A channel's
-*facts* are the values that tables give for it, such as whether it is in the seizure onset zone.
-An input is *usable* unless its ``left_out`` gives a reason against it, such as "marked bad". A
-*site* is a position of the 10-20 system, and a *reference* is a channel's reference electrode.
+- An *input* is a channel as the file stores it.
+- A *derivation* is a channel of the windows: one input, or the difference of two. This module only
+  chooses them, and reads no samples.
+- A channel's *facts* are the values that tables give for it, such as whether it is in the seizure
+  onset zone.
+- An input is *usable* unless its ``left_out`` gives a reason against it, such as "marked bad".
+- A *site* is a position of the 10-20 system, and a *reference* is a channel's reference electrode.
 """
 
 from dataclasses import dataclass

@@ -4,11 +4,14 @@
 channels, the montage and the notch frequency, and warns about what looks wrong. It reads only a
 few seconds of the signal. ``windows.py`` then does the cutting.
 
-An *input* is a channel as the file stores it, and a *derivation* is a channel after the montage.
-A *segment* is a stretch of the recording without a gap. Windows either lie on a regular *grid*,
-or are centred on events, which are then called *centre events*. The setting ``centre_on`` lists
-the labels of those events. The *modality* is "scalp" or "ieeg". An event's *facts* are the other
-columns of its row in an event table.
+- An *input* is a channel as the file stores it. Its ``left_out`` holds the reason why it is not
+  used, or None if it is used.
+- A *derivation* is a channel after the montage.
+- A *segment* is a stretch of the recording without a gap.
+- Windows either lie on a regular *grid*, or are centred on events, which are then called *centre
+  events*. The setting ``centre_on`` lists the labels of those events.
+- The *modality* is "scalp" or "ieeg".
+- An event's *facts* are the other columns of its row in an event table.
 """
 
 import math
@@ -327,7 +330,8 @@ def _event_warnings(recording: Recording, settings: ResolvedPreprocessing) -> li
     too_long = [
         event
         for event in recording.events
-        if event.onset <= end < event.onset + event.duration - _MAX_OVERRUN_SECONDS
+        if event.onset <= end  # it starts before the recording ends
+        and event.onset + event.duration - _MAX_OVERRUN_SECONDS > end  # and ends long after
         and not event.facts.get("doubtful")
     ]
     if too_long:

@@ -158,6 +158,7 @@ def read_excerpt(
     stretch = Segment(
         onset=segment.onset + offset,
         duration=min(seconds, segment.duration),
+        # `stored_at` is the seconds of signal stored before a segment.
         stored_at=segment.stored_at + offset,
     )
     signals, _ = read_stretch(prepared, stretch)

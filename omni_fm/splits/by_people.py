@@ -38,7 +38,7 @@ def official(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
         )
     notes = []
     if untested_names := untested_datasets(labelled, parts == "test"):
-        notes.append(f"{untested_names}: only trained on, as it has no official test split.")
+        notes.append(f"{untested_names}: only trained on, for lack of an official test split.")
     notes += unused_test_share_notes(data, "official")
     return [_with_validation(labelled, data, "official", parts, notes)]
 

@@ -45,6 +45,7 @@ def chronological(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
     A window is not used if it crosses a cut, or ends less than ``data.gap`` seconds before one.
     """
     # In this table, ``time`` is the onset on the timeline, and ``window`` is the duration.
+    # `labelled.used` marks the recordings that have a window to learn from or to score.
     windows, notes = on_timelines(labelled, labelled.used)
     parts = np.full(len(labelled.targets), UNUSED, np.int8)
     for _, person_windows in windows.groupby("person"):

@@ -80,6 +80,7 @@ class Fold:
 
     def scored_rows(self, *parts: str) -> np.ndarray:
         """Return the rows in these parts that the task wants predictions for."""
+        # `labelled.scored` marks the windows that get a prediction, with a label or without.
         return np.flatnonzero(self.window_mask(*parts) & self.labelled.scored)
 
     @property

@@ -26,6 +26,7 @@ def evaluation_fold(labelled: LabelledWindows, split: str, config: ModelConfig) 
         The model's saved description. ``config.seen`` lists the subjects that it was trained on.
     """
     # Every mask has one value for each recording. Start with all that have a window to score.
+    # (`labelled.scored` marks the windows that get a prediction in a test.)
     test_mask = labelled.recordings_of(labelled.scored)
     scheme, notes = "all", []
     if split == "unseen":
@@ -40,9 +41,10 @@ def evaluation_fold(labelled: LabelledWindows, split: str, config: ModelConfig) 
         scheme, test_mask = "official", official_test_mask
         if untested_names := untested_datasets(labelled, official_test_mask):
             notes.append(
-                f"{untested_names}: left out, as it has no official test split. "
-                "data.split=unseen scores it."
+                f"{untested_names}: left out, for lack of an official test split. "
+                "To score such datasets, set data.split=unseen."
             )
+    # `parts` gives each recording's part of the fold, as a number. Here it is test or unused ("").
     parts = part_numbers(np.where(test_mask, "test", ""))
     # A model that was transferred from one population to another was scored subject by subject
     # in its fine-tuning. Do the same here, so that the scores can be compared.

@@ -38,6 +38,7 @@ class WithinSubjectFold(Fold):
     within_subjects = True
 
     def window_mask(self, *parts: str) -> np.ndarray:
+        """Return a mask of the windows in the named parts, such as "train"."""
         return self._in_parts(parts)
 
     def recording_mask(self, *parts: str) -> np.ndarray:

@@ -127,6 +127,7 @@ class DeepSpeedBackend(Backend):
 
     @torch.no_grad()
     def sync_objective(self) -> None:
+        """Copy the trained weights and buffers to the caller's objective. Call on every rank."""
         super().sync_objective()
         for name, parameter in self.trainable.items():
             full_parameter = parameter

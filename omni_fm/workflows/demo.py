@@ -1,9 +1,11 @@
 """``omni-fm demo``: run every step, from recordings to test scores, on a simulated cohort.
 
-The *cohort* is a group of simulated subjects. To *shard* their recordings is to cut them into
-windows and store those in a folder, the *shard set*. A *recipe* holds the settings of a run. An
-*adapter* is a way to fine-tune, such as a linear probe, and a *baseline* is a classical method that
-is scored for comparison.
+- The *cohort* is a group of simulated subjects.
+- To *shard* their recordings is to cut them into windows and store those in a folder, the *shard
+  set*.
+- A *recipe* holds the settings of a run.
+- An *adapter* is a way to fine-tune, such as a linear probe, and a *baseline* is a classical method
+  that is scored for comparison.
 """
 
 import logging

@@ -1,9 +1,10 @@
 """``omni-fm finetune``: fit a model to a task, and score it on subjects that it never saw.
 
-A *recipe* is a YAML file with the settings of a run, and an *override* changes one of them. A
-*shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. A *task* gives
-the windows their labels. A *fold* is one division of the data into training, validation and test
-sets. *Baselines* are classical methods that are scored for comparison.
+- A *recipe* is a YAML file with the settings of a run, and an *override* changes one of them.
+- A *shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings.
+- A *task* gives the windows their labels.
+- A *fold* is one division of the data into training, validation and test sets.
+- *Baselines* are classical methods that are scored for comparison.
 """
 
 from typing import Any

@@ -1,10 +1,11 @@
 """``omni-fm inspect``: describe a recording, a shard set, a model folder or a run.
 
-A *shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. Its tar files
-are the *shards*. A *model folder* holds a saved model, and a *run* is the output folder of a
-command such as ``pretrain``. Each kind of folder is recognised by a file that it always has. A
-*shard spec* holds the settings for reading and preprocessing recordings, such as the montage and
-the filters. It has that name because ``omni-fm shard`` takes the same settings.
+- A *shard set* is a folder of windows that ``omni-fm shard`` has cut from recordings. Its tar files
+  are the *shards*.
+- A *model folder* holds a saved model, and a *run* is the output folder of a command such as
+  ``pretrain``. Each kind of folder is recognised by a file that it always has.
+- A *shard spec* holds the settings for reading and preprocessing recordings, such as the montage
+  and the filters. It has that name because ``omni-fm shard`` takes the same settings.
 """
 
 from pathlib import Path

@@ -33,7 +33,10 @@ def predict(
     modality: Modality | None = None,
     overrides: Overrides = (),
 ) -> dict[str, Any]:
-    """Run a model over one recording, with its own preprocessing, and write the events it finds.
+    """Run a model over one recording, and write the events that the model finds.
+
+    The recording is preprocessed with the settings that are stored in the model, which are those of
+    its training data.
 
     Parameters
     ----------
@@ -63,7 +66,8 @@ def predict(
         The recording's modality, if it cannot be told from the names and types of the channels.
     overrides : dict or list of str
         Keys of a shard spec, such as ``{"stride": 1}``. They replace the settings stored in the
-        model.
+        model. ``threshold``, ``merge``, ``min_duration`` and ``events_on`` are accepted here too,
+        and such an override takes priority over the argument of the same name.
 
     Returns
     -------
@@ -85,6 +89,7 @@ def predict(
     }
     spec_overrides = nest_overrides(overrides)
     # A rule may also be written as an override: merge=10 means the same as --merge 10.
+    # If both are given, the override is used.
     for key in rule_values.keys() & spec_overrides.keys():
         rule_values[key] = spec_overrides.pop(key)
     rules = validate(EventRules, rule_values, "predict")

@@ -20,6 +20,9 @@ class CrossEntropy(Objective):
     If ``options.focal_gamma`` is above 0, this is the focal loss (Lin et al., 2017), in which
     windows that are already classified well count less.
 
+    The training loop calls ``rate_factors`` to set up the optimizer, and then ``forward`` for the
+    loss of each batch.
+
     Parameters
     ----------
     classifier : Classifier
@@ -69,7 +72,11 @@ class CrossEntropy(Objective):
 
 
 class Full(Adapter):
-    """Train a linear head together with the whole encoder."""
+    """Train a linear head together with the whole encoder.
+
+    For each fold (one split of the data), fine-tuning calls ``build`` and then ``fit``. Loading a
+    saved model calls only ``build``.
+    """
 
     def __init__(self, options: GradientOptions) -> None:
         self.options = options
@@ -87,7 +94,7 @@ class Full(Adapter):
 class Scratch(Full):
     """Train as ``Full`` does, but start from random weights and not from pretrained ones."""
 
-    keeps_weights = False
+    keeps_weights = False  # so the platform gives this adapter an untrained encoder
 
 
 class LastLayer(Full):

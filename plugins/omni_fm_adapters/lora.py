@@ -40,7 +40,11 @@ class LowRankUpdate(nn.Module):
 
 
 class Lora(Full):
-    """Train a linear head together with low-rank updates to the frozen encoder's matrices."""
+    """Train a linear head together with low-rank updates to the frozen encoder's matrices.
+
+    For each fold (one split of the data), fine-tuning calls the inherited ``build``, and then
+    ``fit``.
+    """
 
     options: LoraOptions
 

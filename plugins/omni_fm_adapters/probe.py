@@ -37,7 +37,11 @@ def set_head(head: nn.Linear, weight: np.ndarray, bias: np.ndarray) -> None:
 
 
 class LinearProbe(Adapter):
-    """Fit an L2-penalised logistic regression to the frozen encoder's standardised embeddings."""
+    """Fit an L2-penalised logistic regression to the frozen encoder's standardised embeddings.
+
+    For each fold (one split of the data), fine-tuning calls ``build`` and then ``fit``. Loading a
+    saved model calls only ``build``.
+    """
 
     def __init__(self, options: ProbeOptions) -> None:
         self.options = options

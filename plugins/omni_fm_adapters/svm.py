@@ -34,6 +34,9 @@ _INVERSE_TEMPERATURE_BOUNDS = (0.01, 10)
 class SvmClassifier(Classifier):
     """A frozen encoder and an SVM as one torch module, which is saved like any other model.
 
+    The inherited ``forward`` embeds the windows, and then calls ``classify``. The platform also
+    calls ``classify`` directly, on embeddings that it has cached.
+
     Attributes
     ----------
     mean, scale : Tensor, shape (dim,)
@@ -73,7 +76,11 @@ class SvmClassifier(Classifier):
 
 
 class Svm(Adapter):
-    """Fit an SVM with a linear or Gaussian kernel to the frozen encoder's embeddings."""
+    """Fit an SVM with a linear or Gaussian kernel to the frozen encoder's embeddings.
+
+    For each fold (one split of the data), fine-tuning calls ``build`` and then ``fit``. Loading a
+    saved model calls only ``build``.
+    """
 
     def __init__(self, options: SvmOptions) -> None:
         self.options = options

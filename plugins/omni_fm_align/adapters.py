@@ -73,6 +73,9 @@ class SourceOnly(Adapter):
     This is also the base of the other adapters. It builds the aligned encoder, and they override
     ``train`` or change ``terms``.
 
+    Fine-tuning calls ``bridge`` first, and then ``build`` and ``fit`` for each fold (one split of
+    the data). Loading a saved model calls ``build`` again.
+
     Parameters
     ----------
     options : InputOptions
@@ -107,6 +110,7 @@ class SourceOnly(Adapter):
         return self._common_channels
 
     def build(self, encoder: Encoder, classes: int) -> Classifier:
+        """Return a linear classifier on the encoder, with the input alignment before it."""
         if encoder.needs.context:
             raise InputError(
                 "This encoder takes one channel together with that channel's statistics, so its "
@@ -120,6 +124,7 @@ class SourceOnly(Adapter):
         return Classifier(AlignedEncoder(encoder, channels, resized_counts, self.options), classes)
 
     def fit(self, classifier: Classifier, fitting: Fitting) -> None:
+        """Add notes on the channels to the results, and then call ``train``."""
         assert isinstance(classifier.encoder, AlignedEncoder)
         fitting.notes += self._notes_on_channels(classifier.encoder.channels)
         self.train(classifier, fitting)
@@ -146,6 +151,7 @@ class Within(SourceOnly):
     """Train on the target's labels alone."""
 
     def train(self, classifier: Classifier, fitting: Fitting) -> None:
+        """Train on the target's labelled windows, which must include every class."""
         _, labelled_target = _split_labelled_windows(fitting)
         if len(np.unique(np.asarray(labelled_target.targets))) < len(fitting.classes):
             raise InputError(
@@ -163,6 +169,7 @@ class Combined(SourceOnly):
         self.terms = LossTerms(target_weight=options.target_weight)
 
     def train(self, classifier: Classifier, fitting: Fitting) -> None:
+        """Train on all labelled windows, with extra batches of the target if a term needs them."""
         terms = self.terms
         source, labelled_target = _split_labelled_windows(fitting)
         other_streams = {}
@@ -192,6 +199,7 @@ class Shot(Combined):
         self.pseudo_label_weight = options.pseudo_labels
 
     def train(self, classifier: Classifier, fitting: Fitting) -> None:
+        """Train as ``Combined`` does, and then adapt to the target with pseudo-labels."""
         _require_target(fitting)
         super().train(classifier, fitting)
 

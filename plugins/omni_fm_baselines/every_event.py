@@ -11,7 +11,11 @@ from omni_fm.extension import Baseline, Examples, Fitting, InputError, Options
 
 
 class EveryEvent(Baseline):
-    """Give the second (positive) class a probability of 1 in every window."""
+    """Give the second (positive) class a probability of 1 in every window.
+
+    Fine-tuning calls ``fit``, then ``predict_proba`` to score, and ``dumps`` to save the baseline
+    with the model. ``omni-fm evaluate`` calls ``loads`` and then ``predict_proba``.
+    """
 
     def __init__(self, options: Options) -> None:
         pass

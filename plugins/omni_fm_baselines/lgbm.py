@@ -40,7 +40,11 @@ def window_features(signals: np.ndarray, sfreq: float) -> np.ndarray:
 
 
 class FeaturesLightGBM(Baseline):
-    """Classify windows with LightGBM, from their classic features."""
+    """Classify windows with LightGBM, from their classic features.
+
+    Fine-tuning calls ``fit``, then ``predict_proba`` to score, and ``dumps`` to save the baseline
+    with the model. ``omni-fm evaluate`` calls ``loads`` and then ``predict_proba``.
+    """
 
     def __init__(self, options: LightGBMOptions) -> None:
         self.options = options

@@ -40,6 +40,9 @@ def log_line_length(signals: np.ndarray, sfreq: float) -> np.ndarray:
 class LineLength(Baseline):
     """Turn the log line length into a probability with a logistic function.
 
+    Fine-tuning calls ``fit``, then ``predict_proba`` to score, and ``dumps`` to save the baseline
+    with the model. ``omni-fm evaluate`` calls ``loads`` and then ``predict_proba``.
+
     Attributes
     ----------
     midpoint : float

@@ -52,6 +52,9 @@ class FeaturesMlp(Baseline):
 
     scikit-learn fits the network, and NumPy runs it. So it can be saved as JSON, with no pickle.
 
+    Fine-tuning calls ``fit``, then ``predict_proba`` to score, and ``dumps`` to save the baseline
+    with the model. ``omni-fm evaluate`` calls ``loads`` and then ``predict_proba``.
+
     Attributes
     ----------
     layers : list of (ndarray, ndarray)

@@ -19,7 +19,11 @@ CHANNELS = ("x", "y")
 
 
 class Bern(Corpus):
-    """The source ``bern-barcelona``: each pair of channels is one recording."""
+    """The source ``bern-barcelona``: each pair of channels is one recording.
+
+    Sharding calls the inherited ``find``, which lists the files whose names match ``FILE_PATTERN``,
+    and then ``read`` for each file.
+    """
 
     FILE_PATTERN = r"Data_([FN])_Ind_?[0-9]+\.txt"  # F is focal, and N is non-focal
 

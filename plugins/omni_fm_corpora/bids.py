@@ -53,6 +53,8 @@ class Bids:
     A corpus that stores something outside the standard files subclasses this, and overrides
     ``is_wanted``, ``find_root``, ``add_metadata`` or ``read_events``.
 
+    Sharding calls ``find`` to list the recordings, and then ``read`` for each of them.
+
     Parameters
     ----------
     options : BidsOptions
@@ -222,6 +224,7 @@ def _separate_epochs(recording: Recording, epoch_seconds: float | None) -> None:
     n_epochs = math.ceil(total_seconds / epoch_seconds - _EPOCH_COUNT_TOLERANCE)
     onsets = [epoch * epoch_seconds for epoch in range(n_epochs)]
     signal.segments = [
+        # `stored_at` is the seconds of signal stored before a segment.
         Segment(onset=onset, duration=min(epoch_seconds, total_seconds - onset), stored_at=onset)
         for onset in onsets
     ]

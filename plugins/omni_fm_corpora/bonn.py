@@ -28,7 +28,11 @@ _LAST_DIGITS_OF_TEST_SET = "890"
 
 
 class Bonn(Corpus):
-    """The source ``bonn``: each text file is one recording with one channel."""
+    """The source ``bonn``: each text file is one recording with one channel.
+
+    Sharding calls the inherited ``find``, which lists the files whose names match ``FILE_PATTERN``,
+    and then ``read`` for each file.
+    """
 
     FILE_PATTERN = r"[ZONFS][0-9]{3}\.txt"
 

@@ -43,7 +43,11 @@ class _SummaryEntry:
 
 
 class Chbmit(Corpus):
-    """The source ``chbmit``: EDF files, with the seizures from their case's summary."""
+    """The source ``chbmit``: EDF files, with the seizures from their case's summary.
+
+    Sharding calls the inherited ``find``, which lists the files whose names match ``FILE_PATTERN``,
+    and then ``read`` for each file.
+    """
 
     FILE_PATTERN = r"(chb[0-9]{2})[a-z]?_([0-9]+)\+?\.edf"
 

@@ -121,6 +121,7 @@ def flag_overrunning_seizures(recording: Recording) -> None:
         event_end = event.onset + event.duration
         overruns = event.onset <= recording_end < event_end - _ROUNDING_SECONDS
         if event.label == "seizure" and overruns:
+            # An event's facts are named values that are stored with it.
             event.facts["doubtful"] = True
             recording.warnings.append(
                 f"The seizure at {event.onset:g} s ends at {event_end:g} s, after the recording "

@@ -29,7 +29,11 @@ _CONTROL_GROUP = re.compile(r"non.?epileptic|normal|healthy|controls?", re.IGNOR
 
 
 class Cuk(Corpus):
-    """The source ``cuk-imhans``: EDF files, with each discharge as a ``spike`` event."""
+    """The source ``cuk-imhans``: EDF files, with each discharge as a ``spike`` event.
+
+    Sharding calls the inherited ``find``, which lists the files whose names match ``FILE_PATTERN``,
+    and then ``read`` for each file.
+    """
 
     FILE_PATTERN = r".+\.edf"
 

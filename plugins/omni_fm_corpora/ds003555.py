@@ -20,7 +20,11 @@ _POSITION_COLUMNS = ["strchannelname", "indstart", "indstop"]
 
 
 class HfoRuns(Bids):
-    """The source ``ds003555-hfo``: the runs in ``derivatives``, with their candidate HFOs."""
+    """The source ``ds003555-hfo``: the runs in ``derivatives``, with their candidate HFOs.
+
+    Sharding calls ``find`` to list the recordings, and then ``read`` for each of them. The base
+    class's ``read`` calls ``find_root`` and ``read_events``. Its ``find`` calls ``is_wanted``.
+    """
 
     def is_wanted(self, path: Path) -> bool:
         """Accept only the runs in ``derivatives``."""

@@ -22,7 +22,11 @@ METADATA_TABLE = "metadata_guineabissau.csv"
 
 
 class GuineaBissau(Corpus):
-    """The source ``guinea-bissau``: CSV files, with the diagnosis from the metadata table."""
+    """The source ``guinea-bissau``: CSV files, with the diagnosis from the metadata table.
+
+    Sharding calls the inherited ``find``, which lists the files whose names match ``FILE_PATTERN``,
+    and then ``read`` for each file.
+    """
 
     FILE_PATTERN = r"signal-([0-9]+)\.csv(\.gz)?"
 

@@ -36,7 +36,11 @@ _INVALID_MARK = -1  # stands for a cell that is neither 0 nor 1
 
 
 class Helsinki(Corpus):
-    """The source ``helsinki``: one EDF file for each infant, with the experts' seizure marks."""
+    """The source ``helsinki``: one EDF file for each infant, with the experts' seizure marks.
+
+    Sharding calls the inherited ``find``, which lists the files whose names match ``FILE_PATTERN``,
+    and then ``read`` for each file.
+    """
 
     FILE_PATTERN = r"eeg([0-9]+)\.edf"
     options: HelsinkiOptions

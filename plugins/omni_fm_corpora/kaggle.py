@@ -21,7 +21,11 @@ from omni_fm_corpora.corpus import Corpus, end_time, read_mat
 
 
 class Kaggle(Corpus):
-    """The source ``kaggle``: intracranial clips of dogs and patients, one in each MAT file."""
+    """The source ``kaggle``: intracranial clips of dogs and patients, one in each MAT file.
+
+    Sharding calls the inherited ``find``, which lists the files whose names match ``FILE_PATTERN``,
+    and then ``read`` for each file.
+    """
 
     FILE_PATTERN = r"(Dog|Patient)_([0-9]+)_(ictal|interictal|test)_segment_([0-9]+)\.mat"
 

@@ -25,6 +25,10 @@ class PaddedSignal:
     Traces whose pieces begin and end at the same times are taken to be simultaneous. The largest
     group of such traces is kept, and all other channels are marked bad.
 
+    ``Signal`` is the platform's interface to an open recording. The platform looks at ``channels``,
+    ``segments``, ``annotations`` and ``warnings``, and then calls ``read`` for the samples of each
+    segment. A channel that is marked bad gets no windows.
+
     Parameters
     ----------
     channels : sequence of Channel
@@ -43,13 +47,17 @@ class PaddedSignal:
         for row, trace in zip(self._values, traces, strict=True):
             row[: len(trace)] = trace
 
+        # One array for each trace, with a row (start, stop) for each of its pieces, in samples.
         pieces = [_find_pieces(trace, sfreq) for trace in traces]
+        # The indices of the traces that are kept.
         simultaneous = _largest_matching_group(pieces, EDGE_TOLERANCE_SECONDS * sfreq)
         if not simultaneous:
             raise InputError("All the patient's channels are constant. Download the files again.")
         # A segment has only the samples that are signal in every kept channel.
         starts = np.max([pieces[position][:, 0] for position in simultaneous], axis=0).tolist()
         ends = np.min([pieces[position][:, 1] for position in simultaneous], axis=0).tolist()
+        # `stored_at` is where a segment begins in `_values`, in seconds. The padding is stored
+        # there too, so it equals the onset.
         self.segments = [
             Segment(onset=start / sfreq, duration=(end - start) / sfreq, stored_at=start / sfreq)
             for start, end in zip(starts, ends, strict=True)
@@ -81,6 +89,7 @@ def _find_pieces(trace: np.ndarray, sfreq: float) -> np.ndarray:
     """Return the start and stop sample of each piece, shape (n_pieces, 2)."""
     is_signal = np.full(len(trace), True)
     equals_next = trace[1:] == trace[:-1]
+    # `runs_of` gives (start, stop) of each run of True that has at least the given length.
     for start, end in runs_of(equals_next, MIN_PADDING_SECONDS * sfreq):
         is_signal[start : end + 1] = False  # n equal pairs span n + 1 samples
     return runs_of(is_signal)

@@ -31,7 +31,11 @@ _UNMAPPED = -1  # in anatomical_mapping.csv, for a label without a lobe or a reg
 
 
 class OmniIeeg(Bids):
-    """The source ``omni-ieeg``: BIDS recordings with their splits, anatomy and detected HFOs."""
+    """The source ``omni-ieeg``: BIDS recordings with their splits, anatomy and detected HFOs.
+
+    Sharding calls ``find`` to list the recordings, and then ``read`` for each of them. The base
+    class's ``read`` calls ``add_metadata`` and ``read_events``.
+    """
 
     def read(self, path: Path) -> Recording:
         """Open one recording, and add the lobe and the region of each channel."""

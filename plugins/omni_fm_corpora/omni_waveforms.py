@@ -27,7 +27,10 @@ _REQUIRED_COLUMNS = ["hfo_waveforms", "edf_file", "detector", "artifact", "spike
 
 
 class OmniWaveforms(OmniIeeg):
-    """The source ``omni-ieeg`` with ``source.waveforms=true``: the annotated HFO candidates."""
+    """The source ``omni-ieeg`` with ``source.waveforms=true``: the annotated HFO candidates.
+
+    Sharding calls ``find`` to list the recordings, and then ``read`` for each of them.
+    """
 
     def find(self) -> Iterator[Path]:
         """List one path for each recording.
@@ -73,11 +76,13 @@ class OmniWaveforms(OmniIeeg):
         duration = len(waveforms[0]) / DERIVATIVES_SFREQ
         onsets = [position * duration for position in range(len(table))]
         signal = ArraySignal(np.concatenate(waveforms), DERIVATIVES_SFREQ, [CHANNEL])
+        # `stored_at` is the seconds of signal stored before a segment.
         signal.segments = [Segment(onset, duration, stored_at=onset) for onset in onsets]
 
         recording = Recording(signal, modality="ieeg")
         self.add_metadata(recording, self.find_root(path), Path(name))
         if table_path.parent.name in ("train", "test"):
+            # A recording's facts are named values that are stored with it.
             recording.facts["split"] = table_path.parent.name
         rows = table.drop_columns("hfo_waveforms").to_pylist()
         for onset, row in zip(onsets, rows, strict=True):

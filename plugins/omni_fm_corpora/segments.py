@@ -22,7 +22,10 @@ CATEGORIES = {0.0: "power-line", 1.0: "artifact", 2.0: "pathological", 3.0: "phy
 
 
 class Segments(Corpus):
-    """The source ``mayo-fnusa``: the segments of one of the two corpora, with their classes."""
+    """The source ``mayo-fnusa``: the segments of one of the two corpora, with their classes.
+
+    Sharding calls ``find`` to list the recordings, and then ``read`` for each of them.
+    """
 
     FILE_PATTERN = r".+\.mat"
     options: SegmentsOptions

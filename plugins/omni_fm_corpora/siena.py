@@ -46,7 +46,11 @@ class _ListEntry:
 
 
 class Siena(Corpus):
-    """The source ``siena``: EDF files, with the seizures from their subject's list."""
+    """The source ``siena``: EDF files, with the seizures from their subject's list.
+
+    Sharding calls the inherited ``find``, which lists the files whose names match ``FILE_PATTERN``,
+    and then ``read`` for each file.
+    """
 
     FILE_PATTERN = r"(PN[0-9]{2})(?:-[0-9.]*)?\.edf"
 

@@ -15,7 +15,11 @@ from omni_fm_corpora.rules import parse_channel_list
 
 
 class SleepIed(Bids):
-    """The source ``sleep-ied``: BIDS recordings, with their discharges on single channels."""
+    """The source ``sleep-ied``: BIDS recordings, with their discharges on single channels.
+
+    Sharding calls ``find`` to list the recordings, and then ``read`` for each of them. The base
+    class's ``read`` calls ``read_events``.
+    """
 
     def read_events(self, path: Path, recording: Recording) -> list[Event]:
         """Return one ``spike`` event for each channel of each discharge."""

@@ -34,6 +34,7 @@ class _Temple(Corpus):
             open_signal(path),
             subject=subject.lower(),
             modality="scalp",
+            # Facts are named values that are stored with the recording.
             facts={"session": session, "order": order},
             subject_facts={"person": f"temple/{subject.lower()}"},
         )

@@ -1,7 +1,8 @@
 """Apply dropout quickly on a CPU.
 
 On a CPU, torch's dropout takes a fifth of a bf16 training step. This module draws fewer random bits
-for the same result. On a GPU, and under ``torch.compile``, it calls torch's dropout.
+than torch does, so its masks are different ones, with nearly the same distribution (see
+``Dropout``). On a GPU, and under ``torch.compile``, it calls torch's dropout.
 """
 
 from typing import Any
@@ -45,7 +46,9 @@ class Dropout(nn.Module):
     """Dropout that draws one random byte for each value, where torch draws eight.
 
     One byte can only give probabilities in steps of 1/256. Each row therefore rounds the
-    probability up or down at random, so that on average each value has the exact probability.
+    probability up or down at random, so that it is right on average over the rows. The values of
+    one row share that rounding, so they are not quite independent. A probability above 255/256 is
+    treated as 255/256 when the mask is drawn.
 
     Parameters
     ----------
@@ -68,7 +71,9 @@ class Dropout(nn.Module):
     def after_relu(self, x: Tensor) -> Tensor:
         """Return ``dropout(relu(x))``.
 
-        This may overwrite ``x``, and in the backward pass also the gradient of the result.
+        This may overwrite ``x``, and in the backward pass also the gradient of the result. So
+        call it only if nothing else needs ``x``, and if the result goes into exactly one layer that
+        computes a new gradient for it, such as a linear layer.
         """
         if not self._uses_fast_path(x):
             return self(functional.relu(x))

@@ -17,12 +17,17 @@ _SMALLEST_SUGGESTED_BAND_HZ = 20
 
 
 class BandDetector(Detector):
-    """The base of the HFO detectors, which all search the band ``filter_freq``."""
+    """The base of the HFO detectors, which all search the band ``filter_freq``.
+
+    The platform calls ``check`` with the sampling rate, and then ``detect`` for each epoch (a
+    stretch of time) of each channel. There, the mask ``sound`` marks the valid samples.
+    """
 
     label = "hfo"
     options: BandOptions
 
     def check(self, sfreq: float) -> None:
+        """Raise an ``InputError`` if the sampling rate is too low for the band."""
         low, high = self.options.filter_freq
         needed_sfreq = 2 * (high + _NYQUIST_MARGIN_HZ)
         if sfreq <= needed_sfreq:
@@ -73,6 +78,7 @@ class Ste(BandDetector):
         self.epoch = options.epoch_len
 
     def detect(self, signal: np.ndarray, sfreq: float, sound: np.ndarray) -> np.ndarray:
+        """Return the start and stop sample of each run of high RMS that has enough peaks."""
         options = self.options
         filtered = band_pass(signal, sfreq, *options.filter_freq)
         rms = moving_rms(filtered, options.rms_window * sfreq)
@@ -111,6 +117,7 @@ class Hilbert(BandDetector):
         self.epoch = options.epoch_len
 
     def detect(self, signal: np.ndarray, sfreq: float, sound: np.ndarray) -> np.ndarray:
+        """Return the start and stop sample of each long enough run of a high envelope."""
         options = self.options
         envelope = band_pass(signal, sfreq, *options.filter_freq, envelope=True)
         above = _above_threshold(envelope, sound, options.sd_thres)

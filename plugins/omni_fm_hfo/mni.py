@@ -39,6 +39,9 @@ _EPSILON = 1e-30  # It avoids a division by zero in a flat segment.
 class Mni(BandDetector):
     """Detect HFOs as energy that is far above the channel's non-rhythmic baseline.
 
+    The platform calls ``check`` with the sampling rate, and then ``detect`` for each epoch (a
+    stretch of time) of each channel. There, the mask ``sound`` marks the valid samples.
+
     Parameters
     ----------
     options : MniOptions

@@ -52,6 +52,9 @@ class Ss2ldClassifier(Classifier):
 
     It also stores the VAE's decoder and the clusters, which ``omni-fm explain`` draws.
 
+    The inherited ``forward`` embeds the windows, and then calls ``classify``. The platform also
+    calls ``classify`` directly, on embeddings that it has cached.
+
     Parameters
     ----------
     encoder : HfoEncoder
@@ -105,6 +108,7 @@ class Ss2ldClassifier(Classifier):
         return self.kinds[clusters], first_margin.abs().minimum(second_margin.abs())
 
     def classify(self, embeddings: Tensor) -> Tensor:
+        """Return the logits of not pathological and pathological, shape (n_events, 2)."""
         if self.uses_head:
             logit = self.head(self.hidden(embeddings).relu())
         else:
@@ -114,6 +118,7 @@ class Ss2ldClassifier(Classifier):
         return torch.cat([torch.zeros_like(logit), logit], dim=1)
 
     def figures(self, examples: Examples) -> Iterator[CaptionedFigure]:
+        """Yield the figures for ``omni-fm explain``: reconstructions, clusters, latent effects."""
         latents = compute_latents(self.encoder, examples)
         yield plot_reconstructions(self.encoder, self.decoder, examples, latents)
         event_kinds, _ = self.assign_clusters(latents)
@@ -124,6 +129,9 @@ class Ss2ldClassifier(Classifier):
 class Ss2ld(Adapter):
     """Learn which HFOs are pathological from a pretrained VAE and the resected channels.
 
+    For each fold (one split of the data), fine-tuning calls ``build`` and then ``fit``. Loading a
+    saved model calls only ``build``.
+
     Parameters
     ----------
     options : Ss2ldOptions
@@ -133,6 +141,7 @@ class Ss2ld(Adapter):
         self.options = options
 
     def build(self, encoder: Encoder, classes: int) -> Classifier:
+        """Return an unfitted ``Ss2ldClassifier``. The task must have two classes."""
         if classes != 2:
             raise InputError(
                 "The adapter ss2ld needs a task with two classes, such as hfo-outcome."
@@ -140,6 +149,7 @@ class Ss2ld(Adapter):
         return Ss2ldClassifier(require_hfo_encoder(encoder, "The adapter ss2ld"), self.options)
 
     def fit(self, classifier: Classifier, fitting: Fitting) -> None:
+        """Cluster the events' latents and, with the option ``distil``, train the head on them."""
         assert isinstance(classifier, Ss2ldClassifier)
         vae = fitting.pretrained
         if not isinstance(vae, Vae):

@@ -31,6 +31,9 @@ _VALIDATION_BETA = 0.5
 class Vae(Objective):
     """Train the encoder as a β-VAE of HFO events, with a β that adjusts itself.
 
+    Pretraining calls ``load_pretrained`` once. In each step it then calls ``forward`` for the loss,
+    and ``adjust`` afterwards.
+
     Parameters
     ----------
     options : VaeOptions
@@ -57,6 +60,7 @@ class Vae(Objective):
         self.register_buffer("beta", torch.tensor(options.beta))
 
     def load_pretrained(self) -> None:
+        """Load the perceptual loss's weights, if it is used. Pretraining calls this first."""
         if isinstance(self.distance, PerceptualLoss):
             self.distance.load_weights(self.options.weights)
 
@@ -84,5 +88,6 @@ class Vae(Objective):
         return torch.tensor(values, device=self.beta.device)
 
     def figures(self, examples: Examples) -> Iterator[CaptionedFigure]:
+        """Yield a figure of events and their reconstructions, for ``omni-fm explain``."""
         latents = compute_latents(self.encoder, examples)
         yield plot_reconstructions(self.encoder, self.decoder, examples, latents)

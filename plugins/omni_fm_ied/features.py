@@ -29,6 +29,8 @@ FEATURE_NAMES = (
 
 _WAVELET_LEVELS = 5
 _WAVELET_TAPS = 8  # the filter length of db4
+# PyWavelets allows floor(log2(n_samples / (taps - 1))) levels before edge effects reach every
+# coefficient. This is that formula solved for n_samples, and gives 224.
 _MIN_SAMPLES = (_WAVELET_TAPS - 1) * 2**_WAVELET_LEVELS
 _N_CHANNEL_STATISTICS = 4
 _PAPER_SAMPLES = 250
@@ -44,12 +46,12 @@ def ied_features(windows: np.ndarray, channel_statistics: np.ndarray) -> np.ndar
         Signal in µV.
     channel_statistics : ndarray, shape (n_windows, 4)
         For each window, four statistics of the whole channel that it comes from: the mean, SD and
-        peak-to-peak amplitude in µV, and the kurtosis.
+        peak-to-peak amplitude in µV, and Pearson's kurtosis (3 for a normal distribution).
 
     Returns
     -------
     ndarray, shape (n_windows, 14)
-        The columns are in the order of ``FEATURE_NAMES``.
+        The columns are in the order of ``FEATURE_NAMES``. Both kurtosis features are Pearson's.
     """
     mean, sd, channel_peak_to_peak, channel_kurtosis = channel_statistics.astype(np.float64).T
     z_scores = (windows - mean[:, None]) / sd[:, None]
@@ -61,7 +63,7 @@ def ied_features(windows: np.ndarray, channel_statistics: np.ndarray) -> np.ndar
     columns = [
         np.ptp(z_scores, axis=1),
         *classic.values(),
-        channel_peak_to_peak / sd,
+        channel_peak_to_peak / sd,  # the peak-to-peak amplitude of the z-scored channel
         channel_kurtosis,
         *(energies[level].std(axis=1, ddof=1) for level in _SD_LEVELS),
         *(energies[level].mean(axis=1) for level in _MEAN_LEVELS),
@@ -70,7 +72,7 @@ def ied_features(windows: np.ndarray, channel_statistics: np.ndarray) -> np.ndar
 
 
 def _teager_kaiser_energy(x: np.ndarray) -> np.ndarray:
-    """Compute ``x[n]**2 - x[n - 1] * x[n + 1]`` along each row."""
+    """Compute ``x[n]**2 - x[n - 1] * x[n + 1]``, which grows with amplitude and frequency."""
     return x[:, 1:-1] ** 2 - x[:, :-2] * x[:, 2:]
 
 

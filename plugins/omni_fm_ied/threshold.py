@@ -27,7 +27,11 @@ _MIN_SFREQ_OVER_CUTOFF = 2.2
 
 
 class ThresholdDetector(Detector):
-    """Find spikes in one channel, by thresholds on its envelope, amplitude and gradient."""
+    """Find spikes in one channel, by thresholds on its envelope, amplitude and gradient.
+
+    The platform calls ``check`` with the sampling rate, and then ``detect`` for each epoch (a
+    stretch of time) of each channel. There, the mask ``sound`` marks the valid samples.
+    """
 
     label = "spike"
 
@@ -85,6 +89,9 @@ class ThresholdBaseline(Baseline):
 
     The detector needs a long signal, so the windows of each channel are joined again. A window is
     positive if it contains the middle of a detected spike.
+
+    Fine-tuning calls ``fit``, then ``predict_proba`` to score, and ``dumps`` to save the baseline
+    with the model. ``omni-fm evaluate`` calls ``loads`` and then ``predict_proba``.
     """
 
     def __init__(self, options: ThresholdOptions) -> None:

@@ -29,6 +29,9 @@ class TreeClassifier(Classifier):
     The trees are stored in four tables of shape (n_trees, n_nodes). Node 0 is the root. A leaf has
     an infinite threshold and is its own left child, so a window that reaches a leaf stays there.
 
+    The inherited ``forward`` embeds the windows, and then calls ``classify``. The platform also
+    calls ``classify`` directly, on embeddings that it has cached.
+
     Attributes
     ----------
     feature : Tensor
@@ -93,7 +96,11 @@ class TreeClassifier(Classifier):
 
 
 class LightGBMAdapter(Adapter):
-    """Fit boosted trees to the frozen encoder's embeddings, for a task with two classes."""
+    """Fit boosted trees to the frozen encoder's embeddings, for a task with two classes.
+
+    For each fold (one split of the data), fine-tuning calls ``build`` and then ``fit``. Loading a
+    saved model calls only ``build``.
+    """
 
     def __init__(self, options: TreeOptions) -> None:
         self.options = options

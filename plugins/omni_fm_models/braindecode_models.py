@@ -74,7 +74,10 @@ def _build_bridge(
     class_name: str, options: ConvolutionalOptions, shape: WindowShape, **arguments: Any
 ) -> Bridge:
     bridge_options = BridgeOptions(
-        network=class_name, arguments=arguments, microvolts=options.microvolts
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
+        network=class_name,
+        arguments=arguments,
+        microvolts=options.microvolts,
     )
     remedy = "Shard longer windows, or choose another encoder."
     encoder = Bridge(bridge_options, shape, remedy)

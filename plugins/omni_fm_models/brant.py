@@ -97,6 +97,8 @@ class Brant(MaskableEncoder):
     """Encode windows of a fixed length and a fixed number of channels with Brant.
 
     The embedding is the mean of the final states over all channels and patches.
+
+    ``forward`` encodes whole windows. A masked pretraining objective calls ``encode_masked``.
     """
 
     def __init__(self, options: BrantOptions, shape: WindowShape) -> None:

@@ -75,6 +75,7 @@ class Bridge(Encoder):
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
         """Encode (batch, channels, time) in µV. The embedding is also the only token."""
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         scaled = standardised(signals, self.options.microvolts)
         return as_one_token(self.network(scaled, **self._forward_arguments))
 

@@ -101,6 +101,7 @@ class Clap(Encoder):
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
         """Encode (batch, 1, time) in µV. Each position in the last feature map gives one token."""
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         waveforms = standardised(signals, self.options.microvolts)[:, 0]
         spectrograms = self.log_mel(waveforms)[:, None]  # (batch, 1, frames, mels)
         # The tower stretches a short spectrogram to fill its image, but refuses a long one.

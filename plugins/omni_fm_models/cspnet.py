@@ -101,6 +101,7 @@ class CspNet(Encoder):
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
         """Encode (batch, channels, time) in µV. The tokens and the embedding are EEGNet's."""
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         scaled = standardised(signals, self.options.microvolts)
         # The filters cancel large slow waves, and 16 bits are not precise enough for that.
         with torch.autocast(signals.device.type, enabled=False):

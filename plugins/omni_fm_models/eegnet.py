@@ -48,6 +48,7 @@ class EEGNet(Encoder):
         require_samples(shape, _FIRST_POOL * _SECOND_POOL)
         f1 = options.filters
         f2 = options.filters * options.depth
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         self.microvolts = options.microvolts
         self.dim = f2 * _count_output_steps(shape.samples, options.kernel)
         self.needs = InputNeeds(channels=shape.channels, samples=shape.samples)

@@ -26,6 +26,7 @@ class LstmAttention(Encoder):
 
     def __init__(self, options: LstmAttentionOptions, shape: WindowShape) -> None:
         super().__init__()
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         self.microvolts = options.microvolts
         self.crop = Crop(options.crop, shape)
         self.needs = self.crop.needs

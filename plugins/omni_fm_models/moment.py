@@ -29,6 +29,8 @@ class Moment(MaskableEncoder):
     """Encode a single-channel window of any whole number of patches with MOMENT.
 
     The embedding is the mean of the patches' final states.
+
+    ``forward`` encodes whole windows. A masked pretraining objective calls ``encode_masked``.
     """
 
     uses_mask_token = True
@@ -72,6 +74,7 @@ class Moment(MaskableEncoder):
 
         # Standardise again, so that the mean and SD reveal nothing about the masked patches.
         patches = patches - _mean_of_visible(patches, is_visible)
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         if not self.options.microvolts:
             visible_sd = _mean_of_visible(patches**2, is_visible).sqrt()
             patches = patches / visible_sd.clamp(min=_MIN_VISIBLE_SD)

@@ -3,6 +3,12 @@
 An event model classifies a short window around one high-frequency oscillation. A segment model
 classifies a minute of one channel. The defaults give a model's full size, and ``TINY`` holds the
 values for ``model.preset=tiny``.
+
+- ``Size`` and ``Count`` are whole numbers of at least 1. ``Positive`` is a number above 0,
+  and ``Dropout`` is a probability below 1.
+- ``ScaledOptions`` adds the option ``microvolts``, a fixed scale in µV that each centred window is
+  divided by. Its default, None, z-scores each window instead.
+- ``ConvolutionalOptions`` is the same, with a default of 10 µV.
 """
 
 from typing import Any, ClassVar, Literal, Self
@@ -22,7 +28,7 @@ from omni_fm_models.options import (
     Size,
 )
 
-EVENT_SECONDS = 0.57  # how much signal the paper's event models see, centred on the event
+EVENT_SECONDS = 0.57  # how much signal Omni-iEEG's event models see, centred on the event
 
 
 class MorletResNetOptions(EncoderOptions):
@@ -98,7 +104,9 @@ class TimesNetOptions(ScaledOptions):
     )
     layers: Count = Field(2, description="The number of TimesNet blocks.")
     periods: Count = Field(
-        3, description="How many of a window's strongest periods each block uses (k in the paper)."
+        3,
+        description="How many of a window's strongest periods each block uses (k in the TimesNet "
+        "paper).",
     )
     kernels: int = Field(
         6,
@@ -124,7 +132,13 @@ class SeegNetOptions(ConvolutionalOptions):
 
 
 class ClapOptions(ScaledOptions):
-    """Options of the segment model ``clap``."""
+    """Options of the segment model ``clap``.
+
+    CLAP (contrastive language-audio pretraining) is a model of sound, whose audio encoder is used
+    here on a spectrogram of the EEG. Some CLAP checkpoints have *fusion* layers, which combine
+    several excerpts of a long sound. Those layers are not used here, but such checkpoints were
+    trained with a different mel filter bank.
+    """
 
     TINY: ClassVar[dict[str, Any]] = {
         "width": 8,

@@ -27,6 +27,8 @@ class PatchTST(MaskableEncoder):
 
     The embedding is the final state of the class token if there is one, and otherwise the mean of
     the patches' final states.
+
+    ``forward`` encodes whole windows. A masked pretraining objective calls ``encode_masked``.
     """
 
     def __init__(self, options: PatchTSTOptions, shape: WindowShape) -> None:

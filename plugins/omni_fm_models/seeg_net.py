@@ -86,9 +86,10 @@ class SeegNet(Encoder):
         super().__init__()
         n_maps = len(BRANCH_KERNELS) * options.width
         lstm_width = 2 * options.width
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         self.microvolts = options.microvolts
         self.dim = 2 * lstm_width  # both directions
-        self.needs = InputNeeds()
+        self.needs = InputNeeds()  # the defaults: one channel, any length, a trained sampling rate
         self.branches = Branches(options.width, options.dropout)
         self.excitation = ResidualExcitation(n_maps)
         self.lstm = Lstm(n_maps, lstm_width, options.dropout)

@@ -120,6 +120,7 @@ class TimesNet(Encoder):
 
     def __init__(self, options: TimesNetOptions, shape: WindowShape) -> None:
         super().__init__()
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         self.microvolts = options.microvolts
         self.crop = Crop(options.crop, shape)
         # A sequence of n samples has only n // 2 frequencies to choose the periods from.

@@ -18,17 +18,23 @@ class TinySleepNet(Encoder):
     """Encode a single-channel window of any length with TinySleepNet.
 
     The embedding is the LSTM's state at the last time step.
+
+    ``options.width`` is the number of filters in each convolution, and the LSTM's hidden size.
+    ``shape`` describes the training windows, and only its sampling rate is used. ``dim`` tells the
+    platform the size of the embedding.
     """
 
     def __init__(self, options: TinySleepNetOptions, shape: WindowShape) -> None:
         super().__init__()
         width = options.width
+        # `microvolts` is a fixed scale to divide by. With None, each window is z-scored.
         self.microvolts = options.microvolts
         self.dim = width
-        self.needs = InputNeeds()
+        self.needs = InputNeeds()  # the defaults: one channel, any length, a trained sampling rate
         # The first kernel is half a second long, and moves in steps of 1/16 s.
         first_kernel = max(1, int(shape.sfreq / 2))
         first_stride = max(1, int(shape.sfreq / 16))
+        # The kernel sizes and pooling sizes below are in time steps.
         self.first = nn.Sequential(
             *_convolution_block(1, width, first_kernel, first_stride),
             nn.MaxPool1d(8, ceil_mode=True),
@@ -44,10 +50,13 @@ class TinySleepNet(Encoder):
         self.lstm = Lstm(width, width, options.dropout, bidirectional=False)
 
     def forward(self, signals: Tensor, sfreq: Tensor) -> Encoded:
-        """Encode (batch, 1, time) in µV. Each step of the LSTM gives one token."""
+        """Encode (batch, 1, time) in µV. Each step of the LSTM gives one token.
+
+        ``sfreq`` is not used, because the platform first resamples to a rate that was trained on.
+        """
         scaled = standardised(signals, self.microvolts)
-        maps = self.second(self.first(scaled))
-        states = self.lstm(rearrange(maps, "batch map time -> batch time map"))
+        feature_maps = self.second(self.first(scaled))
+        states = self.lstm(rearrange(feature_maps, "batch map time -> batch time map"))
         return Encoded(tokens=states, embedding=states[:, -1])
 
     def layers(self) -> list[nn.Module]:

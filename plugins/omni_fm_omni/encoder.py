@@ -161,6 +161,7 @@ class Omni(Encoder):
         return Encoded(tokens=states * present, embedding=mean_over_frames(states, present))
 
     def fix_sfreq(self, sfreq: float) -> None:
+        """Make ``forward`` use this sampling rate for every window. ONNX export calls this."""
         self.fixed_sfreq = sfreq
 
     def layers(self) -> list[nn.Module]:

@@ -199,6 +199,7 @@ class Omni2(Encoder):
         ]
 
     def fix_sfreq(self, sfreq: float) -> None:
+        """Make ``forward`` use this sampling rate for every window. ONNX export calls this."""
         self.fixed_sfreq = sfreq
 
     def layers(self) -> list[nn.Module]:

@@ -13,12 +13,16 @@ Only the good channels of interictal recordings are used, and a recording must b
 Hz and last 62 s or more. A subject's resection ratio is the resected channels' share of all that
 subject's scores. If the scores are right, a high ratio predicts freedom from seizures.
 
-A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
-stored windows. ``tables.index`` has one row for each window. ``fact`` looks up a column of another
-table for each window, or for each of the rows that it is given. ``flag`` does the same for a
-yes-or-no column, and returns 1, 0 or NaN. In ``Labels``, ``scored`` marks the windows that get a
-prediction in a test, and ``rates`` lists the channels whose events per minute are scored. A
-channel's ``left_out`` is null unless the channel was excluded from the shard set.
+A task gives each window a class. It gets the ``tables`` that describe the stored windows (the shard
+sets).
+
+- ``tables.index`` has one row for each window.
+- ``fact`` looks up a column of another table for each window, or for each of the rows that it is
+  given. ``flag`` does the same for a yes-or-no column, and returns 1, 0 or NaN.
+- In ``Labels``, ``scored`` marks the windows that get a prediction in a test, and ``rates`` lists
+  the channels whose events per minute are scored.
+- A channel's ``left_out`` holds the reason why it was excluded from the shard set, and is null if
+  it is used. Its ``stored_sfreq`` is the sampling rate in the original file.
 """
 
 import numpy as np
@@ -93,11 +97,15 @@ def is_centred_on_event(tables: Tables) -> pd.Series:
 
 
 class ChannelTask(Task):
-    """Base class of the tasks that score channels, and compare the scores with the surgery."""
+    """Base class of the tasks that score channels, and compare the scores with the surgery.
 
-    unit = CHANNEL_UNIT
-    headline = "auc"
-    shows_test_threshold = True
+    The platform calls ``label`` before it splits the data. In a test, it calls ``summarise`` with
+    the predictions, and then ``metrics`` with that summary.
+    """
+
+    unit = CHANNEL_UNIT  # what is scored as one item
+    headline = "auc"  # the metric by which models are compared
+    shows_test_threshold = True  # also report scores at a threshold chosen on the test set
 
     def summarise(self, predictions: pd.DataFrame, tables: Tables) -> pd.DataFrame:
         """Compute each subject's resection ratio.
@@ -148,7 +156,7 @@ class ChannelsByProbability(ChannelTask):
     """The task ``omni-channel``: a channel's score is the mean probability of its windows."""
 
     def __init__(self, options: IgnoreOptions) -> None:
-        self.ignored_labels = options.ignore or ()
+        self.ignored_labels = options.ignore or ()  # the time of these events is left out
 
     def label(self, tables: Tables) -> Labels:
         """Give each window its channel's label. Only a recording's whole minutes are used."""

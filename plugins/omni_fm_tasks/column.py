@@ -21,12 +21,15 @@ _TABLE_NAMES = ("channels", "recordings", "subjects")
 
 
 class Column(Task):
-    """The task ``column``: each value of a column is a class."""
+    """The task ``column``: each value of a column is a class.
+
+    The platform calls ``label`` before it splits the data.
+    """
 
     def __init__(self, options: ColumnOptions) -> None:
         self.options = options
-        self.unit = UNITS[options.unit]
-        self.ignored_labels = options.ignore or ()
+        self.unit = UNITS[options.unit]  # what is scored as one item
+        self.ignored_labels = options.ignore or ()  # the time of these events is left out
 
     def label(self, tables: Tables) -> Labels:
         """Give each window the class of its value, or -1 if it is missing or is not a class."""
@@ -56,6 +59,7 @@ class Column(Task):
         return Labels(
             classes,
             pd.Index(classes).get_indexer(window_values.astype(object)),  # -1 if not a class
+            # `on_all_channels` means that events come from the mean over the channels.
             on_all_channels=table_name != "channels",
         )
 

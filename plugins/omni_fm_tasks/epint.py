@@ -25,14 +25,17 @@ from omni_fm_tasks.overlap import SelectedEvents
 
 
 class EpiNTTask(Task):
-    """Base class of the EpiNT tasks, which are compared by their F1 score."""
+    """Base class of the EpiNT tasks, which are compared by their F1 score.
 
-    headline = "f1"
+    The platform calls ``label`` before it splits the data.
+    """
+
+    headline = "f1"  # the metric by which models are compared
 
     def __init__(self, options: EpiNTOptions) -> None:
         self.options = options
-        self.unit = UNITS[options.unit]
-        self.ignored_labels = options.ignore or ()
+        self.unit = UNITS[options.unit]  # what is scored as one item
+        self.ignored_labels = options.ignore or ()  # the time of these events is left out
         self.follows_released_code = options.definition == "released"
 
     def swap_classes_if_released(self, labels: Labels) -> Labels:
@@ -84,6 +87,7 @@ class _Detection(EpiNTTask):
         return Labels(
             ["background", class_name],
             np.where(usable & is_clear, is_positive, -1),
+            # `on_all_channels` means that events come from the mean over the channels.
             on_all_channels=selected.on_all_channels,
             notes=selected.notes,
         )

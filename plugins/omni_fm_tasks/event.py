@@ -19,12 +19,15 @@ from omni_fm_tasks.overlap import SelectedEvents, is_seizure_label
 
 
 class Events(Task):
-    """The task ``event``: each of the chosen event labels is a class."""
+    """The task ``event``: each of the chosen event labels is a class.
+
+    The platform calls ``label`` before it splits the data.
+    """
 
     def __init__(self, options: EventOptions) -> None:
         self.options = options
-        self.unit = UNITS[options.unit]
-        self.ignored_labels = options.ignore or ()
+        self.unit = UNITS[options.unit]  # what is scored as one item
+        self.ignored_labels = options.ignore or ()  # the time of these events is left out
 
     def label(self, tables: Tables) -> Labels:
         """Label the windows. Classes whose names mean a seizure are also scored as events."""
@@ -59,6 +62,7 @@ class Events(Task):
             np.where(selected.is_annotated, targets, -1),
             scored=scored,
             findings=options.labels,
+            # `on_all_channels` means that events come from the mean over the channels.
             on_all_channels=selected.on_all_channels,
             seizures=seizures,
             notes=selected.notes,

@@ -23,14 +23,18 @@ _MAX_EPOCH_SECONDS = 1.0
 
 
 class Ied(Task):
-    """The task ``ied``: whether an epoch holds the peak of a discharge."""
+    """The task ``ied``: whether an epoch holds the peak of a discharge.
 
-    unit = Unit("epoch")
-    headline = "balanced_f1"
+    The platform calls ``label`` before it splits the data. In a test, it calls ``summarise`` with
+    the predictions, and then ``metrics`` with that summary.
+    """
+
+    unit = Unit("epoch")  # what is scored as one item
+    headline = "balanced_f1"  # the metric by which models are compared
 
     def __init__(self, options: IedOptions) -> None:
         self.options = options
-        self.ignored_labels = options.ignore or ()
+        self.ignored_labels = options.ignore or ()  # the time of these events is left out
 
     def label(self, tables: Tables) -> Labels:
         """Label the epochs. Those that overlap a mark but miss its peak are left out (-1)."""

@@ -36,12 +36,15 @@ _ANATOMY_COLUMNS = {5: "lobe", 12: "region"}  # by the number of classes
 
 
 class Hfo(Task):
-    """The task ``omni-hfo``: whether a candidate is an artifact, an HFO, or an HFO with a spike."""
+    """The task ``omni-hfo``: whether a candidate is an artifact, an HFO, or an HFO with a spike.
 
-    unit = Unit("event")
+    The platform calls ``label`` before it splits the data.
+    """
+
+    unit = Unit("event")  # what is scored as one item
 
     def __init__(self, options: IgnoreOptions) -> None:
-        self.ignored_labels = options.ignore or ()
+        self.ignored_labels = options.ignore or ()  # the time of these events is left out
 
     def label(self, tables: Tables) -> Labels:
         """Label each window by the ``kind`` of the event that it is centred on."""
@@ -87,7 +90,7 @@ class _StateTask(Task):
     """
 
     unit = Unit("one-minute multi-channel window", ("recording", "onset"), seconds=60)
-    shows_test_threshold = True
+    shows_test_threshold = True  # also report scores at a threshold chosen on the test set
     NAME: ClassVar[str]
     STATE_COLUMN: ClassVar[str]  # the fact of the recordings whose values are the classes
     CLASSES: ClassVar[list[str]]
@@ -120,6 +123,7 @@ class _StateTask(Task):
             self.CLASSES,
             np.where(in_whole_minutes(tables), targets, -1),
             split=split,
+            # `on_all_channels` means that events come from the mean over the channels.
             on_all_channels=True,
             notes=notes,
         )

@@ -9,12 +9,15 @@ normal. Each event takes its channel's label as a weak label. A subject's resect
 share of the pathological events that lie in resected channels, and a logistic regression predicts
 the outcome from it.
 
-A task gives each window a class. It gets the ``tables`` that describe the shard sets, which are the
-stored windows. ``tables.index`` has one row for each window. ``fact`` looks up a column of another
-table for each window, or for each of the rows that it is given. ``flag`` does the same for a
-yes-or-no column, and returns 1, 0 or NaN. A target is 1 for pathological, 0 for normal, and -1 for
-no label. In ``Labels``, ``scored`` marks the windows that get a prediction in a test, and ``rates``
-lists the channels whose events per minute are scored.
+A task gives each window a class. It gets the ``tables`` that describe the stored windows (the shard
+sets).
+
+- ``tables.index`` has one row for each window.
+- ``fact`` looks up a column of another table for each window, or for each of the rows that it is
+  given. ``flag`` does the same for a yes-or-no column, and returns 1, 0 or NaN.
+- A target is 1 for pathological, 0 for normal, and -1 for no label.
+- In ``Labels``, ``scored`` marks the windows that get a prediction in a test, and ``rates`` lists
+  the channels whose events per minute are scored.
 """
 
 import numpy as np
@@ -48,10 +51,18 @@ _INTERCEPT = "outcome_intercept"
 
 
 class Outcome(ChannelTask):
-    """The task ``hfo-outcome``: classify HFOs so that their locations predict the outcome."""
+    """The task ``hfo-outcome``: classify HFOs so that their locations predict the outcome.
 
-    headline = "outcome_auc"
-    shows_test_threshold = False
+    The platform calls ``label`` before it splits the data. After the model is fitted, it calls
+    ``summarise`` on the training and validation subjects, and gives the result to ``learn``. In a
+    test, it calls ``summarise`` on the test subjects, and gives the result to ``metrics``.
+
+    With the option ``learn_from=channels``, the model trains on the weak labels. Otherwise it
+    trains on annotated events, whose ``kind`` says whether they are an HFO with a spike.
+    """
+
+    headline = "outcome_auc"  # the metric by which models are compared
+    shows_test_threshold = False  # report no scores at a threshold chosen on the test set
 
     def __init__(self, options: OutcomeOptions) -> None:
         self.learns_from_channels = options.learn_from == "channels"
@@ -60,23 +71,29 @@ class Outcome(ChannelTask):
         """Label the events to train on, and list the channels whose event rates are scored."""
         require_facts(tables, "channels", "resection")
         require_facts(tables, "subjects", "outcome")
-        is_event = is_centred_on_event(tables)
+        window_is_event = is_centred_on_event(tables)
         annotated_targets = targets_from_annotations(tables)
-        if not is_event.any():
+        if not window_is_event.any():
             raise InputError(NO_DETECTED_EVENTS)
         if not self.learns_from_channels:
             _check_annotations(tables, annotated_targets)
 
         channels = _label_channels(tables)
-        # An annotated clip whose channel has no known resection is only for training. Its
-        # recording gives no event rate.
-        has_resection = flag(tables, "channels", "resection").notna()
-        counts_for_rate = is_event & (annotated_targets.isna() | has_resection)
-        usable = tables.channels["left_out"].isna() & is_interictal(tables, tables.channels)
-        recordings_with_events = tables.index.loc[counts_for_rate, RECORDING_KEYS].drop_duplicates()
-        channels = channels[usable].merge(recordings_with_events)
 
-        channel_targets = targets_from_channels(tables, channels).where(is_event)
+        # Find the recordings that get event rates. These masks have one value for each window.
+        # Some corpora give annotated events as short excerpts, with no resection for their
+        # channels. Such events are only for training, and their recordings get no event rate.
+        window_has_resection = flag(tables, "channels", "resection").notna()
+        window_is_counted = window_is_event & (annotated_targets.isna() | window_has_resection)
+        counted_recordings = tables.index.loc[window_is_counted, RECORDING_KEYS].drop_duplicates()
+
+        # Keep the usable channels of those recordings. These masks have one value for each channel.
+        # `left_out` holds the reason why a channel was not sharded, and is null if it was.
+        channel_is_sharded = tables.channels["left_out"].isna()
+        channel_is_usable = channel_is_sharded & is_interictal(tables, tables.channels)
+        channels = channels[channel_is_usable].merge(counted_recordings)
+
+        channel_targets = targets_from_channels(tables, channels).where(window_is_event)
         targets = channel_targets if self.learns_from_channels else annotated_targets
         return Labels(
             CLASSES,
@@ -109,7 +126,10 @@ class Outcome(ChannelTask):
         channels = predictions.join(n_detected, on=CHANNEL_KEYS).assign(
             n_pathological=predictions["rate"] * minutes
         )
-        # The base class adds up the column `rate`, so it is given the counts under that name.
+        # The base class computes each subject's resection ratio: the sum of the column `rate` over
+        # the resected channels, divided by its sum over all channels (1 if that sum is 0, and NaN
+        # without a resection). It also looks up `outcome`. The ratio here is one of numbers of
+        # events, so the column `rate` is filled with counts for this call.
         summary = super().summarise(channels.assign(rate=channels["n_pathological"]), tables)
 
         kept_channels = channels[flag(tables, "channels", "resection", channels) == 0]
@@ -124,7 +144,11 @@ class Outcome(ChannelTask):
         )
 
     def learn(self, subjects: pd.DataFrame) -> dict[str, float]:
-        """Fit the regression of the outcome on the resection ratio, if both outcomes occur."""
+        """Fit the regression of the outcome on the resection ratio, if both outcomes occur.
+
+        ``subjects`` is the result of ``summarise``. Return the slope and the intercept, or an empty
+        dict if no regression can be fitted.
+        """
         operated = subjects.dropna(subset=["resection_ratio", "outcome"])
         if operated["outcome"].nunique() < 2:
             return {}
@@ -135,7 +159,9 @@ class Outcome(ChannelTask):
     def metrics(self, subjects: pd.DataFrame) -> dict[str, float | str]:
         """Score the predicted outcomes, and average the specificity over the subjects.
 
-        For ``outcome_f1``, the positive class is a subject who still has seizures after surgery.
+        ``subjects`` is the result of ``summarise``. For ``outcome_f1``, the positive class is a
+        subject who still has seizures after surgery. The base class adds ``outcome_auc``, the area
+        under the ROC curve of the resection ratio as a predictor of the outcome.
         """
         outcome = subjects["outcome"].to_numpy()
         predicted_outcome = subjects["predicted_outcome"].to_numpy()
@@ -145,18 +171,22 @@ class Outcome(ChannelTask):
         predicted_seizures = predicted_outcome[both_known] == 0
 
         # A metric that cannot be computed keeps its reason in place of a number.
+        no_predictions = "the metric needs operated test subjects, and both outcomes in training."
         scores: dict[str, float | str] = {
-            "outcome_accuracy": (
-                "the metric needs operated test subjects, and both outcomes in training."
-            ),
-            "outcome_f1": "no test subject has seizures after surgery, or is expected to.",
+            "outcome_accuracy": no_predictions,
+            "outcome_f1": no_predictions,
             "event_specificity": "no seizure-free test subject has an event in a kept channel.",
         }
         if both_known.any():
             scores["outcome_accuracy"] = (has_seizures == predicted_seizures).mean()
+            scores["outcome_f1"] = (
+                "no test subject with a known and a predicted outcome has seizures after surgery, "
+                "or is predicted to."
+            )
         if (has_seizures | predicted_seizures).any():
-            n_correct = (has_seizures & predicted_seizures).sum()
-            scores["outcome_f1"] = 2 * n_correct / (has_seizures.sum() + predicted_seizures.sum())
+            n_true_positives = (has_seizures & predicted_seizures).sum()
+            n_actual_and_predicted = has_seizures.sum() + predicted_seizures.sum()
+            scores["outcome_f1"] = 2 * n_true_positives / n_actual_and_predicted
         if np.isfinite(specificity).any():
             scores["event_specificity"] = np.nanmean(specificity)
         return super().metrics(subjects) | scores

@@ -30,6 +30,8 @@ class Prediction(EpiNTTask):
     """The task ``seizure-prediction``: preictal against interictal.
 
     With ``definition=released``, it is preictal against the seizure itself, as in EpiNT's code.
+
+    The platform calls ``label`` before it splits the data.
     """
 
     options: PredictionOptions
@@ -62,6 +64,7 @@ class Prediction(EpiNTTask):
                     "windows must also be that far from their ends."
                 )
         targets = np.where(seizures.is_annotated, targets, -1)
+        # `on_all_channels` means that events come from the mean over the channels.
         return Labels(classes, targets, on_all_channels=True, notes=notes + seizures.notes)
 
     def _targets_by_distance(

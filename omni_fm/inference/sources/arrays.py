@@ -37,6 +37,9 @@ class _Windows(NamedTuple):
 class ArraySource(WindowSource):
     """Check the user's windows, and offer them to the model's ``Transform`` as one batch.
 
+    The transform calls ``reference_batches`` if the model is calibrated on each subject, and then
+    ``channel_statistics`` if the model needs statistics of a window's whole channel.
+
     Parameters
     ----------
     config : ModelConfig
@@ -93,9 +96,11 @@ class ArraySource(WindowSource):
             self.notes += _check_reference(self.batch.signals, self._reference.signals)
 
     def channel_statistics(self, keys: np.ndarray) -> np.ndarray:
+        """Return the mean, SD, peak-to-peak and kurtosis of all of ``x``, once for each window."""
         return self._statistics[keys]
 
     def reference_batches(self, subject: int) -> list[SourceBatch]:
+        """Return the windows to calibrate on, as one batch. They count as one subject's."""
         return [self._reference]
 
     @cached_property
@@ -126,6 +131,7 @@ def _read_epochs(epochs: Any, transform: Transform, modality: Modality | None) -
     channels, modality = select_channels(
         recording, Preprocessing.model_construct(modality=modality), warnings=[]
     )
+    # `left_out` holds the reason why a channel is not used, and is None if it is used.
     usable_channels = [channel for channel in channels if not channel.left_out]
     if not usable_channels:
         reasons = listing(sorted({str(channel.left_out) for channel in channels}))

@@ -129,6 +129,7 @@ def _require_microvolts(prepared: PreparedRecording) -> None:
 
 
 def _summary(prepared: PreparedRecording, transform: Transform) -> InputSummary:
+    # A recording's facts are the named values that its source states about it.
     lowpass = prepared.recording.facts.get(LOWPASS)  # the low-pass that an MNE object reports
     return InputSummary(
         modality=prepared.settings.modality,

@@ -30,6 +30,9 @@ from omni_fm.signals.windows import Windows, cut_windows
 class RecordingSource(WindowSource):
     """The windows of one recording.
 
+    The transform calls ``reference_batches`` if the model is calibrated on each subject, and then
+    ``channel_statistics`` if the model needs statistics of a window's whole channel.
+
     Parameters
     ----------
     transform : Transform

@@ -31,6 +31,7 @@ class RecordingChannels(NamedTuple):
 
 def channels_by_recording(shards: ShardSet, selected: np.ndarray) -> Iterator[RecordingChannels]:
     """Yield the channels of each selected recording, without those that sharding left out."""
+    # `left_out` holds the reason why a channel is not used, and is null if it is used.
     stored_channels = shards.channels[shards.channels["left_out"].isna()]
     names = stored_channels.groupby(["dataset", "recording"])["channel"].agg(list)
     recordings = shards.recordings.loc[selected, ["dataset", "recording", "modality"]]

@@ -4,11 +4,11 @@ A *shard set* is a stored collection of windows. Its *index* is a table with one
 window, and ``rows`` are row numbers in it. On disk, the windows of a recording are grouped in
 *blocks*.
 
-The recordings may differ in their number of channels, window length and sampling rate. Windows are
-therefore grouped by this *format*, and each group goes through the ``Transform`` separately. The
-transform resamples the windows. For some models it also *calibrates* them: it adapts them using
-*reference* windows of the same subject, for example by whitening. A *layout* is one subject's list
-of channels, as stored by a model that takes several such lists.
+- A window's *format* is its number of channels, length and sampling rate. Recordings may differ in
+  it, so windows are grouped by format, and each group is transformed separately.
+- The ``Transform`` resamples the windows. For some models it also *calibrates* them: it adapts them
+  using *reference* windows of the same subject, for example by whitening.
+- A *layout* is one subject's list of channels, as stored by a model that takes several such lists.
 """
 
 from collections.abc import Iterator
@@ -33,6 +33,12 @@ from omni_fm.shards.shard_set import ShardSet, blocks_of
 
 class ShardSource(WindowSource):
     """The windows of some recordings of a shard set.
+
+    Callers divide their rows with ``batch_positions``, and call ``read`` for each batch. ``read``
+    passes the stored windows to the transform through the inherited method ``transformed``. The
+    transform then calls back for what the model needs: ``subjects`` and ``reference_batches`` to
+    calibrate, and then ``channel_statistics``. It identifies windows by ``keys``, which in this
+    class are their rows.
 
     Parameters
     ----------
@@ -72,7 +78,9 @@ class ShardSource(WindowSource):
     def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return transformed windows (n, channels, time), and the sampling rate of each.
 
-        Windows with fewer channels than the others are padded with channels of NaN.
+        Windows with fewer channels than the others are padded with channels of NaN. All these
+        windows must have the same length after resampling. That is not checked here, but
+        ``window_shape`` checks it for the selected recordings.
         """
         formats, format_of_row = self._formats(rows)
         groups = [
@@ -122,6 +130,7 @@ class ShardSource(WindowSource):
         return [names[position] for position in self._channel_orders[recording, : len(names)]]
 
     def calibration_notes(self) -> list[str]:
+        """Return warnings about the reference windows, or none if the model does not calibrate."""
         return self.references.notes() if self.references else []
 
     def notes(self, config: ModelConfig) -> list[str]:
@@ -139,7 +148,11 @@ class ShardSource(WindowSource):
         return list(dict.fromkeys(notes)) + self.calibration_notes()
 
     def channel_statistics(self, keys: np.ndarray) -> np.ndarray:
-        """Return the statistics of each window's whole channel. The ``keys`` are row numbers."""
+        """Return the statistics of each window's whole channel, shape (n_windows, 4).
+
+        They are the mean, SD and peak-to-peak amplitude in µV, and the kurtosis, over all of that
+        channel's windows in the recording. The ``keys`` are the windows' rows.
+        """
         recordings = self._recordings_of(keys)
         statistics = np.empty((len(keys), N_STATISTICS))
         for recording in np.unique(recordings).tolist():
@@ -151,10 +164,12 @@ class ShardSource(WindowSource):
         return statistics
 
     def subjects(self, keys: np.ndarray) -> np.ndarray:
-        assert self.references
+        """Return the number of each window's subject. The ``keys`` are the windows' rows."""
+        assert self.references  # it is set whenever the transform calibrates
         return self.references.subject_of_row[keys]
 
     def reference_batches(self, subject: int) -> Iterator[SourceBatch]:
+        """Yield the stored windows that a subject is calibrated on, in batches of one format."""
         assert self.references
         rows = self.references.rows[subject]
         for positions in self.batch_positions(rows):
@@ -171,6 +186,8 @@ class ShardSource(WindowSource):
         recordings = self.shards.recordings[self._selected]
         recordings = recordings.loc[recordings["modality"] == modality, ["dataset", "recording"]]
         channels = self.shards.channels.merge(recordings)
+        # `left_out` holds a reason, and is null for a channel that is used. `stored_sfreq` is the
+        # sampling rate in the original file, before sharding resampled it.
         return float(channels.loc[channels["left_out"].isna(), "stored_sfreq"].min())
 
     def _formats(self, rows: np.ndarray) -> tuple[list[WindowFormat], np.ndarray]:
@@ -193,7 +210,7 @@ class ShardSource(WindowSource):
         if self._channel_orders is not None:
             orders = self._channel_orders[self._recordings_of(rows), : window_format.channels]
             signals = signals[np.arange(len(rows))[:, None], orders]
-        return SourceBatch(signals, window_format.sfreq, window_format.model_sfreq, rows)
+        return SourceBatch(signals, window_format.sfreq, window_format.model_sfreq, keys=rows)
 
 
 def _model_sfreqs(shards: ShardSet, selected: np.ndarray, transform: Transform) -> np.ndarray:
@@ -222,5 +239,6 @@ def _channel_orders(
             cache[key] = transform.channel_order(
                 channels.names, channels.modality, channels.recording
             )
+        # `channels.position` is the recording's number in the table of recordings.
         orders[channels.position, : len(cache[key])] = cache[key]
     return orders

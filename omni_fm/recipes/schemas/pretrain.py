@@ -1,9 +1,10 @@
 """Define the keys of a pretraining recipe. See also docs/recipes.md.
 
-A *recipe* is a YAML file with a run's settings. A *shard set* is a folder of windows, which are
-stored in *blocks* from one recording. The *official* split is the one that a corpus's publishers
-have defined. The *objective* is the training loss. It may ask for related windows: *groups* from
-one recording or subject, or a *partner* for each window.
+- A *recipe* is a YAML file with a run's settings.
+- A *shard set* is a folder of windows, which are stored in *blocks* from one recording.
+- The *official* split is the one that a corpus's publishers have defined.
+- The *objective* is the training loss. It may ask for related windows: *groups* from one recording
+  or subject, or a *partner* for each window.
 """
 
 from typing import Annotated, Literal
