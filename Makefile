@@ -3,6 +3,11 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e
 PLAIN := .venv/.plain
 FULL := .venv/.full
+# Keep the order of the files, in which tests/conftest.py puts the longest first.
+PARALLEL := -n auto --dist loadfile --no-loadscope-reorder
+
+# The tests start many processes, and without cached bytecode each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick lint install
 
@@ -10,10 +15,10 @@ demo: $(PLAIN)
 	$(BIN)/omni-fm demo --out runs/demo
 
 test: lint
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest $(PARALLEL)
 
 quick: $(FULL)
-	$(BIN)/pytest -n auto --dist loadfile -m "not slow"
+	$(BIN)/pytest $(PARALLEL) -m "not slow"
 
 lint: $(FULL)
 	$(BIN)/ruff check .

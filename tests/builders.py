@@ -1,11 +1,16 @@
 """Small generated inputs. EDF is written byte by byte here, so that it can be made wrong."""
 
+import importlib
+import inspect
 import json
+import os
 import re
 import shlex
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import omni_fm
 
@@ -68,8 +73,8 @@ def write_edf(
     records = len(signals[0]) // rates[0]
     full = 32767 * 256 if bdf else 32767
     columns = [
-        [name, "", own, f"-{limit}", limit, -full, full, "", rate, ""]
-        for name, own, rate in zip(names, units, rates, strict=False)
+        [name, "", channel_unit, f"-{limit}", limit, -full, full, "", rate, ""]
+        for name, channel_unit, rate in zip(names, units, rates, strict=False)
     ]
     digital = [np.clip(np.rint(np.asarray(s) / 3276.7 * full), -full, full) for s in signals]
     stored = [
@@ -116,6 +121,18 @@ def sharded(source, out=None, *, spec=None, **settings):
     return omni_fm.open_shards(out)
 
 
+@contextmanager
+def without_run_pages():
+    """Leave out the ``report.html`` of each run in this process, and the t-SNE that it shows.
+
+    The page takes most of a short run's time. The pages of other commands are still written.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("omni_fm.report.run.write_report", lambda *_: None)
+        patch.setattr("omni_fm.finetuning.fold_scoring.flat_map", lambda x, seed: x[:, :2])
+        yield
+
+
 def trace(shards, channel):
     """Join one channel's windows, in order of time."""
     rows = shards.index[shards.index["channel"] == channel].sort_values("onset").index
@@ -135,6 +152,31 @@ def logged(run, name="metrics.jsonl", key="loss"):
 
 def pairs(overrides):
     return [f"{key}={value}" for key, value in overrides.items()]
+
+
+def import_compiling_lazily(name):
+    """Import a library so that numba compiles each of its functions only when it is called.
+
+    antropy and mne-features give numba their functions' signatures, so it would compile them all
+    on import. That takes about ten seconds for each library, in every process that collects tests.
+    """
+    import numba
+
+    jit = numba.jit
+
+    def jit_without_signatures(function_or_signatures=None, **options):
+        if inspect.isfunction(function_or_signatures):
+            return jit(function_or_signatures, **options)
+        return jit(**options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(numba, "jit", jit_without_signatures)
+        return importlib.import_module(name)
+
+
+def python_path_with(folder):
+    """Return a value of PYTHONPATH that puts a folder before those that are there already."""
+    return os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
 
 
 def code_blocks(page):

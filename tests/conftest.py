@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import sys
@@ -10,9 +11,30 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import omni_fm
-from builders import SMALL_MODEL, SMALL_TRAIN
+from builders import SMALL_MODEL, SMALL_TRAIN, without_run_pages
 from omni_fm.cli.main import main
 from omni_fm.extension.discovery import installed_plugins
+from omni_fm.memory import collect_rarely
+
+collect_rarely()  # as the command does
+
+# Each file goes to one worker, in the order of collection. These take longest, so they start first,
+# and the short files that are left let the workers finish together.
+LONGEST_FILES = [
+    "test_docs.py",
+    "test_end_to_end.py",
+    "test_generated.py",
+    "test_distributed.py",
+    "test_contract.py",
+    "test_hfo.py",
+    "test_survival.py",
+    "test_export.py",
+    "test_task_recipes.py",
+    "test_transfer.py",
+    "test_predict.py",
+    "test_hub.py",
+    "test_ied.py",
+]
 
 settings.register_profile(
     "seeded",
@@ -23,6 +45,18 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    positions = {name: position for position, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: positions.get(item.path.name, len(positions)))
+
+
+def pytest_collection_finish():
+    # The libraries are imported by now. Their objects stay, so no collection need search them.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -56,6 +90,13 @@ def cli(capfd):
     logger = logging.getLogger("omni_fm")
     logger.handlers.clear()
     logger.setLevel(logging.NOTSET)
+
+
+@pytest.fixture
+def no_run_pages():
+    """For a test whose runs would only write pages of a kind that another test writes."""
+    with without_run_pages():
+        yield
 
 
 @pytest.fixture

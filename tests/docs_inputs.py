@@ -10,7 +10,7 @@ import torch
 
 import omni_fm
 import simulated_corpora
-from builders import SMALL_MODEL, SMALL_TRAIN
+from builders import SMALL_MODEL, SMALL_TRAIN, without_run_pages
 from stand_in_corpora import STAND_INS
 
 _CORPORA = {"helsinki": "helsinki", "chb-mit": "chbmit", "Omni-iEEG": "omni-ieeg"}
@@ -21,10 +21,11 @@ class Inputs:
 
     def __init__(self, root, data):
         self.root, self.data = root, data
-        self.made = cache(self._make)
+        # A decorated function enters the context anew at each call.
+        self.made = cache(without_run_pages()(self._make))
 
     def find(self, page, name):
-        own = {
+        for_this_page = {
             "hfo.md": {"cohort": "ieeg/export", "night.edf": "ieeg/night.edf"},
             "ied.md": {"export": "ieeg/export", "night.edf": "ieeg/night.edf"},
             "detect.md": {"corpus": "ieeg/export", "night.edf": "ieeg/night.edf"},
@@ -45,7 +46,7 @@ class Inputs:
             key: f"scalp/{key}"
             for key in ("export", "night.edf", "seizures.csv", "marks.csv", "people.csv")
         }
-        first, _, rest = (usual | own).get(name, name).partition("/")
+        first, _, rest = (usual | for_this_page).get(name, name).partition("/")
         return (path := self.made(first)) and path / rest
 
     def _make(self, name):
@@ -104,8 +105,8 @@ def _export(out, kind):
         (folder := out / "export" / f"p{number:02}").mkdir(parents=True)
         shutil.copy(file, folder / "night1.edf")
         stem = str(file).rpartition("_")[0]
-        own = pd.read_csv(f"{stem}_events.tsv", sep="\t").rename(columns={"trial_type": "label"})
-        events.append(own.assign(recording=f"{folder.name}/night1"))
+        marks = pd.read_csv(f"{stem}_events.tsv", sep="\t").rename(columns={"trial_type": "label"})
+        events.append(marks.assign(recording=f"{folder.name}/night1"))
         channels.append(pd.read_csv(f"{stem}_channels.tsv", sep="\t").assign(subject=folder.name))
     events = pd.concat(events)[["recording", "onset", "duration", "label", "channel"]]
     people = pd.read_csv(cohort / "participants.tsv", sep="\t")[:-1]

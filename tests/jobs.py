@@ -12,8 +12,11 @@ import sys
 import time
 from pathlib import Path
 
+import pytest
+
 import omni_fm
-from builders import SMALL_MODEL, SMALL_TRAIN, pairs
+from builders import SMALL_MODEL, SMALL_TRAIN, pairs, without_run_pages
+from omni_fm.memory import collect_rarely
 
 # 13 windows divide by neither 2 nor 4 ranks. The low clip makes clipping act at every step.
 TWENTY = SMALL_MODEL | SMALL_TRAIN | {"train.steps": 20, "train.batch_size": 13, "train.clip": 0.5}
@@ -73,8 +76,6 @@ def run_one(
     shards, out, overrides, stop_after=None, spoil=(), start_from=None, recipe="epint-tiny"
 ):
     """Train, perhaps stopping early, or with a NaN loss on the last rank at some steps."""
-    import pytest
-
     from omni_fm.extension import Loss
     from omni_fm.training.backend import Backend
     from omni_fm_epint.objective import MaskedVQ
@@ -98,10 +99,9 @@ def run_one(
         self.quantizer.filters.fill_(float("nan"))  # as a NaN spoils batch-norm statistics
         return Loss(loss.value + float("nan"), loss.scalars)  # whose gradient is finite
 
-    with pytest.MonkeyPatch.context() as patch:
+    with without_run_pages(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(Backend, "step", counted)
         patch.setattr(MaskedVQ, "forward", spoilt)
-        patch.setattr("omni_fm.report.run.write_report", lambda *_: None)  # half of a run's time
         try:
             if start_from:
                 return omni_fm.finetune(
@@ -113,5 +113,6 @@ def run_one(
 
 
 if __name__ == "__main__":
+    collect_rarely()
     for run_arguments in json.loads(Path(sys.argv[1]).read_text()):
         run_one(**run_arguments)

@@ -46,13 +46,13 @@ class Handler(BaseHTTPRequestHandler):
         name, action, rest = re.match(
             r"(?:/api/models)?/([^/]+/[^/]+)?/?([^/]*)/?(.*)", path
         ).groups()
-        own = repositories.get(name)
-        if not own or (not allowed and (own["private"] or self.command == "POST")):
+        repository = repositories.get(name)
+        if not repository or (not allowed and (repository["private"] or self.command == "POST")):
             return self.answer({"error": "Repository not found"}, 401, X_Error_Code="RepoNotFound")
-        return self.on_repository(name, own, action, rest, body)
+        return self.on_repository(name, repository, action, rest, body)
 
-    def on_repository(self, name, own, action, rest, body):
-        files, commit = own["files"], digest(sorted(own["files"].items()))
+    def on_repository(self, name, repository, action, rest, body):
+        files, commit = repository["files"], digest(sorted(repository["files"].items()))
         revision, _, file = rest.partition("/")
         if revision not in ("", "main", commit):
             return self.answer({}, 404, X_Error_Code="RevisionNotFound")
@@ -79,7 +79,7 @@ class Handler(BaseHTTPRequestHandler):
             return self.answer({"commitUrl": address, "commitOid": commit})
         siblings = [{"rfilename": key} for key in files]
         return self.answer(
-            {"id": name, "sha": commit, "private": own["private"], "siblings": siblings}
+            {"id": name, "sha": commit, "private": repository["private"], "siblings": siblings}
         )
 
     do_GET = do_HEAD = do_POST = handle_any

@@ -12,7 +12,7 @@ import pytest
 import typer.main
 
 import omni_fm
-from builders import code_blocks, commands_in
+from builders import code_blocks, commands_in, python_path_with, without_run_pages
 from docs_inputs import Inputs
 from local_hub import local_hub
 from omni_fm.cli.main import app
@@ -54,31 +54,44 @@ def provide(inputs, page, words):
 
 def arguments_of(words):
     """Take off a launcher, which has tests of its own, and make the command brief."""
-    start = next(at for at, word in enumerate(words) if word in ("omni-fm", "omni_fm"))
-    arguments = [
-        own for word in words[start + 1 :] for own in ("/*" in word and glob(word)) or [word]
-    ]
+    start = next(index for index, word in enumerate(words) if word in ("omni-fm", "omni_fm"))
+    arguments = []
+    for word in words[start + 1 :]:
+        matches = glob(word) if "/*" in word else []
+        arguments += matches or [word]
     if "--nproc" in arguments:
         arguments[arguments.index("--nproc") + 1] = "2"
-    more = (
-        own.split() for pattern, own in SHORTER.items() if re.search(pattern, " ".join(arguments))
-    )
-    return [*arguments, *(word for own in more for word in own)]
+    command = " ".join(arguments)
+    for pattern, overrides in SHORTER.items():
+        if re.search(pattern, command):
+            arguments += overrides.split()
+    return arguments
+
+
+def pip_arguments(words, site):
+    """Make a pip command work offline, and install into the folder ``site``."""
+    arguments = [word for word in words if word != "-e"]
+    arguments += ["--no-index", "--no-build-isolation"]
+    if words[1] == "install":
+        arguments += ["--no-deps", "--target", site]
+    return arguments
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [own for own in PAGES if code_blocks(own)], ids=lambda own: own.name
+    "page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name
 )
 def test_a_page_runs(page, inputs, tmp_path, monkeypatch, cli):
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path / "work")
-    monkeypatch.setattr(omni_fm, "benchmark", functools.partial(omni_fm.benchmark, isolate=False))
+    # A benchmark writes its page, but its many cells share this process and write none.
+    benchmark = functools.partial(omni_fm.benchmark, isolate=False)
+    monkeypatch.setattr(omni_fm, "benchmark", without_run_pages()(benchmark))
     names = {}
     with local_hub(tmp_path / "hub") as hub:
 
         def apart(*words):
-            environment = hub.environment | {"PYTHONPATH": str(tmp_path / "site")}
+            environment = hub.environment | {"PYTHONPATH": python_path_with(tmp_path / "site")}
             done = subprocess.run(
                 [sys.executable, *words], env=environment, capture_output=True, text=True
             )
@@ -94,9 +107,7 @@ def test_a_page_runs(page, inputs, tmp_path, monkeypatch, cli):
                 if words[0] == "make" or words[1].startswith("benchmarks/"):
                     continue  # the first runs this test, and the second takes an hour
                 if words[0] == "pip":
-                    place = ["--no-deps", "--target", tmp_path / "site"] * (words[1] == "install")
-                    given = (word for word in words if word != "-e")
-                    found = apart("-m", *given, "--no-index", "--no-build-isolation", *place)
+                    found = apart("-m", *pip_arguments(words, tmp_path / "site"))
                 elif words[0] == "python":
                     found = apart(*words[1:])
                 else:
@@ -119,7 +130,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda own: own.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_links_lead_somewhere_and_the_readme_leads_to_it(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
@@ -130,14 +141,16 @@ def test_a_pages_links_lead_somewhere_and_the_readme_leads_to_it(page):
 
 def test_the_references_have_every_command_flag_function_and_variable():
     reference, python = (
-        (ROOT / "docs" / own).read_text("utf-8") for own in ("commands.md", "python.md")
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("commands.md", "python.md")
     )
     commands = typer.main.get_command(app).commands
-    commands = commands | {f"plugins {k}": own for k, own in commands["plugins"].commands.items()}
+    subcommands = commands["plugins"].commands
+    commands = commands | {f"plugins {name}": command for name, command in subcommands.items()}
     rows = {row[1]: row[0] for row in re.finditer(r"^\| \[?`([a-z ]+)`.*", reference, re.M)}
     assert set(rows) == set(commands) - {"plugins"}
     for name, row in rows.items():
-        flags = {own.opts[0] for own in commands[name].params if own.opts[0].startswith("--")}
+        spellings = [parameter.opts[0] for parameter in commands[name].params]
+        flags = {spelling for spelling in spellings if spelling.startswith("--")}
         assert set(re.findall(r"--[a-z-]+", row)) == flags, name
     assert [name for name in omni_fm.__all__ if name not in python] == []
     source = "".join(path.read_text("utf-8") for path in (ROOT / "omni_fm").rglob("*.py"))

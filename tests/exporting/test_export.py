@@ -13,7 +13,7 @@ from builders import sharded
 from omni_fm import InputError
 from omni_fm.exporting import onnx_file
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_run_pages")]
 
 
 def from_onnx(path, windows):

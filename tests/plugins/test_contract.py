@@ -68,7 +68,7 @@ def windows(count):
 def contract_checks():
     """A source that knows one corpus cannot read the simulated one, and has tests of its own."""
     kinds = ("package", "encoder", "objective", "adapter", "baseline", "detector")
-    checks = [own for own in omni_fm.plugin_checks("omni-fm") if str(own).startswith(kinds)]
+    checks = [check for check in omni_fm.plugin_checks("omni-fm") if str(check).startswith(kinds)]
     checks += [*omni_fm.plugin_checks("bids"), *omni_fm.plugin_checks("files")]
     checks += omni_fm.plugin_checks("event", overrides={"labels": "sleep"})
     checks += omni_fm.plugin_checks("column", overrides={"column": "soz"})

@@ -98,6 +98,7 @@ def test_without_vgg16_it_stops_and_names_the_pixel_loss(weights, hfos, cli, tmp
     assert not (tmp_path / "P").exists()
 
 
+@pytest.mark.usefixtures("no_run_pages")
 def test_vgg16_stays_as_it_was_and_the_model_opens_without_its_file(vgg16, hfos, tmp_path):
     copy = shutil.copy(vgg16[1], tmp_path / "vgg.safetensors")
     overrides = BRIEF | {"train.steps": 2, "train.batch_size": 2, "train.validation_windows": 2}
@@ -109,6 +110,7 @@ def test_vgg16_stays_as_it_was_and_the_model_opens_without_its_file(vgg16, hfos,
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_run_pages")
 def test_beta_follows_the_global_batch_on_any_ranks_and_through_a_resume(hfos, tmp_path):
     overrides = BRIEF | {"data.per_subject": 5}
     omni_fm.pretrain("hfo-vae-tiny", hfos / "S", tmp_path / "one", overrides=overrides)
@@ -211,6 +213,7 @@ def test_ss2ld_finds_the_planted_pathological_hfos_of_unseen_subjects(fitted, hf
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_run_pages")
 def test_no_label_of_the_task_reaches_ss2lds_weights(fitted, hfos, tmp_path):
     overrides = QUICK_HEAD | {"baselines": [], "adapter.surrogates": 0}
     weights = []

@@ -3,19 +3,17 @@
 import json
 from types import SimpleNamespace
 
-import antropy
 import lightgbm
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from mne_features import univariate
 from scipy import stats
 from sklearn.metrics import f1_score, precision_score
 from sklearn.utils.class_weight import compute_sample_weight
 
 import omni_fm
-from builders import noise, write_edf
+from builders import import_compiling_lazily, noise, write_edf
 from omni_fm.shards.context import channel_statistics
 from omni_fm_ied import TreeOptions
 from omni_fm_ied.features import FEATURE_NAMES, ied_features
@@ -23,6 +21,8 @@ from omni_fm_ied.trees import TreeClassifier
 
 
 def test_the_features_are_those_of_mne_features_and_antropy():
+    antropy = import_compiling_lazily("antropy")
+    univariate = import_compiling_lazily("mne_features.univariate")
     channel = 500 + noise(10, 1000, 1)[0].cumsum() / 10 + noise(10, 1000, 1, seed=1)[0] ** 3 / 1e3
     epochs, scores = channel.reshape(-1, 250), stats.zscore(channel).reshape(-1, 250)
     pieces = [(np.zeros(20, int), half[:, None]) for half in np.split(epochs, 2)]
@@ -165,6 +165,7 @@ def test_predict_embed_and_the_python_api_see_the_same_channel(run, tmp_path, cl
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_run_pages")
 def test_the_papers_three_tests_run_from_one_recipe(run, tmp_path):
     overrides = {"seeds": 0, "set.baselines": [], "set.task.channels": "all"}
     results = omni_fm.benchmark(

@@ -208,6 +208,7 @@ def fit_probe(shards, out, **overrides):
 @pytest.mark.parametrize(
     ("sfreq", "hfos", "warned"), [(512, True, True), (512, False, False), (256, True, False)]
 )
+@pytest.mark.usefixtures("no_run_pages")
 def test_fine_tuning_warns_if_the_classifier_rests_on_the_hfo_band(
     sfreq, hfos, warned, cohort, tmp_path
 ):
@@ -218,6 +219,7 @@ def test_fine_tuning_warns_if_the_classifier_rests_on_the_hfo_band(
 
 
 @pytest.mark.parametrize("sfreq", [200, 256, 512])
+@pytest.mark.usefixtures("no_run_pages")
 def test_every_use_of_a_classifier_tells_of_another_rate(sfreq, cohort, tmp_path, caplog):
     sharded(cohort, tmp_path / "S", modality="scalp", sfreq=256)
     fit_probe(tmp_path / "S", tmp_path / "F")

@@ -8,7 +8,7 @@ import pytest
 from sklearn.metrics import balanced_accuracy_score, roc_curve
 
 import omni_fm
-from builders import QUICK_LEARNER, pairs
+from builders import QUICK_LEARNER, pairs, without_run_pages
 from omni_fm.extension.options import Choice
 from omni_fm.recipes import layers
 from simulated_corpora import shard_set
@@ -84,7 +84,9 @@ def test_a_task_beats_the_constant_answer_unless_its_labels_are_shuffled(run, re
         results["metrics"][results["headline"]]
         > results["baselines"]["constant"][results["headline"]]
     )
-    assert not beats_the_constant(run(recipe, specs, "data.shuffle_labels=true", "baselines=[]")[0])
+    with without_run_pages():
+        shuffled, _ = run(recipe, specs, "data.shuffle_labels=true", "baselines=[]")
+    assert not beats_the_constant(shuffled)
 
 
 def test_rates_count_the_positive_events_of_every_channel(run):

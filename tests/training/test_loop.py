@@ -24,6 +24,8 @@ from omni_fm_epint import EpiNTOptions, MaskedVQOptions, encoder
 from omni_fm_epint.encoder import EpiNT
 from omni_fm_epint.objective import MaskedVQ
 
+pytestmark = pytest.mark.usefixtures("no_run_pages")
+
 SMALL = SMALL_MODEL | SMALL_TRAIN
 
 

@@ -18,7 +18,7 @@ from omni_fm.extension.discovery import installed_plugins
 from omni_fm_adapters.gradient import CrossEntropy
 from related_objective import RECIPE, REGISTRATION, Pairs
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_run_pages")]
 
 BACKENDS = {
     "ddp": {"train.accumulation": 3},

@@ -16,6 +16,8 @@ from jobs import TWENTY, finish, pretraining, run_one, start, steps_logged, wait
 from omni_fm import InputError
 from omni_fm.training.backend import Backend
 
+pytestmark = pytest.mark.usefixtures("no_run_pages")
+
 ENDLESS = TWENTY | {"train.steps": 10**6, "train.checkpoint_every": 10**6}
 # Each save stays half written for a while, so that a kill can be aimed at it.
 SLOW_SAVES = """

@@ -46,7 +46,7 @@ def test_pretraining_on_bonn_beats_an_untrained_encoder(tmp_path, monkeypatch, d
 def test_real_windows_match_mnes_reading(tmp_path, data, folder, pattern):
     path = min((data / folder).rglob(pattern))
     raw = mne.io.read_raw(path, preload=True, verbose="error")
-    stored = sharded(path, tmp_path / "own", modality="ieeg", sfreq=raw.info["sfreq"], window=1)
+    stored = sharded(path, tmp_path / "native", modality="ieeg", sfreq=raw.info["sfreq"], window=1)
     for name, expected in zip(raw.ch_names, raw.get_data() * 1e6, strict=True):
         np.testing.assert_allclose(trace(stored, name), expected, atol=np.ptp(expected) / 60_000)
 
