@@ -3,6 +3,7 @@ import logging
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -12,6 +13,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN, without_run_pages
+from forked_python import fork_rank
 from omni_fm.cli.main import main
 from omni_fm.extension.discovery import installed_plugins
 from omni_fm.memory import collect_rarely
@@ -97,6 +99,15 @@ def no_run_pages():
     """For a test whose runs would only write pages of a kind that another test writes."""
     with without_run_pages():
         yield
+
+
+@pytest.fixture
+def forked_ranks(monkeypatch):
+    """Start the ranks of ``nproc`` quickly, for a test of what they compute.
+
+    The tests of how ranks start, fail and stop do without this.
+    """
+    monkeypatch.setattr("omni_fm.training.launch.subprocess", SimpleNamespace(Popen=fork_rank))
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ import pytest
 
 import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN, pairs, without_run_pages
+from forked_python import ForkedPython
 from omni_fm.memory import collect_rarely
 
 # 13 windows divide by neither 2 nor 4 ranks. The low clip makes clipping act at every step.
@@ -70,6 +71,21 @@ def steps_logged(out):
 def torchrun(*arguments, ranks=2, port=None):
     address = ["--master-addr", "127.0.0.1", "--master-port", port or free_port()]
     return start("-m", "torch.distributed.run", "--nproc-per-node", ranks, *address, *arguments)
+
+
+def run_on_two_ranks(orders_file):
+    """Do what ``torchrun(__file__, orders_file)`` does, with ranks that start sooner."""
+    job = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1"}
+    job["MASTER_PORT"] = str(free_port())
+    ranks = []
+    for rank in "01":
+        environment = job | {"RANK": rank, "LOCAL_RANK": rank, "LOCAL_WORLD_SIZE": "2"}
+        ranks.append(ForkedPython("-m", "jobs", orders_file, environment=environment))
+    try:
+        for process in ranks:
+            finish(process)
+    finally:
+        ranks[1].kill()
 
 
 def run_one(

@@ -14,6 +14,7 @@ import typer.main
 import omni_fm
 from builders import code_blocks, commands_in, python_path_with, without_run_pages
 from docs_inputs import Inputs
+from forked_python import run_forked
 from local_hub import local_hub
 from omni_fm.cli.main import app
 
@@ -30,7 +31,9 @@ SHORTER = {
     r"pretraining\.": "pretraining.set.train.steps=2",
     "^benchmark ": "seeds=0 " + BRIEF.replace("train.", "set.train."),
     "^benchmark bonn ": "set.pretrain.train.steps=2",
-    "^benchmark omni": "set.model.preset=tiny models.clap=null",
+    "^benchmark omni": "set.model.preset=tiny models.clap=null "
+    "set.train.batch_size=4 set.train.validation_windows=4",
+    "^shard bonn ": "stride=6",
     "^explain ": "windows=40 attributed=2 permutations=10 examples=1",
 }
 
@@ -81,7 +84,7 @@ def pip_arguments(words, site):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name
 )
-def test_a_page_runs(page, inputs, tmp_path, monkeypatch, cli):
+def test_a_page_runs(page, inputs, tmp_path, monkeypatch, cli, forked_ranks):
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path / "work")
     # A benchmark writes its page, but its many cells share this process and write none.
@@ -92,10 +95,12 @@ def test_a_page_runs(page, inputs, tmp_path, monkeypatch, cli):
 
         def apart(*words):
             environment = hub.environment | {"PYTHONPATH": python_path_with(tmp_path / "site")}
+            if words[:2] == ("-m", "omni_fm"):
+                return run_forked(*words, environment=environment)
             done = subprocess.run(
                 [sys.executable, *words], env=environment, capture_output=True, text=True
             )
-            return done.returncode, done.stdout, done.stderr
+            return done.returncode, done.stderr
 
         for language, text in code_blocks(page):
             if language == "python":
@@ -118,7 +123,7 @@ def test_a_page_runs(page, inputs, tmp_path, monkeypatch, cli):
                     )
                     run = functools.partial(apart, "-m", "omni_fm") if page.name in APART else cli
                     found = run(*arguments_of(words))
-                assert found[0] == 0, f"{' '.join(words)}\n{found[2]}"
+                assert found[0] == 0, f"{' '.join(words)}\n{found[-1]}"
 
 
 def test_the_readmes_picture_is_there():

@@ -14,6 +14,7 @@ import pytest
 
 import omni_fm
 from builders import code_blocks, commands_in, python_path_with
+from forked_python import run_forked
 from omni_fm.extension.discovery import installed_plugins
 
 pytestmark = pytest.mark.slow
@@ -41,7 +42,7 @@ def root(tmp_path_factory):
 
 
 @pytest.fixture
-def run(root, cli, monkeypatch):
+def run(root, cli, monkeypatch, forked_ranks):
     """Make the installed packages known, and give a function that returns a command's output."""
     monkeypatch.syspath_prepend(root / "site")
     monkeypatch.setenv("PYTHONPATH", python_path_with(root / "site"))
@@ -51,6 +52,9 @@ def run(root, cli, monkeypatch):
     def run_command(program, *arguments):
         if program == "omni-fm":
             status, out, errors = cli(*arguments)
+        elif program == "pytest":
+            status, out = run_forked("-m", "pytest", *arguments)
+            errors = ""  # they are in the output
         else:
             process = subprocess.run([program, *arguments], capture_output=True, text=True)
             status, out, errors = process.returncode, process.stdout, process.stderr

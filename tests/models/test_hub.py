@@ -1,8 +1,6 @@
 """The real client of the Hub, against a local server."""
 
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ import yaml
 
 import omni_fm
 from builders import SMALL_MODEL, SMALL_TRAIN, files, noise, write_edf
+from forked_python import run_forked
 from local_hub import local_hub
 from omni_fm import InputError
 from omni_fm.extension.options import Choice
@@ -24,12 +23,8 @@ def hub(tmp_path):
     with local_hub(tmp_path / "home") as server:
 
         def run(*arguments, **variables):
-            command = [sys.executable, "-m", "omni_fm", *map(str, arguments)]
             environment = server.environment | variables
-            done = subprocess.run(
-                command, cwd=tmp_path, env=environment, capture_output=True, text=True
-            )
-            return done.returncode, done.stdout + done.stderr
+            return run_forked("-m", "omni_fm", *arguments, environment=environment, folder=tmp_path)
 
         server.run = run
         yield server

@@ -14,7 +14,6 @@ from torchvision.models import vgg
 
 import omni_fm
 from builders import logged, pairs, write_edf
-from jobs import finish, start
 from omni_fm import InputError
 from omni_fm.extension import Batch, WindowShape, registry
 from omni_fm.extension.options import Choice
@@ -110,8 +109,8 @@ def test_vgg16_stays_as_it_was_and_the_model_opens_without_its_file(vgg16, hfos,
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_run_pages")
-def test_beta_follows_the_global_batch_on_any_ranks_and_through_a_resume(hfos, tmp_path):
+@pytest.mark.usefixtures("no_run_pages", "forked_ranks")
+def test_beta_follows_the_global_batch_on_any_ranks_and_through_a_resume(hfos, tmp_path, cli):
     overrides = BRIEF | {"data.per_subject": 5}
     omni_fm.pretrain("hfo-vae-tiny", hfos / "S", tmp_path / "one", overrides=overrides)
     beta, kl, error = (
@@ -127,9 +126,8 @@ def test_beta_follows_the_global_batch_on_any_ranks_and_through_a_resume(hfos, t
         (out / "results.json").unlink()
         max((out / "checkpoints").glob("step-*")).unlink()
         command = ["pretrain", "hfo-vae-tiny", "--shards", hfos / "S", "--out", out, "--nproc", 2]
-        assert "Resuming after step 6" in finish(
-            start("-m", "omni_fm", *command, *pairs(overrides), *more)
-        )
+        status, _, errors = cli(*command, *pairs(overrides), *more)
+        assert (status, "Resuming after step 6" in errors) == (0, True), errors
         for key in ("beta", "loss"):
             assert logged(out, key=key) == pytest.approx(
                 logged(tmp_path / "one", key=key), rel=1e-3

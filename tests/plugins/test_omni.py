@@ -108,7 +108,7 @@ def test_the_objective_shows_one_span_and_predicts_the_whole_window():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_run_pages")
+@pytest.mark.usefixtures("no_run_pages", "forked_ranks")
 def test_one_model_learns_both_modalities_on_any_ranks_and_serves_other_windows(tmp_path, shards):
     for ranks in (1, 2):
         omni_fm.pretrain(

@@ -257,7 +257,7 @@ def test_a_run_on_both_modalities_resumes_on_another_number_of_ranks(shards, tmp
         usual | {"out": str(tmp_path / "two-then-one"), "stop_after": 5},
     ]
     (tmp_path / "orders.json").write_text(json.dumps(orders))
-    jobs.finish(jobs.torchrun(jobs.__file__, tmp_path / "orders.json"))
+    jobs.run_on_two_ranks(tmp_path / "orders.json")
     jobs.run_one(**usual, out=tmp_path / "two-then-one")
     assert len(logged(tmp_path / "plain")) == 8
     for run in ("one-then-two", "one-then-zero", "two-then-one"):

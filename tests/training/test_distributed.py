@@ -13,6 +13,7 @@ from safetensors.torch import load_file
 
 import jobs
 from builders import SMALL_TRAIN, logged
+from forked_python import ForkedPython
 from jobs import TWENTY, finish, pretraining, run_one, start
 
 pytestmark = pytest.mark.slow
@@ -162,7 +163,7 @@ def listening_addresses(processes, out):
 
 
 def test_four_ranks_of_nproc_agree_and_listen_on_loopback_alone(tmp_path, runs, shards):
-    process = start("-m", "omni_fm", *pretraining(shards, tmp_path, "--nproc", 4))
+    process = ForkedPython("-m", "omni_fm", *pretraining(shards, tmp_path, "--nproc", 4))
     assert listening_addresses([process], tmp_path) == {"127.0.0.1"}
     assert finish(process).count("Report:") == 1
     assert_same_run(tmp_path, runs / "plain")

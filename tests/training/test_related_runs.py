@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 import jobs
 import omni_fm
 from builders import SMALL_TRAIN, logged
-from jobs import finish, run_one
+from jobs import run_one
 from omni_fm.extension import BatchNeeds, Partner
 from omni_fm.extension.discovery import installed_plugins
 from omni_fm_adapters.gradient import CrossEntropy
@@ -68,7 +68,7 @@ def runs(tmp_path_factory, shards):
     orders = [order | {"shards": str(shards)} for order in orders]
     (root / "orders.json").write_text(json.dumps(orders))
     with contextlib.chdir(root):
-        finish(jobs.torchrun(jobs.__file__, "orders.json"))
+        jobs.run_on_two_ranks("orders.json")
     run_one(shards, root / "zero-then-plain", RECIPE)
     return root
 

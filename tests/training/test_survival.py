@@ -12,6 +12,7 @@ import pytest
 import jobs
 import omni_fm
 from builders import files, logged
+from forked_python import ForkedPython
 from jobs import TWENTY, finish, pretraining, run_one, start, steps_logged, wait_until
 from omni_fm import InputError
 from omni_fm.training.backend import Backend
@@ -49,7 +50,7 @@ def test_a_run_killed_at_random_moments_ends_bit_identical(tmp_path, shards):
     omni_fm.pretrain("epint-tiny", shards, tmp_path / "whole", overrides=overrides)
     out, chance, half_written = tmp_path / "killed", random.Random(0), 0
     for attempt in range(4):
-        process = start("-c", SLOW_SAVES, *pretraining(shards, out, overrides=overrides))
+        process = ForkedPython("-c", SLOW_SAVES, *pretraining(shards, out, overrides=overrides))
         target = steps_logged(out) + chance.randint(3, 15)
         wait_until(lambda: steps_logged(out) >= target, process)  # noqa: B023
         if attempt % 2:
@@ -93,7 +94,7 @@ def test_ranks_stop_together_and_a_dead_one_ends_the_job(tmp_path, shards):
     def running():
         before = steps_logged(tmp_path)
         command = pretraining(shards, tmp_path, "--nproc", 2, overrides=ENDLESS)
-        process = start("-m", "omni_fm", *command, process_group=0)
+        process = ForkedPython("-m", "omni_fm", *command, new_process_group=True)
         wait_until(lambda: steps_logged(tmp_path) > before + 2, process)
         return process, ranks_of(process)
 

@@ -19,6 +19,7 @@ def macro_f1(run):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("forked_ranks")
 def test_pretraining_on_bonn_beats_an_untrained_encoder(tmp_path, monkeypatch, data, cli):
     monkeypatch.chdir(tmp_path)
     assert cli("shard", data / "bonn", "--spec", "bonn", "--out", "S")[0] == 0
