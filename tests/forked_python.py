@@ -124,8 +124,11 @@ def _run_in_fork(arguments, environment, folder, new_process_group, writer):
     if new_process_group:
         os.setpgid(0, 0)
     with writer:
-        os.dup2(writer.fileno(), sys.stdout.fileno())
-        os.dup2(writer.fileno(), sys.stderr.fileno())
+        os.dup2(writer.fileno(), 1)
+        os.dup2(writer.fileno(), 2)
+    # The server's streams remember whether their old files could seek.
+    sys.stdout = open(1, "w", buffering=1, closefd=False)  # noqa: SIM115
+    sys.stderr = open(2, "w", buffering=1, closefd=False)  # noqa: SIM115
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)

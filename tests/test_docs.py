@@ -33,6 +33,7 @@ SHORTER = {
     "^benchmark bonn ": "set.pretrain.train.steps=2",
     "^benchmark omni": "set.model.preset=tiny models.clap=null "
     "set.train.batch_size=4 set.train.validation_windows=4",
+    "--spec omni-ieeg-segments": "sfreq=500 source.include=*S[0-378]_*",
     "^shard bonn ": "stride=6",
     "^explain ": "windows=40 attributed=2 permutations=10 examples=1",
 }
