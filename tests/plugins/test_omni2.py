@@ -232,7 +232,7 @@ def test_every_use_of_a_classifier_tells_of_another_rate(sfreq, cohort, tmp_path
     caplog.clear()
     omni_fm.load_model(tmp_path / "F").predict_proba(background(2, 4, sfreq), sfreq=sfreq)
 
-    note = f"sfreq={sfreq}, and the model learnt from sfreq=256"
+    note = f"sfreq={sfreq}, and the model was trained with sfreq=256"
     for messages in (evaluated["notes"], predicted["notes"], caplog.messages):
         assert (note in " ".join(messages)) == (sfreq != 256)
 
