@@ -17,7 +17,7 @@ assert "/site/" in omni_fm.__file__ and "/site/" in omni_fm_epint.__file__
 omni_fm.new_plugin("mine", "mine")
 omni_fm.shard(omni_fm.simulate("cohort", scalp=3, ieeg=0, scalp_seconds=60), "S")
 omni_fm.pretrain("omni-tiny", "S", "P", overrides={"train.steps": 0})
-print([layers.shipped(family) for family in layers.NOUNS])
+print([layers.shipped_names(family) for family in layers.NOUNS])
 """
 
 
