@@ -208,6 +208,7 @@ def fit_probe(shards, out, **overrides):
 @pytest.mark.parametrize(
     ("sfreq", "hfos", "warned"), [(512, True, True), (512, False, False), (256, True, False)]
 )
+@pytest.mark.usefixtures("no_run_pages")
 def test_fine_tuning_warns_if_the_classifier_rests_on_the_hfo_band(
     sfreq, hfos, warned, cohort, tmp_path
 ):
@@ -218,6 +219,7 @@ def test_fine_tuning_warns_if_the_classifier_rests_on_the_hfo_band(
 
 
 @pytest.mark.parametrize("sfreq", [200, 256, 512])
+@pytest.mark.usefixtures("no_run_pages")
 def test_every_use_of_a_classifier_tells_of_another_rate(sfreq, cohort, tmp_path, caplog):
     sharded(cohort, tmp_path / "S", modality="scalp", sfreq=256)
     fit_probe(tmp_path / "S", tmp_path / "F")
@@ -230,7 +232,7 @@ def test_every_use_of_a_classifier_tells_of_another_rate(sfreq, cohort, tmp_path
     caplog.clear()
     omni_fm.load_model(tmp_path / "F").predict_proba(background(2, 4, sfreq), sfreq=sfreq)
 
-    note = f"sfreq={sfreq}, and the model learnt from sfreq=256"
+    note = f"sfreq={sfreq}, and the model was trained with sfreq=256"
     for messages in (evaluated["notes"], predicted["notes"], caplog.messages):
         assert (note in " ".join(messages)) == (sfreq != 256)
 
@@ -255,7 +257,7 @@ def test_a_run_on_both_modalities_resumes_on_another_number_of_ranks(shards, tmp
         usual | {"out": str(tmp_path / "two-then-one"), "stop_after": 5},
     ]
     (tmp_path / "orders.json").write_text(json.dumps(orders))
-    jobs.finish(jobs.torchrun(jobs.__file__, tmp_path / "orders.json"))
+    jobs.run_on_two_ranks(tmp_path / "orders.json")
     jobs.run_one(**usual, out=tmp_path / "two-then-one")
     assert len(logged(tmp_path / "plain")) == 8
     for run in ("one-then-two", "one-then-zero", "two-then-one"):
