@@ -248,7 +248,10 @@ class Scorer:
         rows = np.arange(len(summary))
         # In a resample, a subject's row is repeated as often as the subject was drawn.
         repeats = self._weights[:, self._subject_positions(summary)].astype(int)
-        results = [self._labelled.task.metrics(summary.take(rows.repeat(n))) for n in repeats]
+        # With few subjects most resamples are equal, so each distinct one is scored once.
+        distinct, positions = np.unique(repeats, axis=0, return_inverse=True)
+        scores = [self._labelled.task.metrics(summary.take(rows.repeat(n))) for n in distinct]
+        results = [scores[position] for position in positions.ravel()]
         resampled = {}
         for metric in results[0]:
             values = (result[metric] for result in results)

@@ -28,6 +28,7 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.extension.errors import InputError, ProcessFailed
+from omni_fm.memory import collect_rarely
 from omni_fm.processes import count_cores, end_with_parent
 from omni_fm.progress import log_to_stderr
 from omni_fm.storage import write_json
@@ -233,6 +234,7 @@ def _error_report(error: Exception) -> dict[str, Any]:
 if __name__ == "__main__":
     # Some terminals suspend a background process that writes, as the progress bar does.
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)
+    collect_rarely()
     status = _run_as_child(Path(sys.argv[1]))
     sys.stdout.flush()
     # A normal exit destroys the process group, which can wait for ranks that are already gone.

@@ -1,13 +1,14 @@
-import antropy
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from builders import noise, tone
+from builders import import_compiling_lazily, noise, tone
 from omni_fm import InputError
 from omni_fm.signals.features import FEATURE_SETS, classic_features
+
+antropy = import_compiling_lazily("antropy")
 
 EVERY = sorted(set().union(*FEATURE_SETS.values()))
 EDGES = {"delta": (0.5, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 80)}

@@ -113,6 +113,7 @@ def test_the_weights_with_the_lowest_validation_loss_are_kept(tmp_path, shards, 
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("forked_ranks")
 def test_two_ranks_embed_and_score_each_window_once(tmp_path, shards, pretrained, finetuned):
     omni_fm.finetune("simulated-state", shards, tmp_path / "F", model=pretrained, nproc=2)
     omni_fm.evaluate(finetuned, shards, tmp_path / "E", nproc=2)

@@ -14,6 +14,9 @@ from builders import SMALL_TRAIN
 from omni_fm_align.adapters import Msa
 from omni_fm_align.networks import MICROVOLTS
 
+# The fixture `aligned` still writes its page, since it is made before this one acts.
+pytestmark = pytest.mark.usefixtures("no_run_pages")
+
 QUICK = SMALL_TRAIN | {
     "model.preset": "tiny",
     "baselines": "line-length",
@@ -222,6 +225,7 @@ def test_a_recording_with_new_channels_is_taken_by_position_with_a_note(tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("forked_ranks")
 def test_several_sources_at_other_rates_train_on_two_ranks(tmp_path, species, trials):
     other = omni_fm.simulate_species(tmp_path / "other", seed=1, subjects=1, seconds=60)
     keys = {"sfreq": 256, "lowpass": 100, "channels": "D1,D2,D3", "source.include": "*dog*"}
