@@ -129,7 +129,7 @@ def without_run_pages():
     """
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("omni_fm.report.run.write_report", lambda *_: None)
-        patch.setattr("omni_fm.finetuning.fold_scoring.flat_map", lambda x, seed: x[:, :2])
+        patch.setattr("omni_fm.finetuning.fold_scoring.tsne_map", lambda x, seed: x[:, :2])
         yield
 
 
