@@ -181,7 +181,7 @@ def test_outside_weights_come_from_the_hubs_cache_and_are_not_needed_again(
         snapshot / "model.safetensors",
     )
     results = omni_fm.finetune("simulated-state", shards, tmp_path / "F", overrides=overrides)
-    assert any("began as lab/ears" in note for note in results["notes"])
+    assert any("from the weights lab/ears" in note for note in results["notes"])
     (snapshot / "model.safetensors").unlink()
     loaded = omni_fm.load_model(tmp_path / "F").network.encoder.tower.state_dict()
     torch.testing.assert_close(loaded, tower)

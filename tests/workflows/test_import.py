@@ -13,7 +13,8 @@ from omni_fm import InputError
 
 @pytest.fixture(scope="module")
 def published(data):
-    arrays = np.load(data / "epint-weights" / "tiny.npz")
+    with np.load(data / "epint-weights" / "tiny.npz") as file:
+        arrays = dict(file)
     weights = {k.removeprefix("weights/"): torch.tensor(arrays[k]) for k in arrays if "/" in k}
     return weights, arrays
 
