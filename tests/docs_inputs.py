@@ -77,7 +77,8 @@ class Inputs:
         elif name == "F":
             omni_fm.finetune("seizure-detection", self.made("S"), out, model=self.made("P"))
         elif name in ("representations.bin", "finetune_on_MAYO.bin"):
-            arrays = np.load(self.data / "epint-weights" / "tiny.npz")
+            with np.load(self.data / "epint-weights" / "tiny.npz") as file:
+                arrays = dict(file)
             unwanted = "head." if name == "representations.bin" else "no key"
             weights = {
                 k.removeprefix("weights/"): torch.tensor(arrays[k]) for k in arrays if "/" in k

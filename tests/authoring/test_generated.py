@@ -73,6 +73,8 @@ def test_its_readme_runs(root, run, monkeypatch, kind):
     folder, name = root / kind, NAMES[kind]
     monkeypatch.chdir(folder)
     for command in commands_in("".join(text for _, text in code_blocks(folder / "README.md"))):
+        if command[1:2] in (["pretrain"], ["finetune"]):
+            command.append("train.steps=40")  # nothing here depends on a score
         if command[0] != "pip":
             out = run(*command)
             assert "not run" not in out

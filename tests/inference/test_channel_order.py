@@ -8,6 +8,8 @@ import omni_fm
 from builders import SMALL_TRAIN, noise, sharded, write_edf
 from omni_fm import InputError
 
+pytestmark = pytest.mark.usefixtures("no_run_pages")
+
 NAMES = np.array(["Fp1", "Fp2", "Cz"])
 RECIPE = SMALL_TRAIN | {
     "task": {"name": "column", "column": "kind"},

@@ -17,6 +17,8 @@ import omni_fm
 from builders import SCALP, noise, sharded, tone, write_edf
 from omni_fm import InputError
 
+pytestmark = pytest.mark.usefixtures("no_run_pages")
+
 
 @pytest.fixture(autouse=True)
 def _quiet():

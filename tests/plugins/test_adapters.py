@@ -23,6 +23,8 @@ from omni_fm_adapters.gradient import CrossEntropy, LastLayer
 from omni_fm_epint import EpiNTOptions
 from omni_fm_epint.encoder import EpiNT
 
+pytestmark = pytest.mark.usefixtures("no_run_pages")
+
 
 @pytest.mark.parametrize(
     ("adapter", "prefix"),

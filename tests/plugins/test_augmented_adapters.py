@@ -12,6 +12,8 @@ from omni_fm_adapters import GradientOptions
 from omni_fm_adapters.gradient import CrossEntropy
 from omni_fm_ied.features import FeatureEncoder
 
+pytestmark = pytest.mark.usefixtures("no_run_pages")
+
 # The learning rate is too low to move a weight, so only the windows can change a run's losses.
 STILL = SMALL_TRAIN | {"train.steps": 4, "train.lr": 1e-20, "baselines": []}
 

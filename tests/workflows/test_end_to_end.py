@@ -23,13 +23,14 @@ def macro_f1(run):
 def test_pretraining_on_bonn_beats_an_untrained_encoder(tmp_path, monkeypatch, data, cli):
     monkeypatch.chdir(tmp_path)
     assert cli("shard", data / "bonn", "--spec", "bonn", "--out", "S")[0] == 0
+    without_baselines = "finetune bonn-5class baselines=null --shards S"
     for command in (
         "pretrain epint-tiny --shards S --out P --nproc 2",
         "pretrain epint-tiny --shards S --out U train.steps=0",
         "finetune bonn-5class --shards S --from P/model --out F adapter.name=linear-probe",
-        "finetune bonn-5class --shards S --from U/model --out G adapter.name=linear-probe",
-        "finetune bonn-5class --shards S --from P/model --out L adapter=last-layer train.steps=60",
-        "finetune bonn-5class --shards S --from P/model --out A adapter.name=full train.steps=60",
+        f"{without_baselines} --from U/model --out G adapter.name=linear-probe",
+        f"{without_baselines} --from P/model --out L adapter=last-layer train.steps=60",
+        f"{without_baselines} --from P/model --out A adapter.name=full train.steps=60",
     ):
         assert cli(*command.split())[0] == 0
     assert macro_f1(tmp_path / "F") >= max(0.60, macro_f1(tmp_path / "G") + 0.12)

@@ -10,6 +10,8 @@ import omni_fm
 from builders import SMALL_TRAIN, noise, write_edf
 from omni_fm import InputError
 
+pytestmark = pytest.mark.usefixtures("no_run_pages")
+
 
 @pytest.fixture(scope="module")
 def published(data):
