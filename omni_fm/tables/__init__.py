@@ -11,6 +11,8 @@ Reading, from the lowest level to the highest:
     Parses numbers that have a decimal point or a decimal comma.
 ``sidecars``
     Reads the small text and JSON files that lie beside recordings.
+``cells``
+    Splits a CSV, TSV or xlsx file into lines of text cells.
 ``reader``
     Finds a table's header and returns the rows below it (``read_table`` and ``Row``).
 ``events``

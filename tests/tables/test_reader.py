@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from omni_fm import InputError
 from omni_fm.signals import read_table
-from omni_fm.tables import reader
+from omni_fm.tables.cells import MAX_BYTES
 
 CLEAN = "name,onset,note\nFp1,1.5,Müller\n007,1200.25,n/a\n"
 EXPECTED = [
@@ -94,7 +94,7 @@ def test_an_ambiguous_table_is_refused_with_its_cause(tmp_path, text, message):
 
 def test_a_table_past_the_limit_is_refused(tmp_path):
     with (tmp_path / "t.csv").open("wb") as file:
-        file.truncate(reader.MAX_BYTES + 1)
+        file.truncate(MAX_BYTES + 1)
     with pytest.raises(InputError, match="larger than the 128 MiB"):
         read(tmp_path / "t.csv")
 
