@@ -42,12 +42,12 @@ def prepare_one_channel(
     """Plan the preprocessing of the named channel, or of the recording's only channel."""
     prepared = prepare_assuming_ieeg(recording, spec)
     if channel:
-        names = [derivation.name for derivation in prepared.derivations]
+        names = prepared.channel_names
         is_scalp = prepared.settings.modality == "scalp"
         if Matcher(names, is_scalp).find(channel) is None:
             raise InputError(f"--channel: {unknown('channel', channel, names)}")
         prepared = prepare_assuming_ieeg(recording, spec.model_copy(update={"channels": [channel]}))
-    names = [derivation.name for derivation in prepared.derivations]
+    names = prepared.channel_names
     if len(names) > 1:
         raise InputError(f"Choose one channel with --channel, from {listing(names, 30)}.")
     return prepared

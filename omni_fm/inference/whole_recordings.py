@@ -12,7 +12,7 @@ import pandas as pd
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Recording
 from omni_fm.inference.runner import Forward, run_batch
-from omni_fm.inference.sources.recording_settings import channel_names, prepare_recording
+from omni_fm.inference.sources.recording_settings import prepare_recording
 from omni_fm.inference.sources.recordings import RecordingSource
 from omni_fm.inference.transform import Transform
 from omni_fm.models.config import ModelConfig
@@ -70,7 +70,7 @@ def run_on_recording(
         log.warning("%s: %s", name, note)
 
     # A multi-channel window has the channel number -1, which selects the empty name at the end.
-    names = np.array([*channel_names(prepared), ""])
+    names = np.array([*prepared.channel_names, ""])
     index = {
         "dataset": recording.dataset,
         "subject": recording.subject or name,

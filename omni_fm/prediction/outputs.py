@@ -12,7 +12,6 @@ from typing import Any
 import pandas as pd
 
 from omni_fm.evaluation import leakage
-from omni_fm.inference.sources.recording_settings import channel_names
 from omni_fm.inference.sources.recordings import RecordingSource
 from omni_fm.logs import RESULTS
 from omni_fm.models.config import ModelConfig
@@ -94,7 +93,7 @@ def _stages_that_saw(config: ModelConfig, description: Description) -> list[str]
 
 def _excerpt(prepared: PreparedRecording, event: dict[str, Any], ranking: pd.DataFrame) -> Excerpt:
     """Read the signal to plot for an event: its channel or, if it has none, the top channels."""
-    settings, names = prepared.settings, channel_names(prepared)
+    settings, names = prepared.settings, prepared.channel_names
     if settings.centre_on:  # the window was centred on this event, so show that window
         seconds_before = max((settings.window - event["duration"]) / 2, 0)
         seconds = settings.window

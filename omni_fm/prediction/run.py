@@ -22,7 +22,7 @@ from omni_fm.extension.errors import InputError, listing
 from omni_fm.inference.channels import layout_of, order_by_layout
 from omni_fm.inference.model import Model, config_of, transform_of
 from omni_fm.inference.runner import probability_forward, run_batch
-from omni_fm.inference.sources.recording_settings import channel_names, prepare_recording, reordered
+from omni_fm.inference.sources.recording_settings import prepare_recording, reordered
 from omni_fm.inference.sources.recordings import RecordingSource
 from omni_fm.logs import RESULTS
 from omni_fm.memory import return_free_memory
@@ -136,11 +136,11 @@ def _open_references(
     model: Model, inputs: Inputs, prepared: PreparedRecording
 ) -> dict[str, PreparedRecording]:
     """Return the references by name and checksum, with their channels in the recording's order."""
-    recording_channels = channel_names(prepared)
+    recording_channels = prepared.channel_names
     references = {}
     for name in inputs.files:
         reference = _open_recording(model, inputs.subset([name]), name)
-        reference_channels = channel_names(reference)
+        reference_channels = reference.channel_names
         # The positions of the recording's channels in the reference, or None if they do not match.
         order = order_by_layout([layout_of(recording_channels)], reference_channels)
         if order is None:

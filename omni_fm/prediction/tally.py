@@ -25,7 +25,6 @@ import pandas as pd
 from omni_fm.evaluation.aggregation import probability_columns
 from omni_fm.evaluation.events import detections, mean_over_channels, merged
 from omni_fm.evaluation.thresholds import decide
-from omni_fm.inference.sources.recording_settings import channel_names
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.prepared import ALL_CHANNELS, PreparedRecording
 from omni_fm.signals.windows import Windows, cut_windows
@@ -75,7 +74,7 @@ class Tally:
         settings = prepared.settings
         self.main_classes = _main_classes(config)
         self._main_columns = [config.classes.index(name) for name in self.main_classes]
-        self.channels = ["all"] if settings.multichannel else channel_names(prepared)
+        self.channels = ["all"] if settings.multichannel else prepared.channel_names
         self.n_windows = np.zeros(len(self.channels), np.int64)
         self.n_positive = np.zeros(len(self.channels), np.int64)
         self.n_outvoted = 0

@@ -12,7 +12,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from omni_fm.evaluation.aggregation import probability_columns
-from omni_fm.inference.sources.recording_settings import channel_names
 from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import Windows
 from omni_fm.storage import atomic
@@ -33,7 +32,7 @@ def write_window_file(
     fields = [("channel", pa.string()), ("onset", pa.float64()), ("duration", pa.float64())]
     schema = pa.schema(fields + [(name, pa.float32()) for name in probability_columns(classes)])
     # A multi-channel window has the channel number -1, which selects the final None.
-    names = np.array([*channel_names(prepared), None], object)
+    names = np.array([*prepared.channel_names, None], object)
     duration = prepared.settings.samples / prepared.settings.sfreq
     pending_tables: list[pa.Table] = []
     with (

@@ -228,7 +228,7 @@ def signal_checksum(signal: Signal) -> str:
 
 def _identity(checksum: str | None, prepared: PreparedRecording) -> dict[str, str]:
     """Compute ``Description.identity``: a hash of each thing that decides the windows."""
-    channel_names = [derivation.name for derivation in prepared.derivations]
+    channel_names = prepared.channel_names
     channel_positions = [channel.position for channel in prepared.used_inputs]
     excerpts = hashlib.sha256(prepared.survey.excerpts.tobytes()).hexdigest()
     segments = [(segment.onset, segment.duration) for segment in prepared.recording.signal.segments]

@@ -232,7 +232,7 @@ def _write_recording(
 ) -> tuple[Entry, np.ndarray]:
     """Write a recording's blocks. Return its journal entry and its rows of the part's index."""
     settings = prepared.settings
-    channel_names = [derivation.name for derivation in prepared.derivations]
+    channel_names = prepared.channel_names
     channels_per_window = len(channel_names) if settings.multichannel else 1
     block_size = format.block_windows(channels_per_window, settings.samples)
     end_seconds = prepared.recording.signal.segments[-1].end

@@ -76,6 +76,11 @@ class PreparedRecording:
     survey: Survey
 
     @property
+    def channel_names(self) -> list[str]:
+        """The names of the windows' channels, which are those after the montage."""
+        return [derivation.name for derivation in self.derivations]
+
+    @property
     def used_inputs(self) -> list[Input]:
         """The stored channels that must be read to make the windows."""
         return [channel for channel in self.inputs if not channel.left_out]

@@ -73,7 +73,7 @@ def prepare_recording(
     # Only layouts need this step. If the model lists its channels by name, the setting ``channels``
     # has put them in order already.
     if transform.layouts:
-        order = transform.channel_order(channel_names(prepared), modality, "The recording")
+        order = transform.channel_order(prepared.channel_names, modality, "The recording")
         prepared = reordered(prepared, order)
 
     if assumes_modality:
@@ -89,11 +89,6 @@ def prepare_recording(
     prepared.warnings.extend(find_mismatches(config, transform, _summary(prepared, transform)))
     prepared.warnings.extend(_coverage_notes(prepared))
     return prepared
-
-
-def channel_names(prepared: PreparedRecording) -> list[str]:
-    """Name the channels of the windows, which are those after the montage."""
-    return [derivation.name for derivation in prepared.derivations]
 
 
 def reordered(prepared: PreparedRecording, order: list[int]) -> PreparedRecording:
@@ -137,7 +132,7 @@ def _summary(prepared: PreparedRecording, transform: Transform) -> InputSummary:
         recorded_sfreq=min(channel.header.sfreq for channel in prepared.used_inputs),
         recorded_lowpass=lowpass if isinstance(lowpass, float) else None,
         settings=prepared.settings,
-        has_new_layout=transform.is_new_layout(channel_names(prepared)),
+        has_new_layout=transform.is_new_layout(prepared.channel_names),
     )
 
 
