@@ -50,10 +50,11 @@ class _GradientCheckingFitting(RunFitting):
         objective: Objective,
         examples: Examples | None = None,
         others: Mapping[str, Examples] | None = None,
+        validation: Examples | None = None,
     ) -> None:
         """Train as the adapter asks, and then check the gradients of one more batch."""
         require_instance(objective, Objective)
-        super().optimise(objective, examples, others)
+        super().optimise(objective, examples, others, validation)
         other_batches = {name: _make_batch(stream, {}) for name, stream in (others or {}).items()}
         objective.zero_grad()
         objective.train()

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.evaluation import events, metrics, thresholds
-from omni_fm.evaluation.aggregation import probability_columns
+from omni_fm.evaluation.aggregation import SUBJECT_COLUMNS, probability_columns
 from omni_fm.evaluation.labelling import LabelledWindows
 from omni_fm.evaluation.methods import MODEL, MethodOutput
-from omni_fm.evaluation.seizure_counts import count_seizures, window_spans
+from omni_fm.evaluation.seizure_counts import SeizureCounts, count_seizures, window_spans
 from omni_fm.extension.errors import InputError
 from omni_fm.models.config import Thresholds
 
@@ -31,14 +31,20 @@ class Predictions:
         The model's probabilities, with a row for each window.
     items : dict of DataFrame
         By method, a row for each item with its ``label``, ``predicted`` class and scores.
-    events : dict of DataFrame
-        By method, each recording's counts of seizures and alarms. It is empty unless the task is
+    events : dict of SeizureCounts
+        By method, the counts of seizures and alarms. It is empty unless the task is
         also scored by seizure event.
     """
 
     windows: pd.DataFrame
     items: dict[str, pd.DataFrame]
-    events: dict[str, pd.DataFrame]
+    events: dict[str, SeizureCounts]
+
+    def recording_counts(self, method: str) -> pd.DataFrame | None:
+        """Return each recording's subject and ``events.COUNTS``, if seizures are scored."""
+        if method not in self.events:
+            return None
+        return self.events[method].recordings[[*SUBJECT_COLUMNS, *events.COUNTS]]
 
 
 def make_predictions(
@@ -79,17 +85,17 @@ def pool_folds(folds: Sequence[Predictions]) -> Predictions:
     """Join the predictions of several folds. Windows and items get a column ``fold``."""
     windows = []
     items: dict[str, list[pd.DataFrame]] = {}
-    counts: dict[str, list[pd.DataFrame]] = {}
+    counts: dict[str, list[SeizureCounts]] = {}
     for number, fold in enumerate(folds, 1):
         windows.append(fold.windows.assign(fold=number))
         for method, table in fold.items.items():
             items.setdefault(method, []).append(table.assign(fold=number))
-        for method, table in fold.events.items():
-            counts.setdefault(method, []).append(table)
+        for method, fold_counts in fold.events.items():
+            counts.setdefault(method, []).append(fold_counts)
     return Predictions(
         pd.concat(windows, ignore_index=True),
         {method: pd.concat(tables, ignore_index=True) for method, tables in items.items()},
-        {method: pd.concat(tables, ignore_index=True) for method, tables in counts.items()},
+        {method: SeizureCounts.pooled(by_fold) for method, by_fold in counts.items()},
     )
 
 

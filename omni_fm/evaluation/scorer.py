@@ -208,7 +208,7 @@ class Scorer:
     def _constant_seizure_counts(self, class_name: str) -> pd.DataFrame | None:
         """Return the seizure counts of a method that always predicts this class."""
         # The stored counts are those of an alarm that is always on.
-        counts = self._predictions.events.get(CONSTANT)
+        counts = self._predictions.recording_counts(CONSTANT)
         seizures = self._labelled.labels.seizures
         if counts is not None and seizures and class_name not in seizures.classes:
             # This class does not mean a seizure, so the method never raises an alarm.
@@ -218,7 +218,7 @@ class Scorer:
     def _further_subject_metrics(self) -> dict[Any, dict[str, Any]]:
         """Map each (dataset, subject) to its seizure counts and its row of the task's summary."""
         table = pd.DataFrame(index=self._subjects.index)
-        seizure_counts = self._predictions.events.get(MODEL)
+        seizure_counts = self._predictions.recording_counts(MODEL)
         if seizure_counts is not None:
             table = table.join(seizure_counts.groupby(SUBJECT_COLUMNS).sum())
         summary = self.task_summary(self._model_table)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.evaluation import events, metrics
+from omni_fm.evaluation.alarm_results import alarm_results
 from omni_fm.evaluation.labelling import LabelledWindows
 from omni_fm.evaluation.methods import CONSTANT, MODEL
 from omni_fm.evaluation.metrics import MetricsByResample
@@ -65,7 +66,7 @@ def score(labelled: LabelledWindows, predictions: Predictions, by_subject: bool 
     """
     scorer = Scorer(labelled, predictions, with_subject_auc=by_subject)
     by_method = {
-        method: scorer.resampled(table, predictions.events.get(method))
+        method: scorer.resampled(table, predictions.recording_counts(method))
         for method, table in predictions.items.items()
     }
     # The results list the model first, then the constant, and then the baselines.
@@ -129,4 +130,5 @@ def _results(
         "confusion": metrics.confusion(targets, predicted, len(classes)),
         "calibration": calibration,
         "by_subject": scorer.by_subject(),
+        "alarms": alarm_results(predictions.events),
     }

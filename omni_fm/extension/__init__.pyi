@@ -1,6 +1,7 @@
 from .augmentation import augment as augment
 from .augmentation_options import Augmentation as Augmentation
 from .batch import Batch as Batch
+from .context import ContextClassifier as ContextClassifier
 from .encoder import Encoded as Encoded
 from .encoder import Encoder as Encoder
 from .errors import InputError as InputError

@@ -14,6 +14,8 @@ from omni_fm.extension.augmentation_options import Augmentation
 from omni_fm.extension.batch import Batch
 
 _NOTCH_QUALITY = 30  # the notch's centre frequency divided by its width
+_INTERFERENCE_HZ = (1.5, 25.0)
+_WEAKEST_INTERFERENCE = 0.1  # as a share of the largest amplitude
 _NOISE_STARTS = 2**15  # the number of positions at which a channel's noise may start
 
 
@@ -63,6 +65,8 @@ def augment(
     signals = signals * signed_gain
     if options.hum:
         signals = signals + _line_noise(batch, options, purpose)
+    if options.interference:
+        signals = signals + _interference(batch, options, purpose)
     if options.noise_uv:
         noise_sd = options.noise_uv * batch.uniform(f"{purpose} noise level", 1, 1)
         signals = torch.addcmul(signals, noise_sd, _white_noise(batch, signals.shape[1], purpose))
@@ -124,11 +128,25 @@ def _white_noise(batch: Batch, n_channels: int, purpose: str) -> Tensor:
 def _line_noise(batch: Batch, options: Augmentation, purpose: str) -> Tensor:
     draws = batch.uniform(f"{purpose} hum", 4, 1, 1)
     apply_draw, line_draw, amplitude_draw, phase = draws.unbind(dim=1)
-    frequency = _line_frequency(line_draw)
+    amplitude = options.hum_uv * amplitude_draw * (apply_draw < options.hum)
+    return _sine(batch, _line_frequency(line_draw), amplitude, phase)
+
+
+def _interference(batch: Batch, options: Augmentation, purpose: str) -> Tensor:
+    """Draw a sine among the EEG's own frequencies. Its frequency and amplitude are log-uniform."""
+    draws = batch.uniform(f"{purpose} interference", 4, 1, 1)
+    apply_draw, frequency_draw, amplitude_draw, phase = draws.unbind(dim=1)
+    lowest_hz, highest_hz = _INTERFERENCE_HZ
+    frequency = lowest_hz * (highest_hz / lowest_hz) ** frequency_draw
+    amplitude = options.interference_uv * _WEAKEST_INTERFERENCE**amplitude_draw
+    return _sine(batch, frequency, amplitude * (apply_draw < options.interference), phase)
+
+
+def _sine(batch: Batch, frequency: Tensor, amplitude: Tensor, phase: Tensor) -> Tensor:
+    """Make a sine for each window. ``phase`` is in cycles."""
     sfreq = batch.sfreq[:, None, None]
     # An amplifier's anti-aliasing filter removes what lies above the Nyquist frequency.
-    has_line_noise = (apply_draw < options.hum) & (frequency < sfreq / 2)
-    amplitude = options.hum_uv * amplitude_draw * has_line_noise
+    amplitude = amplitude * (frequency < sfreq / 2)
     samples = torch.arange(batch.signals.shape[-1], device=sfreq.device)
     return amplitude * torch.sin(2 * math.pi * (samples * (frequency / sfreq) + phase))
 

@@ -47,6 +47,10 @@ class Augmentation(Options):
         The share of windows that get line noise.
     hum_uv : float
         The largest amplitude of the line noise, in µV.
+    interference : float
+        The share of windows that get a steady rhythm of 1.5 to 25 Hz, as from a nearby machine.
+    interference_uv : float
+        The largest amplitude of that rhythm, in µV.
     flip : float
         The share of windows whose polarity is reversed.
     gain : float
@@ -74,6 +78,14 @@ class Augmentation(Options):
         0.25, description="The share of windows, from 0 to 1, that get line noise at 50 or 60 Hz."
     )
     hum_uv: float = Field(20.0, ge=0, description="The largest amplitude of the line noise, in µV.")
+    interference: _Share = Field(
+        0.0,
+        description="The share of windows, from 0 to 1, that get a steady rhythm of 1.5 to 25 Hz, "
+        "as from a nearby machine.",
+    )
+    interference_uv: float = Field(
+        60.0, ge=0, description="The largest amplitude of that rhythm, in µV."
+    )
     flip: _Share = Field(
         0.5, description="The share of windows, from 0 to 1, whose polarity is reversed."
     )

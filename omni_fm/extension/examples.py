@@ -7,7 +7,7 @@ classical estimator that the model is compared with. Both get their windows as `
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
@@ -84,4 +84,24 @@ class Examples(Protocol):
         -------
         Examples
             The subset. No signal is read.
+        """
+
+    def in_context(self) -> tuple[Examples, Sequence[tuple[np.ndarray, np.ndarray]]]:
+        """Add the windows around these, and arrange them all by time and channel.
+
+        The added windows are from the same recordings and the same part of the split. A *stretch*
+        is a run of windows that follow each other at the recording's stride, without a gap.
+
+        Returns
+        -------
+        windows : Examples
+            These windows and their context. If these have targets, the added ones have -1.
+        stretches : sequence of (onsets, positions)
+            For each stretch, its onsets in seconds, of shape (n_onsets,), and the positions in
+            ``windows``, of shape (n_onsets, n_channels). A position is -1 for a missing window.
+
+        Raises
+        ------
+        InputError
+            If the windows are multichannel, or centred on events.
         """

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import numpy as np
     from torch import nn
 
+    from omni_fm.extension.augmentation_options import Augmentation
     from omni_fm.extension.encoder import Encoder
     from omni_fm.extension.networks import Classifier, Objective
     from omni_fm.extension.tasks import Tables
@@ -83,7 +84,9 @@ class Fitting(Protocol):
             The rows, each with a name and plain Python numbers, so that JSON can hold them.
         """
 
-    def embed(self, encoder: Encoder, examples: Examples) -> np.ndarray:
+    def embed(
+        self, encoder: Encoder, examples: Examples, augmentation: Augmentation | None = None
+    ) -> np.ndarray:
         """Compute the embeddings of windows, without gradients.
 
         They are computed once for the encoder's present weights, and cached in the run folder.
@@ -95,6 +98,9 @@ class Fitting(Protocol):
             anything to compute.
         examples : Examples
             One of this object's sets of windows, or a selection from one.
+        augmentation : Augmentation or None
+            If given, the windows are augmented first. Each minute of a recording gets one random
+            equipment for all its channels, which is the same at every call.
 
         Returns
         -------
@@ -107,6 +113,7 @@ class Fitting(Protocol):
         objective: Objective,
         examples: Examples | None = None,
         others: Mapping[str, Examples] | None = None,
+        validation: Examples | None = None,
     ) -> None:
         """Train an objective in place, with the training loop and the recipe's ``train`` settings.
 
@@ -123,6 +130,8 @@ class Fitting(Protocol):
         others : mapping of str to Examples, or None
             Further sets of windows. In training, a batch of each arrives in ``Batch.others`` under
             its name. In validation, ``Batch.others`` is empty.
+        validation : Examples or None
+            The windows to validate on, by default this object's ``validation``.
 
         Raises
         ------

@@ -107,10 +107,13 @@ class Seizures(NamedTuple):
         The task's classes that mean a seizure.
     events : DataFrame
         The rows of ``Tables.events`` that are the true seizures.
+    tolerated : DataFrame or None
+        Rows of ``Tables.events`` during which an alarm does not count as false.
     """
 
     classes: Sequence[str]
     events: pd.DataFrame
+    tolerated: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from omni_fm.extension.augmentation_options import Augmentation
 from omni_fm.extension.encoder import Encoder
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.examples import Examples
@@ -87,17 +88,20 @@ class RunFitting:
         """Add a table to the results and the report."""
         self.recorded[title] = [dict(row) for row in rows]
 
-    def embed(self, encoder: Encoder, examples: Examples) -> np.ndarray:
+    def embed(
+        self, encoder: Encoder, examples: Examples, augmentation: Augmentation | None = None
+    ) -> np.ndarray:
         """Return the windows' embeddings, shape (n_windows, dim), from the cache if possible."""
         if not isinstance(examples, ShardExamples):
             raise TypeError("embed takes the examples that a Fitting gives, or a selection of them")
-        return self.embeddings.embeddings(encoder, examples)
+        return self.embeddings.embeddings(encoder, examples, augmentation)
 
     def optimise(
         self,
         objective: Objective,
         examples: Examples | None = None,
         others: Mapping[str, Examples] | None = None,
+        validation: Examples | None = None,
     ) -> None:
         """Train ``objective`` in place, and keep the weights with the lowest validation loss.
 
@@ -106,6 +110,7 @@ class RunFitting:
         kept.
         """
         training_examples = self.train if examples is None else examples
+        validation = self.validation if validation is None else validation
         for name, stream in {"training": training_examples, **(others or {})}.items():
             if not len(stream):
                 raise InputError(f"The adapter's stream '{name}' has no windows. Add data for it.")
@@ -119,12 +124,12 @@ class RunFitting:
             )
         sampling_arguments = (self.balanced, self.settings, self.seed, self.ranks)
         validation_batches = partial(
-            sampled_validation_batches, self.validation, *sampling_arguments, needs.gathers
+            sampled_validation_batches, validation, *sampling_arguments, needs.gathers
         )
         loop = Loop(
             objective,
             partial(sampled_batches, training_examples, others or {}, *sampling_arguments),
-            validation_batches if len(self.validation) else None,
+            validation_batches if len(validation) else None,
             self.settings,
             self.seed,
             self.ranks,

@@ -5,6 +5,7 @@ it adapts to is the public argument ``calibrate_on``, which the private code cal
 """
 
 import logging
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,13 +13,15 @@ import numpy.typing as npt
 import torch
 from torch import nn
 
+from omni_fm.extension.context import ContextClassifier
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import validate
 from omni_fm.extension.recordings import Modality
+from omni_fm.inference.context import WITHOUT_NEIGHBOURS_NOTE, recording_probabilities, run_on_chunks
 from omni_fm.inference.runner import Forward, embedding_forward, probability_forward, run_batch
 from omni_fm.inference.sources.arrays import ArraySource
 from omni_fm.inference.transform import Transform
-from omni_fm.inference.whole_recordings import run_on_recording
+from omni_fm.inference.whole_recordings import RunOnSource, run_on_recording
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.folder import load_network
 from omni_fm.models.network import encoder_of
@@ -99,7 +102,10 @@ class Model:
             embeddings = model.embed(windows, sfreq=256.0)
         """
         forward, dim = embedding_forward(self.network), encoder_of(self.network).dim
-        return self._run(forward, dim, x, sfreq, modality, calibrate_on)
+        sfreq = _checked_sfreq(sfreq, x, calibrate_on)
+        if is_raw(x):
+            return self._run_on_raw(partial(run_on_chunks, forward), x, modality)
+        return self._run_on_windows(forward, dim, x, sfreq, modality, calibrate_on)
 
     def predict_proba(
         self,
@@ -130,43 +136,42 @@ class Model:
         """
         if not self.classes:
             raise InputError("This model has no classes. Fine-tune it with `omni-fm finetune`.")
+        sfreq = _checked_sfreq(sfreq, x, calibrate_on)
+        if is_raw(x):
+            return self._run_on_raw(partial(recording_probabilities, self.network), x, modality)
+        if isinstance(self.network, ContextClassifier):
+            self._warn_once(WITHOUT_NEIGHBOURS_NOTE)
         forward = probability_forward(self.network)
-        return self._run(forward, len(self.classes), x, sfreq, modality, calibrate_on)
+        return self._run_on_windows(forward, len(self.classes), x, sfreq, modality, calibrate_on)
 
-    def _run(
+    def _warn_once(self, note: str) -> None:
+        if note not in self._logged_notes:  # a program may call the model for each of many batches
+            self._logged_notes.add(note)
+            log.warning("%s", note)
+
+    def _run_on_windows(
         self,
         forward: Forward,
         n_outputs: int,
         x: Any,
-        sfreq: float | None,
+        sfreq: float,
         modality: Modality | None,
         reference: Any,
     ) -> np.ndarray:
         """Check the input, and apply ``forward``, which gives ``n_outputs`` values per window."""
-        sfreq = _agreed_sfreq(sfreq, x, reference)
-        if reference is not None and (is_raw(x) or is_raw(reference)):
-            raise InputError("calibrate_on takes a Raw only in omni_fm.predict. Use that.")
-        if is_raw(x):
-            return self._run_on_raw(forward, x, modality)
-        if sfreq is None:
-            raise InputError(
-                "An array does not tell its sampling rate. Give it in Hz, as in sfreq=256.0."
-            )
         source = ArraySource(self._config, transform_of(self), x, sfreq, modality, reference)
         for note in source.notes:
-            if note not in self._logged_notes:  # a program may call this for each of many batches
-                self._logged_notes.add(note)
-                log.warning("%s", note)
+            self._warn_once(note)
         if not len(source.batch.signals):
             return np.empty((0, n_outputs), np.float32)
         return run_batch(forward, source, source.batch)
 
-    def _run_on_raw(self, forward: Forward, raw: Any, modality: Modality | None) -> np.ndarray:
+    def _run_on_raw(self, run: RunOnSource, raw: Any, modality: Modality | None) -> np.ndarray:
         mne_source = MneSource(raw)
         recording = mne_source.read(*mne_source.find())
         settings = validate(Preprocessing, {"modality": modality} if modality else {}, "The Raw")
         outputs, _ = run_on_recording(
-            forward, self._config, transform_of(self), mne_source.name, recording, settings
+            run, self._config, transform_of(self), mne_source.name, recording, settings
         )
         return outputs
 
@@ -204,9 +209,9 @@ def transform_of(model: Model) -> Transform:
     return Transform.of_model(model._config, encoder_of(model.network))
 
 
-def _agreed_sfreq(sfreq: float | None, *inputs: Any) -> float | None:
-    """Take the sampling rate from MNE's objects, and refuse one that contradicts another."""
-    for data in inputs:
+def _checked_sfreq(sfreq: float | None, x: Any, reference: Any) -> float:
+    """Take the sampling rate from MNE's objects, and refuse inputs that do not go together."""
+    for data in (x, reference):
         if is_raw(data) or is_epochs(data):
             if sfreq is not None and not same_sfreq(sfreq, data.info["sfreq"]):
                 raise InputError(
@@ -214,4 +219,10 @@ def _agreed_sfreq(sfreq: float | None, *inputs: Any) -> float | None:
                     f"{data.info['sfreq']:g} Hz. Leave out sfreq, or resample."
                 )
             sfreq = float(data.info["sfreq"])
+    if reference is not None and (is_raw(x) or is_raw(reference)):
+        raise InputError("calibrate_on takes a Raw only in omni_fm.predict. Use that.")
+    if sfreq is None:
+        raise InputError(
+            "An array does not tell its sampling rate. Give it in Hz, as in sfreq=256.0."
+        )
     return sfreq

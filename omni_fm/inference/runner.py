@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from omni_fm.extension.context import ContextClassifier
 from omni_fm.inference.transform import SourceBatch, WindowSource
 from omni_fm.models.network import device_of, encoder_of
 from omni_fm.progress import progress
@@ -32,6 +33,15 @@ def probability_forward(classifier: nn.Module) -> Forward:
         return classifier(signals, sfreq).softmax(dim=-1)
 
     return partial(_forward, classifier, probabilities)
+
+
+def state_forward(classifier: ContextClassifier) -> Forward:
+    """Return the function that gives the states that a classifier then sees in context."""
+
+    def states(signals: Tensor, sfreq: Tensor) -> Tensor:
+        return classifier.describe(classifier.encoder.embed(signals, sfreq))
+
+    return partial(_forward, classifier, states)
 
 
 def run_batch(forward: Forward, source: WindowSource, batch: SourceBatch) -> np.ndarray:

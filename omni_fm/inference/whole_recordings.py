@@ -5,24 +5,27 @@ streams its output to a file.
 """
 
 import logging
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Recording
-from omni_fm.inference.runner import Forward, run_batch
 from omni_fm.inference.sources.recording_settings import prepare_recording
 from omni_fm.inference.sources.recordings import RecordingSource
 from omni_fm.inference.transform import Transform
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.preprocessing import Preprocessing
+from omni_fm.signals.windows import Windows
 
 log = logging.getLogger(__name__)
 
+RunOnSource = Callable[[RecordingSource], Iterable[tuple[Windows, np.ndarray]]]
+
 
 def run_on_recording(
-    forward: Forward,
+    run: RunOnSource,
     config: ModelConfig,
     transform: Transform,
     name: str,
@@ -33,8 +36,8 @@ def run_on_recording(
 
     Parameters
     ----------
-    forward : callable
-        Maps a batch of windows and their sampling rates to the network's output.
+    run : callable
+        Takes the source of the windows, and yields each chunk with the network's output.
     config : ModelConfig
         Holds the preprocessing that the model was trained with.
     transform : Transform
@@ -54,8 +57,8 @@ def run_on_recording(
     prepared = prepare_recording(config, transform, recording, user_settings)
     source = RecordingSource(transform, prepared)
     outputs, channels, onsets = [], [], []
-    for windows, batch in source.chunks():
-        outputs.append(run_batch(forward, source, batch))
+    for windows, output in run(source):
+        outputs.append(output)
         channels.append(windows.channels)
         onsets.append(windows.onsets)
     if not outputs:

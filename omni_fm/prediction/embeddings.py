@@ -6,6 +6,7 @@ with one row for each window. ``Inputs`` holds raw recordings that are still to 
 """
 
 import logging
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import pandas as pd
 from omni_fm.evaluation.cohort import Cohort
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Modality
+from omni_fm.inference.context import run_on_chunks
 from omni_fm.inference.examples import ShardExamples
 from omni_fm.inference.model import Model, config_of, transform_of
 from omni_fm.inference.runner import embedding_forward
@@ -60,7 +62,7 @@ def embed_recordings(
     skipped : dict
         The reason for each recording that could not be used, by the recording's name.
     """
-    forward = embedding_forward(model.network)
+    run = partial(run_on_chunks, embedding_forward(model.network))
     config, transform = config_of(model), transform_of(model)
     results = []
     skipped: dict[str, str] = {}
@@ -70,7 +72,7 @@ def embed_recordings(
             try:
                 recording = inputs.read_unless_excluded(name)
                 results.append(
-                    run_on_recording(forward, config, transform, name, recording, inputs.spec)
+                    run_on_recording(run, config, transform, name, recording, inputs.spec)
                 )
             except ExcludedBySpec as reason:
                 other_modality[name] = str(reason)

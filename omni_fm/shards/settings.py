@@ -36,3 +36,14 @@ def distinct_preprocessing(shards: ShardSet, selected: np.ndarray) -> list[Resol
             if settings.modality in modalities and settings not in distinct:
                 distinct.append(settings)
     return distinct
+
+
+def strides_of_recordings(shards: ShardSet) -> np.ndarray:
+    """Return the seconds from one window's onset to the next, for each recording."""
+    strides = {
+        (number, values["modality"]): values["stride"]
+        for number, manifest in enumerate(shards.manifests)
+        for values in manifest["preprocessing"]
+    }
+    keys = zip(shard_set_of_recordings(shards).tolist(), shards.recordings["modality"], strict=True)
+    return np.array([strides[key] for key in keys], float)

@@ -15,6 +15,7 @@ from itertools import pairwise
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Facts
 from omni_fm.signals import channel_names
+from omni_fm.signals.electrode_distances import nearest_site
 from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.signals.selection import Input
 
@@ -39,6 +40,11 @@ _SCALP_CHAINS = {
         "FP2 F4 C4 P4 O2",
     ),
 }
+# The double banana without its two midline pairs, which many recordings lack, covers the head.
+_PAIRS_THAT_COVER_THE_HEAD = 16
+_EAR_SITES = ("A1", "A2", "M1", "M2")
+# Two stored pairs may end in one electrode, as P7-O1 and P3-O1 do. More make it a reference.
+_FEWEST_CHANNELS_OF_A_REFERENCE = 3
 
 
 @dataclass(frozen=True)
@@ -103,6 +109,8 @@ def make_derivations(
         derivations, missing = _scalp_pairs(usable, _SCALP_CHAINS[settings.montage])
     elif settings.montage == "bipolar":
         derivations = _neighbouring_contacts(usable, settings)
+    elif settings.montage == "auto-bipolar":
+        derivations = _whatever_pairs_exist(usable, settings, warnings)
     elif settings.montage == "average" and len(usable) < 2:
         derivations = []
     else:
@@ -159,6 +167,55 @@ def _scalp_pairs(
             else:
                 missing.append(name)
     return derivations, missing
+
+
+def _whatever_pairs_exist(
+    usable: list[Input], settings: ResolvedPreprocessing, warnings: list[str]
+) -> list[Derivation]:
+    """Make the montage auto-bipolar, which takes any set of electrodes."""
+    if settings.modality == "scalp":
+        derivations, _ = _scalp_pairs(usable, _SCALP_CHAINS["double-banana"])
+        if len(derivations) < _PAIRS_THAT_COVER_THE_HEAD:
+            derivations += _pairs_for_other_sites(usable, derivations)
+    else:
+        derivations = _neighbouring_contacts(usable, settings)
+    if derivations:
+        return derivations
+    warnings.append(
+        "The channels' names show no neighbouring electrodes, so the montage auto-bipolar takes "
+        "the channels as they were recorded."
+    )
+    return [Derivation(channel.name, (channel,)) for channel in usable]
+
+
+def _pairs_for_other_sites(usable: list[Input], pairs: list[Derivation]) -> list[Derivation]:
+    """Give a pair to each scalp electrode that is in none of ``pairs``.
+
+    A referential channel is paired with the nearest electrode that has the same reference. A
+    channel that is stored as a pair is kept as it is.
+    """
+    by_name, _ = _index_by_site(usable)
+    by_reference: dict[str, dict[str, Input]] = {}
+    for name, channel in by_name.items():
+        site, _, reference = name.partition("-")
+        if site not in _EAR_SITES:
+            by_reference.setdefault(reference, {})[site] = channel
+
+    covered_sites = {site for pair in pairs for site in pair.name.split("-")}
+    new_pairs: dict[str, Derivation] = {}
+    for reference, by_site in by_reference.items():
+        is_referential = not reference or len(by_site) >= _FEWEST_CHANNELS_OF_A_REFERENCE
+        for site, channel in by_site.items():
+            neighbour = nearest_site(site, by_site) if is_referential else None
+            if neighbour and site not in covered_sites:
+                # Two electrodes may be each other's nearest. They make one pair, not two.
+                if f"{neighbour}-{site}" not in new_pairs:
+                    name = f"{site}-{neighbour}"
+                    new_pairs[name] = Derivation(name, (channel, by_site[neighbour]))
+            elif not is_referential and not {site, reference} <= covered_sites:
+                name = f"{site}-{reference}"
+                new_pairs[name] = Derivation(name, (channel,))
+    return list(new_pairs.values())
 
 
 def _index_by_site(usable: list[Input]) -> tuple[dict[str, Input], list[str]]:

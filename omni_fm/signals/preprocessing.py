@@ -14,7 +14,7 @@ from omni_fm.signals.units import microvolts_per_unit
 
 MAX_WINDOW_SAMPLES = 2**22  # per channel
 
-Montage = Literal["recorded", "average", "bipolar", "double-banana", "tcp"]
+Montage = Literal["recorded", "average", "bipolar", "double-banana", "tcp", "auto-bipolar"]
 
 _DEFAULT_SFREQ: dict[Modality, float] = {"scalp": 256.0, "ieeg": 1024.0}
 _DEFAULT_WINDOW_SECONDS: dict[Modality, float] = {"scalp": 12.0, "ieeg": 3.0}
@@ -69,8 +69,9 @@ class Preprocessing(Options):
     montage: Montage = Field(
         "recorded",
         description="How to re-reference the channels: recorded (no change), average (common "
-        "average), bipolar (neighbouring contacts of each intracranial electrode), or the scalp "
-        "montages double-banana and tcp.",
+        "average), bipolar (neighbouring contacts of each intracranial electrode), the scalp "
+        "montages double-banana and tcp, or auto-bipolar (whatever pairs of neighbours the "
+        "recording's electrodes allow).",
     )
     channels: Names = Field(
         default_factory=list,

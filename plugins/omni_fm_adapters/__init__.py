@@ -11,6 +11,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from omni_fm.extension import Augmentation, Names, Options, Registration, hookimpl
+from omni_fm_adapters.context_options import ContextOptions
 
 OMNI_FM_API = 1
 
@@ -117,6 +118,12 @@ def omni_fm_adapters() -> list[Registration]:
             "A support vector machine on the frozen encoder's embeddings",
             "omni_fm_adapters.svm:Svm",
             SvmOptions,
+        ),
+        Registration(
+            "context",
+            "A small network across the channels and the neighbouring windows",
+            "omni_fm_adapters.context:Context",
+            ContextOptions,
         ),
         Registration(
             "last-layer",

@@ -118,9 +118,16 @@ class SeizureDetection(_Detection):
             are_seizures=True,
             ignored_labels=self.ignored_labels,
         )
+        assert isinstance(self.options, SeizureOptions)
+        tolerated = seizures.with_labels(self.options.tolerate) if self.options.tolerate else None
+        notes = seizures.notes
+        if tolerated is not None:
+            notes.append(
+                f"Alarms during the {len(tolerated):,} events of task.tolerate do not count as false."
+            )
         labels = replace(
             self.label_by_overlap(seizures, "seizure", seizures.is_annotated),
             scored=seizures.is_annotated,
-            seizures=Seizures(["seizure"], seizures.events),
+            seizures=Seizures(["seizure"], seizures.events, tolerated),
         )
         return self.swap_classes_if_released(labels)

@@ -101,6 +101,11 @@ class SeizureOptions(EpiNTOptions, OverlapOptions):
         min_length=1,
         description="The labels of the events that count as seizures, with * as a wildcard.",
     )
+    tolerate: Names | None = Field(
+        None,
+        description="Labels of events, such as postictal, during which an alarm is not counted as "
+        "false. Their windows are still trained on as background.",
+    )
 
 
 class DischargeOptions(EpiNTOptions, OverlapOptions):

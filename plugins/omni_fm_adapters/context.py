@@ -1,0 +1,208 @@
+"""Fit the adapter ``context``, which learns across channels and neighbouring windows.
+
+It works on any encoder of one channel. ``context_network.py`` has the network, and
+``neighbourhoods.py`` draws its training examples. A *moment* is all channels at one onset.
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import torch
+from einops import rearrange, repeat
+from torch import Tensor
+from torch.nn import functional
+
+from omni_fm.extension import (
+    Adapter,
+    Batch,
+    Classifier,
+    Encoder,
+    Examples,
+    Fitting,
+    InputError,
+    Loss,
+    Objective,
+    augment,
+)
+from omni_fm_adapters.context_network import ContextNetwork
+from omni_fm_adapters.context_options import ContextOptions
+from omni_fm_adapters.neighbourhoods import (
+    Arranged,
+    Neighbourhoods,
+    ReadRows,
+    count_moments,
+    unpack,
+)
+
+_TRAINING_EXAMPLES = 2**20  # so many that the loop seldom draws one twice
+_VALIDATION_EXAMPLES = 2**14
+_WINDOWS_FOR_SCALING = 4096
+_WINDOWS_AT_ONCE = 2**14
+_LEAST_SCALE = 1e-3  # of the largest, so that a nearly constant value is not blown up
+_EVIDENCE_WEIGHT = 0.5
+
+
+class ContextLoss(Objective):
+    """The cross-entropy of the first moment of each neighbourhood.
+
+    A second term scores the channels' evidence without the term that they share. Without it, the
+    shared term could do all the work, and the ranking of the channels would mean nothing.
+    """
+
+    def __init__(self, network: ContextNetwork, options: ContextOptions) -> None:
+        super().__init__()
+        self.network = network
+        self.options = options
+
+    def forward(self, batch: Batch) -> Loss:
+        """Compute the mean loss of a batch of neighbourhoods, and its accuracy."""
+        assert batch.targets is not None
+        network, options = self.network, self.options
+        values, present, offsets, channel_targets = unpack(batch.signals, count_moments(options))
+        # The values of a frozen encoder are standardised embeddings already.
+        features = values if options.frozen else network.standardise(self._embed(batch, values))
+        if self.training and options.head_dropout:
+            # One mask serves a whole example, or the means over time would undo the dropout.
+            is_kept = batch.uniform("dropout", 1, 1, features.shape[-1]) >= options.head_dropout
+            features = features * (is_kept / (1 - options.head_dropout))
+        states = network.window_layers(features.to(network.mean.dtype)) * present[..., None]
+        terms = network.logit_terms(states, present, offsets.float(), slice(0, 1))
+        evidence, shared = (term[:, 0].float() for term in terms)
+
+        # Only channels with the label of the example's own window, which is first, are scored.
+        weights = channel_targets == batch.targets[:, None]
+        if options.top_channels:
+            evidence = _mean_of_top_channels(evidence, weights, options.top_channels)
+            weights = weights[:, :1]
+        logits = evidence + shared
+        loss = _cross_entropy(logits, batch.targets, weights)
+        loss = loss + _EVIDENCE_WEIGHT * _cross_entropy(evidence, batch.targets, weights)
+        accuracy = (logits[:, 0].argmax(dim=-1) == batch.targets).float().mean()
+        return Loss(loss, {"accuracy": accuracy})
+
+    def _embed(self, batch: Batch, values: Tensor) -> Tensor:
+        """Run the encoder on every window of the neighbourhoods."""
+        encoder = self.network.encoder
+        rows_per_window = 2 if encoder.needs.context else 1
+        signals = rearrange(values, "b m c (r t) -> (b m c) r t", r=rows_per_window)
+        n_windows = values.shape[1] * values.shape[2]
+        windows = replace(
+            batch,
+            signals=signals,
+            sfreq=repeat(batch.sfreq, "b -> (b n)", n=n_windows),
+            seeds=repeat(batch.seeds, "b -> (b n)", n=n_windows),  # one equipment for each example
+        )
+        if self.options.augment and self.training:
+            windows = augment(windows, self.options.augment, context=encoder.needs.context)
+        sfreq = repeat(batch.sfreq_for(encoder), "b -> (b n)", n=n_windows)
+        return encoder.embed(windows.signals, sfreq).unflatten(0, values.shape[:3])
+
+
+def _mean_of_top_channels(evidence: Tensor, is_scored: Tensor, count: int) -> Tensor:
+    """Average the logits of the scored channels that are least like the first class."""
+    log_odds = evidence[..., 1:].logsumexp(dim=-1) - evidence[..., 0]
+    top = log_odds.masked_fill(~is_scored, -torch.inf).topk(min(count, evidence.shape[1])).indices
+    weights = (torch.zeros_like(log_odds).scatter(1, top, 1.0) * is_scored)[..., None]
+    return (evidence * weights).sum(dim=1, keepdim=True) / weights.sum(dim=1, keepdim=True)
+
+
+def _cross_entropy(logits: Tensor, targets: Tensor, is_scored: Tensor) -> Tensor:
+    """Average the loss over each example's scored channels, and then over the examples."""
+    channel_targets = targets[:, None].expand(is_scored.shape)
+    losses = functional.cross_entropy(logits.transpose(1, 2), channel_targets, reduction="none")
+    return ((losses * is_scored).sum(dim=1) / is_scored.sum(dim=1)).mean()
+
+
+class Context(Adapter):
+    """Train a small network across the channels and the neighbouring windows of each moment."""
+
+    def __init__(self, options: ContextOptions) -> None:
+        self.options = options
+
+    def build(self, encoder: Encoder, classes: int) -> Classifier:
+        """Put the network on the encoder, which must take one channel at a time."""
+        if encoder.needs.channels > 1 or encoder.needs.any_channels:
+            raise InputError(
+                "The adapter context needs an encoder of one channel, and this one takes several "
+                "together. Choose another adapter or encoder."
+            )
+        if self.options.frozen:
+            encoder.requires_grad_(False)
+        return ContextNetwork(encoder, classes, self.options)
+
+    def fit(self, classifier: Classifier, fitting: Fitting) -> None:
+        """Standardise the embeddings, and run the training loop on neighbourhoods."""
+        assert isinstance(classifier, ContextNetwork)
+        train = self._arranged(classifier, fitting, fitting.train, is_training=True)
+        examples = Neighbourhoods(train, self.options, _TRAINING_EXAMPLES, fitting.seed, True)
+        validation = None
+        if len(fitting.validation):
+            windows = self._arranged(classifier, fitting, fitting.validation, is_training=False)
+            validation = Neighbourhoods(
+                windows, self.options, _VALIDATION_EXAMPLES, fitting.seed, False
+            )
+        # The loop uses only the length, `targets` and `read` of its examples.
+        fitting.optimise(
+            ContextLoss(classifier, self.options),
+            cast(Examples, examples),
+            validation=cast(Examples | None, validation),
+        )
+
+    def _arranged(
+        self, network: ContextNetwork, fitting: Fitting, labelled: Examples, is_training: bool
+    ) -> Arranged:
+        """Find the context of labelled windows. Those of training also set the network's scale."""
+        windows, stretches = labelled.in_context()
+        assert windows.targets is not None
+        if is_training:
+            _set_scale(network, fitting, labelled)
+        if self.options.frozen:
+            read_rows = self._embedding_reader(network, fitting, windows, is_training)
+        else:
+
+            def read_rows(positions: np.ndarray, _: np.ndarray) -> np.ndarray:
+                return windows.read(positions)[0].reshape(len(positions), -1)
+
+        return Arranged(stretches, windows.index, windows.targets, read_rows)
+
+    def _embedding_reader(
+        self, network: ContextNetwork, fitting: Fitting, windows: Examples, is_training: bool
+    ) -> ReadRows:
+        """Embed the windows, plain and augmented, and return a look-up of the standardised rows."""
+        augmentations = [None]
+        if is_training and self.options.augment:
+            augmentations = [None, self.options.augment]
+        copies = torch.empty(
+            len(augmentations), len(windows), network.encoder.dim, dtype=torch.half
+        )
+        for copy, augmentation in zip(copies, augmentations, strict=True):
+            embeddings = torch.from_numpy(fitting.embed(network.encoder, windows, augmentation))
+            pieces = zip(
+                copy.split(_WINDOWS_AT_ONCE), embeddings.split(_WINDOWS_AT_ONCE), strict=True
+            )
+            for destination, piece in pieces:
+                destination[:] = network.standardise(piece.to(network.mean.device))
+        rows = copies.flatten(0, 1)
+
+        def read_rows(positions: np.ndarray, is_augmented: np.ndarray) -> np.ndarray:
+            row_numbers = positions + is_augmented * (len(rows) - len(windows))
+            return rows.index_select(0, torch.from_numpy(row_numbers)).float().numpy()
+
+        return read_rows
+
+
+def _set_scale(network: ContextNetwork, fitting: Fitting, train: Examples) -> None:
+    """Measure the mean and the SD of the embeddings, on windows that weigh all classes equally."""
+    assert train.targets is not None
+    rng = np.random.default_rng([fitting.seed, *b"scale"])
+    n_per_class = _WINDOWS_FOR_SCALING // len(fitting.classes)
+    positions = [
+        rng.permutation(np.flatnonzero(train.targets == target))[:n_per_class]
+        for target in np.unique(train.targets)
+    ]
+    sample = train.select(np.sort(np.concatenate(positions)))
+    embeddings = torch.from_numpy(fitting.embed(network.encoder, sample))
+    deviations = embeddings.std(dim=0, correction=0)
+    network.mean.copy_(embeddings.mean(dim=0))
+    network.scale.copy_(deviations.clamp(min=max(_LEAST_SCALE * float(deviations.max()), 1e-12)))
