@@ -14,6 +14,7 @@ import typer
 
 import omni_fm
 from omni_fm.cli import inspect_views, result_views, views
+from omni_fm.cli.app import app
 from omni_fm.cli.parameters import (
     Json,
     Modality,
@@ -31,33 +32,6 @@ from omni_fm.cli.parameters import (
     value_of,
 )
 from omni_fm.cli.printing import exit_if_skipped, print_json, print_lines
-
-app = typer.Typer(
-    help="Pretrain and fine-tune foundation models on epilepsy EEG. For research, not diagnosis.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
-
-def _print_version(requested: bool) -> None:
-    if requested:
-        print(f"omni-fm {omni_fm.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _common_options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
-) -> None:
-    pass  # typer needs this function to declare --version, whose callback does the work
 
 
 @app.command()
@@ -169,8 +143,12 @@ def embed(
 @app.command()
 def predict(
     model: ModelFolder,
-    recording: Annotated[Path, argument("RECORDING", "One recording, of any length.")],
-    out: Annotated[Path, option("--out", "DIR", "The probabilities, the events and a page.")],
+    recording: Annotated[
+        Path, argument("RECORDING", "A recording of any length, or a folder of them.")
+    ],
+    out: Annotated[
+        Path, option("--out", "DIR", "The events and a page. The same command resumes.")
+    ],
     overrides: Overrides = None,
     threshold: Annotated[
         float | None, option("--threshold", "P", "The event threshold. By default, the model's.")
@@ -195,8 +173,9 @@ def predict(
     ] = None,
     spec: Spec = None,
     modality: Modality = None,
+    nproc: Nproc = 1,
 ) -> None:
-    """Find events in a raw recording, and rank its channels."""
+    """Find events in raw recordings, and rank their channels."""
     results = omni_fm.predict(
         model,
         recording,
@@ -209,8 +188,11 @@ def predict(
         spec=spec,
         modality=value_of(modality),
         overrides=overrides or (),
+        nproc=nproc,
     )
-    print_lines(result_views.finished_run_lines(results, out))
+    if _is_first_rank():
+        print_lines(result_views.finished_run_lines(results, out))
+        exit_if_skipped(results.get("skipped", {}))  # only the results for a folder have this key
 
 
 @app.command()
@@ -394,7 +376,11 @@ def upload(
     print_lines(views.upload_lines(results))
 
 
-def _print_on_first_rank(results: dict[str, Any], out: Path) -> None:
+def _is_first_rank() -> bool:
     # Under torchrun every process gets here. All but the first have had their log level raised.
-    if logging.getLogger("omni_fm").level <= logging.INFO:
+    return logging.getLogger("omni_fm").level <= logging.INFO
+
+
+def _print_on_first_rank(results: dict[str, Any], out: Path) -> None:
+    if _is_first_rank():
         print_lines(result_views.finished_run_lines(results, out))

@@ -15,8 +15,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from omni_fm.cli import plugins
-from omni_fm.cli.commands import app
+from omni_fm.cli import commands, plugins  # noqa: F401 (importing the commands adds them to app)
+from omni_fm.cli.app import app
 from omni_fm.extension.errors import InputError, ProcessFailed
 from omni_fm.memory import collect_rarely
 from omni_fm.progress import log_to_stderr, printable

@@ -102,7 +102,25 @@ def _pretrain_lines(results: Results) -> Iterator[str]:
 
 def _predict_lines(results: Results) -> Iterator[str]:
     yield sentences.prediction_summary(results)
-    yield from table_lines(results["channels"][:PREVIEW_ROWS])
+    if "recordings" in results:
+        yield from _predicted_folder_lines(results["recordings"])
+    else:
+        yield from table_lines(results["channels"][:PREVIEW_ROWS])
+
+
+def _predicted_folder_lines(recordings: list[Results]) -> Iterator[str]:
+    """Count the recordings, and list those with the most probable events."""
+    predicted = [row for row in recordings if row["events"] is not None]
+    with_events = [row for row in predicted if row["events"]]
+    yield (
+        f"Predicted {len(predicted):,} of {len(recordings):,} recordings, and found events in "
+        f"{len(with_events):,}."
+    )
+    with_events.sort(key=lambda row: -row["highest_probability"])
+    columns = ("recording", "hours", "events", "share_in_events", "highest_probability")
+    yield from table_lines(
+        [{column: row[column] for column in columns} for row in with_events[:PREVIEW_ROWS]]
+    )
 
 
 def _waveforms_lines(results: Results) -> Iterator[str]:

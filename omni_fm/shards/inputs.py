@@ -14,7 +14,7 @@ import logging
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -79,6 +79,11 @@ class Inputs:
     def files(self) -> dict[str, Path]:
         """For each recording's name, the path that messages and the user's tables use for it."""
         return _recording_paths(self.source_items, self.root)
+
+    @property
+    def folder_name(self) -> str:
+        """The name of the folder that holds the recordings, without the folders above it."""
+        return printable(self.root.resolve().name) or "root"
 
     def subset(self, names: Iterable[str]) -> Self:
         """Return the inputs that hold only the recordings with these names."""
@@ -187,12 +192,20 @@ class _MneInputs(Inputs):
         return self.source.checksum
 
 
+def _ignore_nothing(path: Path) -> bool:
+    return False
+
+
 def open_path_or_mne(
-    data: object, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
+    data: object,
+    spec: StrPath | None,
+    modality: Modality | None,
+    overrides: layers.Overrides,
+    is_ignored: Callable[[Path], bool] = _ignore_nothing,
 ) -> Inputs:
     """Do as ``open_inputs`` does, but also accept an MNE ``Raw`` or ``Epochs`` for the path."""
     if isinstance(data, str | os.PathLike):
-        return open_inputs(data, spec, modality, overrides)
+        return open_inputs(data, spec, modality, overrides, is_ignored)
     source = MneSource(data)
     values = _load_spec_values(spec, modality, overrides)
     if "source" in values:
@@ -207,7 +220,11 @@ def open_path_or_mne(
 
 
 def open_inputs(
-    path: StrPath, spec: StrPath | None, modality: Modality | None, overrides: layers.Overrides
+    path: StrPath,
+    spec: StrPath | None,
+    modality: Modality | None,
+    overrides: layers.Overrides,
+    is_ignored: Callable[[Path], bool] = _ignore_nothing,
 ) -> Inputs:
     """Load the spec and the user's tables, and find the recordings in a file or folder.
 
@@ -221,6 +238,8 @@ def open_inputs(
         Overrides the spec's ``modality``.
     overrides : mapping or sequence of str
         Overrides other keys of the spec.
+    is_ignored : callable
+        Tells whether a file in the folder is no recording, such as an output of the command.
 
     Returns
     -------
@@ -231,16 +250,21 @@ def open_inputs(
     path = Path(path).expanduser()
     values = _load_spec_values(spec, modality, overrides)
     require_content(path)
+    if not path.is_dir():
+        is_ignored = _ignore_nothing  # the user has asked for this very file
     source_values = values.get("source") or {}
     if isinstance(source_values, dict) and "name" not in source_values:
-        values["source"] = {"name": _default_source(path), **source_values}
+        values["source"] = {"name": _default_source(path, is_ignored), **source_values}
     settings = validate(ShardSpec, values, _spec_name(spec))
     source_choice = registry.resolve("source", settings.source, _spec_name(spec))
     settings = settings.model_copy(update={"source": source_choice})
 
     source: Source = registry.build("source", source_choice, path)
     root = path if path.is_dir() else path.parent
-    items = name_recordings(source.find(), root)
+    found = (
+        item for item in source.find() if isinstance(item, RecordingFiles) or not is_ignored(item)
+    )
+    items = name_recordings(found, root)
     if not items:
         raise InputError(
             f"The source {source_choice.name} finds no recording in {path}. Check the path, and "
@@ -267,10 +291,12 @@ def _spec_name(spec: StrPath | None) -> str:
     return "the spec" if spec is None else str(spec)
 
 
-def _default_source(path: Path) -> str:
+def _default_source(path: Path, is_ignored: Callable[[Path], bool]) -> str:
     """Choose the source ``bids`` for a BIDS dataset or a part of one, and else ``files``."""
     has_bids_name = [
-        re.fullmatch(r"sub-.+_i?eeg\..+", file.name) is not None for file in find_recordings(path)
+        re.fullmatch(r"sub-.+_i?eeg\..+", file.name) is not None
+        for file in find_recordings(path)
+        if not is_ignored(file)
     ]
     is_bids_root = (path / "dataset_description.json").exists()
     if any(has_bids_name) and (is_bids_root or all(has_bids_name)):

@@ -194,7 +194,6 @@ def test_what_cannot_be_predicted_is_refused_and_leaves_nothing(
     flat = write_edf(tmp_path / "flat.edf", np.zeros((3, 24 * 256)))
     for arguments, rules, message in [
         ((pretrained, path), {}, "has no classes"),
-        ((model, path.parent), {}, "several recordings"),
         ((model, short), {}, "b.edf: The recording lasts 5 s"),
         ((model, volts), {}, "pass unit=V"),
         ((model, flat), {}, "partly flat on Fp1, Fp2, Cz.*exclude=NAME.*keep=flat"),
