@@ -37,7 +37,9 @@ def model(tmp_path_factory):
     root = tmp_path_factory.mktemp("seizures")
     for number in range(6):
         recording(root / "in" / f"p{number}.edf", number, 192, seizures=[48])
-    marks = [{"recording": f"p{n}", "onset": 48, "duration": 48, "label": "sz"} for n in range(6)]
+    marks = [
+        {"recording": f"p{n}", "onset": 48, "duration": 48, "label": "seizure"} for n in range(6)
+    ]
     table(root / "in" / "events.csv", marks)
     shards = sharded(root / "in", tables__events="events.csv", source__subject="file").paths
     overrides = QUICK_LEARNER | {"train.steps": 80, "baselines": "line-length"}
@@ -174,9 +176,10 @@ def test_a_full_disk_stops_the_run_and_the_same_command_resumes(tmp_path, model,
             raise OSError(errno.ENOSPC, "No space left on device", str(path))
         write_json(path, content)
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(folder, "write_json", write_until_full)
+    monkeypatch.setattr(folder, "write_json", write_until_full)
+    with pytest.raises(OSError, match="No space"):
         omni_fm.predict(model, ward, tmp_path / "O")
+    monkeypatch.setattr(folder, "write_json", write_json)
     times = written_times(tmp_path / "O")
     assert len(times) == 1
     omni_fm.predict(model, ward, tmp_path / "O")
