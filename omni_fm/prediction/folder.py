@@ -173,7 +173,7 @@ class FolderPrediction:
         """Predict on one recording. Only an error in writing the output is raised."""
         subject = None
         try:
-            label = self._label(name)
+            label, file_warnings = self._look_at(name)
             subject = label["subject"]
             references = None
             if self.references and reference_choice:
@@ -188,12 +188,16 @@ class FolderPrediction:
         except Exception as error:
             message = f"The prediction failed with {error!r}. Try this recording alone."
             return Outcome(name, subject, SKIPPED, message)
-        return Outcome(name, subject, DONE, None)
+        return Outcome(name, subject, DONE, " ".join(file_warnings) or None)
 
-    def _label(self, name: str) -> dict[str, Any]:
-        """Say whose recording this is. The check for leakage depends on that."""
+    def _look_at(self, name: str) -> tuple[dict[str, Any], list[str]]:
+        """Return a recording's label, and the reader's warnings, such as that it is cut short.
+
+        The label says whose recording it is. The check for leakage depends on that.
+        """
         recording = self.inputs.read_unless_excluded(name)
-        return {"recording": name, "dataset": recording.dataset, "subject": recording.subject}
+        label = {"recording": name, "dataset": recording.dataset, "subject": recording.subject}
+        return label, list(recording.signal.warnings)
 
     def _update_subfolder(
         self, name: str, label: dict[str, Any], references: Inputs | None

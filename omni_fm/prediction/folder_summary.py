@@ -44,7 +44,11 @@ _NEGATIVE_NUMBER = re.compile(r"-(0|[1-9][0-9]*)(\.[0-9]+)?(e[+-]?[0-9]+)?")
 
 
 class Outcome(NamedTuple):
-    """What became of one recording. ``reason`` is None if it is done."""
+    """What became of one recording.
+
+    ``reason`` says why it is not done. If it is done, ``reason`` says what is wrong with its file,
+    such as that it is cut short, or is None.
+    """
 
     name: str
     subject: str | None
@@ -152,7 +156,7 @@ def _rows_of_earlier_runs(out: Path, outcomes: Sequence[Outcome]) -> Iterator[di
 
 
 def _status_notes(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
-    """Name the recordings with leakage, and those that are not in the totals."""
+    """Name the recordings with leakage, those that are not in the totals, and faulty files."""
     if leaked := [row["recording"] for row in rows if row["leakage"]]:
         yield (
             f"LEAKAGE: the model was trained on the subject of {len(leaked):,} recording(s) "
@@ -165,6 +169,11 @@ def _status_notes(rows: Sequence[dict[str, Any]]) -> Iterator[str]:
     ]:
         if names := [row["recording"] for row in rows if row["status"] == status]:
             yield f"{len(names):,} recording(s) {explanation}: {listing(names, 3)}."
+    if faulty := [row["recording"] for row in rows if row["status"] == DONE and row["reason"]]:
+        yield (
+            f"{len(faulty):,} recording(s) are predicted although their files have a fault, which "
+            f"the table of recordings names: {listing(faulty, 3)}."
+        )
 
 
 def _read_events(path: Path) -> pd.DataFrame:

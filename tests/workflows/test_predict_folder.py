@@ -124,6 +124,16 @@ def test_a_folder_gives_each_recordings_files_and_a_summary(tmp_path, model, war
     assert alone["windows.parquet"] == within["windows.parquet"]
 
 
+@pytest.mark.usefixtures("no_recording_pages")
+def test_a_file_that_is_cut_short_is_predicted_and_named(tmp_path, model, ward):
+    path = ward / "b" / "night.edf"
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    results = omni_fm.predict(model, ward, tmp_path / "O")
+    assert "cut short" in rows_by_name(results)["b/night"]["reason"]
+    assert "b/night: The file is cut short" in Page(tmp_path / "O" / "report.html").text
+    assert "files have a fault" in results["notes"][0]
+
+
 def test_subfolders_differ_on_any_file_system():
     names = ["a/b", "a_b", "A/B", "a b", "夜", "昼", "..", "con", "x" * 300, "x" * 301]
     subfolders = [folder_layout.subfolder_of(name) for name in names]
