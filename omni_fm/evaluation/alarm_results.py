@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.evaluation import events
-from omni_fm.evaluation.methods import CONSTANT
+from omni_fm.evaluation.methods import CONSTANT, MODEL
 from omni_fm.evaluation.seizure_counts import SeizureCounts
+from omni_fm.models.config import ModelConfig, Thresholds
 
 _LEAST_CALM_HOURS = 1e-6
 
@@ -45,4 +46,18 @@ def _summary(counts: SeizureCounts) -> dict[str, Any]:
         **rates(totals),
         "onset_delay_quartiles": quartiles,
         "curve": curve,
+    }
+
+
+def describe_decodings(config: ModelConfig) -> dict[str, dict[str, Any]]:
+    """Return how each method finds events, for the methods that have a decoding."""
+    by_method: dict[str, Thresholds] = {MODEL: config}
+    by_method |= {saved.baseline.name: saved for saved in config.baselines}
+    return {
+        method: {
+            "threshold": thresholds.event_threshold,
+            **thresholds.decoding.model_dump(exclude={"operating_points"}),
+        }
+        for method, thresholds in by_method.items()
+        if thresholds.decoding
     }

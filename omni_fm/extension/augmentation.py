@@ -15,7 +15,8 @@ from omni_fm.extension.batch import Batch
 
 _NOTCH_QUALITY = 30  # the notch's centre frequency divided by its width
 _INTERFERENCE_HZ = (1.5, 25.0)
-_WEAKEST_INTERFERENCE = 0.1  # as a share of the largest amplitude
+_HARMONICS = 5
+_INTERFERENCE_UV = (6.0, 60.0)
 _NOISE_STARTS = 2**15  # the number of positions at which a channel's noise may start
 
 
@@ -66,7 +67,7 @@ def augment(
     if options.hum:
         signals = signals + _line_noise(batch, options, purpose)
     if options.interference:
-        signals = signals + _interference(batch, options, purpose)
+        signals = signals + _interference(batch, options.interference, purpose)
     if options.noise_uv:
         noise_sd = options.noise_uv * batch.uniform(f"{purpose} noise level", 1, 1)
         signals = torch.addcmul(signals, noise_sd, _white_noise(batch, signals.shape[1], purpose))
@@ -132,14 +133,19 @@ def _line_noise(batch: Batch, options: Augmentation, purpose: str) -> Tensor:
     return _sine(batch, _line_frequency(line_draw), amplitude, phase)
 
 
-def _interference(batch: Batch, options: Augmentation, purpose: str) -> Tensor:
-    """Draw a sine among the EEG's own frequencies. Its frequency and amplitude are log-uniform."""
+def _interference(batch: Batch, share: float, purpose: str) -> Tensor:
+    """Draw a periodic wave among the EEG's frequencies, with random harmonics."""
     draws = batch.uniform(f"{purpose} interference", 4, 1, 1)
     apply_draw, frequency_draw, amplitude_draw, phase = draws.unbind(dim=1)
     lowest_hz, highest_hz = _INTERFERENCE_HZ
     frequency = lowest_hz * (highest_hz / lowest_hz) ** frequency_draw
-    amplitude = options.interference_uv * _WEAKEST_INTERFERENCE**amplitude_draw
-    return _sine(batch, frequency, amplitude * (apply_draw < options.interference), phase)
+    lowest_uv, highest_uv = _INTERFERENCE_UV
+    amplitude = lowest_uv * (highest_uv / lowest_uv) ** amplitude_draw * (apply_draw < share)
+    wave = _sine(batch, frequency, amplitude, phase)
+    for harmonic in range(2, _HARMONICS + 1):
+        strength, shift = batch.uniform(f"{purpose} harmonic {harmonic}", 2, 1, 1).unbind(dim=1)
+        wave += _sine(batch, harmonic * frequency, amplitude * strength**2 * 1.5 / harmonic, shift)
+    return wave
 
 
 def _sine(batch: Batch, frequency: Tensor, amplitude: Tensor, phase: Tensor) -> Tensor:

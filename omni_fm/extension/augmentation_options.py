@@ -47,10 +47,9 @@ class Augmentation(Options):
         The share of windows that get line noise.
     hum_uv : float
         The largest amplitude of the line noise, in µV.
-    interference : float
-        The share of windows that get a steady rhythm of 1.5 to 25 Hz, as from a nearby machine.
-    interference_uv : float
-        The largest amplitude of that rhythm, in µV.
+    interference : float or None
+        The share of windows that get a steady rhythm of 1.5 to 25 Hz and 6 to 60 µV, with
+        harmonics, as from a nearby machine. None means no window.
     flip : float
         The share of windows whose polarity is reversed.
     gain : float
@@ -78,13 +77,11 @@ class Augmentation(Options):
         0.25, description="The share of windows, from 0 to 1, that get line noise at 50 or 60 Hz."
     )
     hum_uv: float = Field(20.0, ge=0, description="The largest amplitude of the line noise, in µV.")
-    interference: _Share = Field(
-        0.0,
+    # The default is None and not 0, so that saved runs without this key have the same recipe.
+    interference: _Share | None = Field(
+        None,
         description="The share of windows, from 0 to 1, that get a steady rhythm of 1.5 to 25 Hz, "
         "as from a nearby machine.",
-    )
-    interference_uv: float = Field(
-        60.0, ge=0, description="The largest amplitude of that rhythm, in µV."
     )
     flip: _Share = Field(
         0.5, description="The share of windows, from 0 to 1, whose polarity is reversed."

@@ -8,6 +8,7 @@ person or a signal that the model was trained on. It is an error, unless the use
 import numpy as np
 
 from omni_fm.evaluation import leakage
+from omni_fm.extension.errors import InputError
 from omni_fm.models.config import SeenSubjects
 from omni_fm.recipes.schemas import FinetuneRecipe
 from omni_fm.splits.fold import Fold, require_test_labels
@@ -23,12 +24,17 @@ def check_folds(recipe: FinetuneRecipe, folds: list[Fold]) -> np.ndarray:
     # A split by time leaks if the labels never change within a channel.
     leak_mask = folds[0].trivially_leaking(allow_leakage).copy()
     labelled.aggregation.check_threshold(recipe.threshold)
+    if recipe.events and not labelled.labels.seizures:
+        raise InputError(
+            "The recipe's section events needs a task with seizures, such as seizure-detection. "
+            "Set events=null."
+        )
     for fold in folds:
         fold.require_all_classes(fold.labelled_rows("train", recipe.data, recipe.seed))
         leak_mask |= leakage.on_both_sides(
             labelled.cohort.identities,
             fold.fitted_recordings,
-            fold.recording_mask("test"),
+            fold.unseen_recordings,
             fold.within_subjects,
             allow_leakage,
         )
@@ -57,7 +63,7 @@ def check_leakage(
         A note for the results if there is leakage of either kind. Otherwise empty.
     """
     identities = folds[0].labelled.cohort.identities
-    test_mask = np.logical_or.reduce([fold.recording_mask("test") for fold in folds])
+    test_mask = np.logical_or.reduce([fold.unseen_recordings for fold in folds])
     # A mask of recordings for each stage of training, such as "pretraining".
     leaks_by_stage = leakage.seen_among(seen, identities, test_mask)
     leaks_by_stage["fine-tuning"] = leaks_by_stage.get("fine-tuning", False) | leaking_in_split
@@ -65,6 +71,8 @@ def check_leakage(
         remedy = (
             "Imported weights have seen whole corpora. Test on another, or pretrain a model here."
         )
+    elif any((leaks & folds[0].left_out_recordings).any() for leaks in leaks_by_stage.values()):
+        remedy = "No stage may see a corpus in data.left_out, so pretrain without it."
     elif folds[0].within_subjects or len(folds) > 1:
         remedy = "This split tests on every subject, so pretrain on other data."
     else:

@@ -59,7 +59,7 @@ def pretrain_for_fold(
 
     ``shard_paths`` are the folders of prepared windows. Every process in ``ranks`` must call this.
     """
-    identities, test_mask = fold.labelled.cohort.identities, fold.recording_mask("test")
+    identities, test_mask = fold.labelled.cohort.identities, fold.unseen_recordings
     recipe_values = fold_pretrain_recipe(recipe, "The recipe").model_dump(mode="json")
     # ``exclude_subjects`` takes wildcard patterns, so characters such as [ must be escaped.
     test_subjects = identities["name"][test_mask].unique()

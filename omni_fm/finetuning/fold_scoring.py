@@ -35,12 +35,23 @@ def predict_test_set(
     ``model_probabilities`` has the shape (len(fold.test_rows), n_classes). ``config`` is the
     model's saved description, which has its decision thresholds and lists its baselines.
     """
+    test_windows = baseline_windows.at(fold.test_rows)
+    return fold.predictions(all_outputs(model_folder, config, model_probabilities, test_windows))
+
+
+def all_outputs(
+    model_folder: Path,
+    config: ModelConfig,
+    model_probabilities: np.ndarray,
+    baseline_windows: ShardExamples,
+) -> dict[str, MethodOutput]:
+    """Run the saved baselines on the windows that the model's probabilities are for."""
     outputs = {MODEL: MethodOutput(model_probabilities, config)}
     for position, baseline_config in enumerate(config.baselines):
         baseline = load_baseline(model_folder, position, baseline_config)
-        probabilities = baseline.predict_proba(baseline_windows.at(fold.test_rows))
+        probabilities = baseline.predict_proba(baseline_windows)
         outputs[baseline_config.baseline.name] = MethodOutput(probabilities, baseline_config)
-    return fold.predictions(outputs)
+    return outputs
 
 
 def write_embedding_map(

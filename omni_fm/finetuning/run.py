@@ -18,8 +18,9 @@ from pathlib import Path
 from typing import Any
 
 from omni_fm.digests import digest_values
+from omni_fm.evaluation.alarm_results import describe_decodings
 from omni_fm.evaluation.cohort import Cohort
-from omni_fm.evaluation.labelling import label
+from omni_fm.evaluation.background import corpus_shortcut_notes
 from omni_fm.evaluation.predictions import Predictions, pool_folds
 from omni_fm.evaluation.scoring import Scores
 from omni_fm.extension.errors import listing
@@ -28,6 +29,12 @@ from omni_fm.finetuning.checks import check_folds, check_leakage
 from omni_fm.finetuning.fold_fitting import FIT, FoldFitter
 from omni_fm.finetuning.fold_pretraining import pretrain_for_fold
 from omni_fm.finetuning.fold_scoring import finish_scored_run, predict_test_set, write_embedding_map
+from omni_fm.finetuning.left_out import (
+    LeftOutCounts,
+    count_left_out,
+    left_out_results,
+    pool_left_out,
+)
 from omni_fm.finetuning.plan import Plan, make_plan
 from omni_fm.inference.embedding_cache import EmbeddingCache
 from omni_fm.inference.examples import ShardExamples, untransformed_examples
@@ -39,7 +46,7 @@ from omni_fm.recipes.schemas import FinetuneRecipe
 from omni_fm.runs import open_run
 from omni_fm.shards.shard_set import ShardSet
 from omni_fm.splits.fold import Fold
-from omni_fm.splits.schemes import make_folds
+from omni_fm.splits.background import label_and_split
 from omni_fm.storage import sha256
 
 log = logging.getLogger(__name__)
@@ -53,6 +60,7 @@ class _FoldResult:
     scores: Scores
     summary: dict[str, Any]  # the fold's entry in results.json
     fitting_notes: list[str]
+    left_out: LeftOutCounts
 
 
 def run_finetuning(
@@ -92,6 +100,7 @@ def run_finetuning(
         # `labelled.used` marks the recordings that have a window to learn from or to score.
         notes = leakage_notes + labelled.cohort.notes(labelled.used, folds[0].divided_recordings)
         notes += [*labelled.labels.notes, *folds[0].notes]
+        notes += corpus_shortcut_notes(labelled, labelled.used)
         embeddings = EmbeddingCache(out / "embeddings", ranks)
         baseline_windows = untransformed_examples(shards, ranks)
         fold_results = []
@@ -127,7 +136,7 @@ def run_finetuning(
 
 def _make_folds(recipe: FinetuneRecipe, shards: ShardSet) -> list[Fold]:
     """Label the selected recordings' windows with the recipe's task, and split them."""
-    folds = make_folds(label(recipe.task, Cohort(shards, recipe.data)), recipe.data)
+    folds = label_and_split(recipe.task, Cohort(shards, recipe.data), recipe.data)
     if not recipe.data.shuffle_labels:
         return folds
     # Shuffled labels are a control experiment. They are shuffled after the split is made, so that
@@ -161,9 +170,12 @@ def _run_fold(
     model = load_model(model_folder, ranks.device)
     config, classifier = config_of(model), model.network
     assert isinstance(classifier, Classifier)
-    probabilities = embeddings.probabilities(classifier, windows.at(fold.test_rows))
+    test_windows = windows.at(fold.test_rows).with_context(fold.window_mask("test"))
+    probabilities = embeddings.probabilities(classifier, test_windows)
     predictions = predict_test_set(fold, model_folder, config, probabilities, baseline_windows)
     scores = fold.score(predictions)
+    left_out = count_left_out(fold, model, model_folder, baseline_windows, embeddings)
+    scores.results["left_out"] = left_out_results(left_out)
     write_embedding_map(out, fold, classifier.encoder, windows, recipe.seed)
 
     summary = json.loads((out / FIT).read_bytes())
@@ -174,10 +186,11 @@ def _run_fold(
     summary |= {
         "held_out": fold.held_out,
         "threshold": config.threshold,
+        "decodings": describe_decodings(config),
         "metrics": scores.results["metrics"],
         "split": fold.describe(labelled_rows | {"test": fold.test_rows}),
     }
-    return _FoldResult(predictions, scores, summary, fitting_notes)
+    return _FoldResult(predictions, scores, summary, fitting_notes, left_out)
 
 
 def _pooled(any_fold: Fold, results: list[_FoldResult]) -> _FoldResult:
@@ -191,7 +204,10 @@ def _pooled(any_fold: Fold, results: list[_FoldResult]) -> _FoldResult:
         "split": any_fold.describe({"test": predictions.windows["row"].to_numpy()}),
     }
     notes = list(_with_fold_numbers([result.fitting_notes for result in results]))
-    return _FoldResult(predictions, any_fold.score(predictions), summary, notes)
+    scores = any_fold.score(predictions)
+    left_out = pool_left_out([result.left_out for result in results])
+    scores.results["left_out"] = left_out_results(left_out)
+    return _FoldResult(predictions, scores, summary, notes, left_out)
 
 
 def _with_fold_numbers(notes_by_fold: list[list[str]]) -> Iterator[str]:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from omni_fm.evaluation import thresholds
+from omni_fm.evaluation.decoding_search import choose_decoding
 from omni_fm.evaluation.methods import MODEL, MethodOutput
 from omni_fm.evaluation.predictions import (
     make_predictions,
@@ -22,8 +23,10 @@ from omni_fm.evaluation.predictions import (
     tune_thresholds,
     validation_metrics,
 )
+from omni_fm.evaluation.seizure_counts import SeizureCounter
 from omni_fm.extension.tasks import Task
 from omni_fm.models.config import Thresholds
+from omni_fm.recipes.schemas.events import EventSearch
 from omni_fm.splits.fold import Fold
 
 # A function from rows to class probabilities, shape (n_rows, n_classes).
@@ -36,16 +39,22 @@ class Validated(NamedTuple):
     thresholds: Thresholds
     threshold_from: str | None  # "validation", "recipe" or "default"; None for 3 or more classes
     metrics: dict[str, float | None] | None  # None without a validation set
+    notes: list[str]  # on the choice of the decoding
 
 
 def validate_method(
-    fold: Fold, labelled_rows: np.ndarray, predict: Predict, rule: str | float
+    fold: Fold,
+    labelled_rows: np.ndarray,
+    predict: Predict,
+    rule: str | float,
+    search: EventSearch | None,
 ) -> Validated:
     """Choose the thresholds, and score the validation set with them.
 
     ``labelled_rows`` are the validation windows whose labels may be used. ``rule`` comes from the
     user's settings (the *recipe*). It is either the measure to maximise, "youden" or "f1", or a
-    number to use as the threshold. A task with more than two classes has no threshold.
+    number to use as the threshold. A task with more than two classes has no threshold. With a
+    ``search``, the decoding of seizure events is chosen too, with its own ``event_threshold``.
     """
     labelled, aggregation = fold.labelled, fold.labelled.aggregation
     rows = aggregation.validation_rows(labelled_rows, fold.scored_rows("validation"))
@@ -67,10 +76,32 @@ def validate_method(
         threshold_from = "default"
     chosen_thresholds = aggregation.with_event_threshold(chosen_thresholds)
 
+    notes: list[str] = []
+    if search:
+        scored_rows = _rows_for_events(fold, labelled_rows)
+        counter = SeizureCounter(labelled, scored_rows, fold.within_subjects)
+        if not np.array_equal(scored_rows, rows):
+            event_probabilities = predict(scored_rows)
+        else:
+            event_probabilities = probabilities
+        decoding, event_threshold, notes = choose_decoding(counter, event_probabilities, search)
+        chosen_thresholds = chosen_thresholds.model_copy(
+            update={"decoding": decoding, "event_threshold": event_threshold}
+        )
+
     metrics = None
     if len(rows):
         metrics = validation_metrics(labelled, rows, probabilities, chosen_thresholds.threshold)
-    return Validated(_with_learnt_values(chosen_thresholds, fold, predict), threshold_from, metrics)
+    chosen_thresholds = _with_learnt_values(chosen_thresholds, fold, predict)
+    return Validated(chosen_thresholds, threshold_from, metrics, notes)
+
+
+def _rows_for_events(fold: Fold, labelled_rows: np.ndarray) -> np.ndarray:
+    """Return the validation windows whose labels may be used, and those at a seizure's edges."""
+    labelled = fold.labelled
+    rows = fold.scored_rows("validation")
+    has_usable_labels = labelled.recordings_of(labelled_rows)[labelled.recording_of_window[rows]]
+    return np.union1d(labelled_rows, rows[has_usable_labels & (labelled.targets[rows] < 0)])
 
 
 def _with_learnt_values(chosen_thresholds: Thresholds, fold: Fold, predict: Predict) -> Thresholds:

@@ -100,7 +100,9 @@ def recording_probabilities(
     return _chunks_in_context(classifier, source.prepared, chunks)
 
 
-def run_on_chunks(forward: Forward, source: RecordingSource) -> Iterator[tuple[Windows, np.ndarray]]:
+def run_on_chunks(
+    forward: Forward, source: RecordingSource
+) -> Iterator[tuple[Windows, np.ndarray]]:
     """Yield each chunk of a recording's windows with the network's output."""
     for windows, batch in source.chunks():
         yield windows, run_batch(forward, source, batch)

@@ -24,7 +24,13 @@ from omni_fm.extension.batch import Batch
 from omni_fm.extension.context import ContextClassifier
 from omni_fm.inference.context import require_regular_windows, stretch_probabilities
 from omni_fm.inference.row_cache import RowCache
-from omni_fm.inference.runner import Forward, embedding_forward, probability_forward, run_on_ranks, state_forward
+from omni_fm.inference.runner import (
+    Forward,
+    embedding_forward,
+    probability_forward,
+    run_on_ranks,
+    state_forward,
+)
 from omni_fm.inference.sources.shards import ShardSource
 from omni_fm.inference.transform import Transform
 from omni_fm.ranks import Ranks
@@ -130,7 +136,9 @@ class ShardExamples:
             self.rows, lambda rows: self.at(rows)._run(forward, "describing")
         )
 
-    def embeddings(self, network: nn.Module, augmentation: Augmentation | None = None) -> np.ndarray:
+    def embeddings(
+        self, network: nn.Module, augmentation: Augmentation | None = None
+    ) -> np.ndarray:
         """Return the output of the network's encoder, (n_windows, dim).
 
         With an ``augmentation``, each minute of a recording gets one random equipment.
@@ -147,7 +155,9 @@ class ShardExamples:
             signals, sfreq = self.read(positions)
             tensors = torch.tensor(signals), torch.tensor(sfreq).float()
             batch = Batch(*tensors, seeds=torch.tensor(seeds[positions]))
-            return forward(augment(batch, augmentation, context=has_statistics).signals.numpy(), sfreq)
+            return forward(
+                augment(batch, augmentation, context=has_statistics).signals.numpy(), sfreq
+            )
 
         batches = self.source.batch_positions(self.rows)
         return run_on_ranks(embed_augmented, batches, self.ranks, "embedding augmented windows")

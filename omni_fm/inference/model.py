@@ -17,7 +17,11 @@ from omni_fm.extension.context import ContextClassifier
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import validate
 from omni_fm.extension.recordings import Modality
-from omni_fm.inference.context import WITHOUT_NEIGHBOURS_NOTE, recording_probabilities, run_on_chunks
+from omni_fm.inference.context import (
+    WITHOUT_NEIGHBOURS_NOTE,
+    recording_probabilities,
+    run_on_chunks,
+)
 from omni_fm.inference.runner import Forward, embedding_forward, probability_forward, run_batch
 from omni_fm.inference.sources.arrays import ArraySource
 from omni_fm.inference.transform import Transform

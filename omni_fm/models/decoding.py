@@ -5,6 +5,8 @@ model's config. ``omni_fm.evaluation.decoding`` applies it. A *moment* is all ch
 The *log-odds* of a probability p are log(p / (1 - p)).
 """
 
+from itertools import takewhile
+
 from pydantic import Field
 
 from omni_fm.extension.options import Options
@@ -12,6 +14,8 @@ from omni_fm.extension.options import Options
 # A setting with one long false alarm has few of them. So an operating point must also keep the
 # share of the time in false alarms below this many seconds for each false alarm that it allows.
 SECONDS_PER_FALSE_ALARM = 36
+# If no alarm is seen in T hours, the rate may still be 3 / T, at 95% confidence.
+_FEWEST_ALARMS_TO_MEASURE = 3
 
 
 class OperatingPoint(Options):
@@ -60,14 +64,21 @@ class Decoding(Options):
     validation_hours: float = Field(0, ge=0)
     operating_points: list[OperatingPoint] = Field(default_factory=list)
 
-    def point_for(self, false_alarms_per_hour: float) -> OperatingPoint | None:
-        """Lower the threshold for as long as the false alarms allow, and return the last point.
+    def threshold_for(self, false_alarms: float) -> tuple[float, list[str]]:
+        """Lower the threshold for as long as it gives at most so many false alarms an hour.
 
-        Return None if even the highest threshold has too many.
+        Return it, and notes on how far the validation set bears it out.
         """
-        chosen = None
-        for point in self.operating_points:
-            if not point.allows(false_alarms_per_hour):
-                break
-            chosen = point
-        return chosen
+        allowed = list(takewhile(lambda point: point.allows(false_alarms), self.operating_points))
+        notes = []
+        if not allowed:
+            notes.append(
+                f"No threshold kept to {false_alarms:g} false alarms an hour on the validation "
+                "set, so the highest is used."
+            )
+        elif false_alarms * self.validation_hours < _FEWEST_ALARMS_TO_MEASURE:
+            notes.append(
+                f"The validation set had {self.validation_hours:.2g} hours without a seizure, which "
+                f"is too little to measure {false_alarms:g} false alarms an hour well."
+            )
+        return (allowed or self.operating_points[:1])[-1].threshold, notes

@@ -12,7 +12,6 @@ import numpy as np
 
 from omni_fm.evaluation import leakage
 from omni_fm.evaluation.cohort import Cohort, same_person
-from omni_fm.evaluation.labelling import label
 from omni_fm.extension import registry
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import validate
@@ -20,7 +19,7 @@ from omni_fm.models.config import SeenSubjects
 from omni_fm.recipes import layers
 from omni_fm.recipes.schemas import FinetuneRecipe, NamedRecipe
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.splits.schemes import make_folds
+from omni_fm.splits.background import label_and_split
 
 
 def tested_by(tasks: Sequence[NamedRecipe], cohort: Cohort) -> np.ndarray:
@@ -51,9 +50,9 @@ def _test_subject_names(task: NamedRecipe, default_shards: ShardSet) -> set[str]
     values = layers.load("recipes/finetune", task.recipe, task.set)
     recipe = validate(FinetuneRecipe, values, task.recipe)
     cohort = Cohort(ShardSet(task.shards) if task.shards else default_shards, recipe.data)
-    labelled = label(registry.resolve("task", recipe.task, task.recipe), cohort)
+    task_choice = registry.resolve("task", recipe.task, task.recipe)
     names: set[str] = set()
-    for fold in make_folds(labelled, recipe.data):
-        test_mask = same_person(cohort.identities["person"], fold.recording_mask("test"))
+    for fold in label_and_split(task_choice, cohort, recipe.data):
+        test_mask = same_person(cohort.identities["person"], fold.unseen_recordings)
         names |= leakage.aliases(cohort.identities[test_mask])
     return names

@@ -50,6 +50,9 @@ class Fold:
     adaptation_mask : ndarray of bool, shape (n_windows,), or False
         In a transfer, a mask of the target population's windows whose signal fitting may use.
         Otherwise False, which stands for a mask of no window.
+    background_recordings, left_out_recordings : ndarray of bool, shape (n_recordings,), or False
+        Masks of the seizure-free corpora in ``data.background`` and ``data.left_out``. The latter
+        are in no part.
     """
 
     within_subjects: ClassVar[bool] = False  # whether a person may be in several parts
@@ -62,6 +65,8 @@ class Fold:
     scores_by_subject: bool = False
     target_recordings: np.ndarray | None = None
     adaptation_mask: np.ndarray | bool = False
+    background_recordings: np.ndarray | bool = False
+    left_out_recordings: np.ndarray | bool = False
 
     # What is in each part
 
@@ -78,6 +83,11 @@ class Fold:
         """The rows that get a prediction in the test."""
         return self.scored_rows("test")
 
+    @property
+    def unseen_recordings(self) -> np.ndarray:
+        """A mask of the recordings that get scores, and so must stay unseen in any training."""
+        return self.recording_mask("test") | self.left_out_recordings
+
     def scored_rows(self, *parts: str) -> np.ndarray:
         """Return the rows in these parts that the task wants predictions for."""
         # `labelled.scored` marks the windows that get a prediction, with a label or without.
@@ -86,7 +96,7 @@ class Fold:
     @property
     def divided_recordings(self) -> np.ndarray:
         """A mask of the recordings that the scheme had to divide among the parts."""
-        return self.recording_mask(*PARTS)
+        return self.recording_mask(*PARTS) & np.logical_not(self.background_recordings)
 
     # What fitting may use
 

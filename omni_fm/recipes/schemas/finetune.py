@@ -12,6 +12,7 @@ from pydantic import Field, field_validator
 
 from omni_fm.extension.options import Choice, Names, Options
 from omni_fm.recipes.schemas.common import NamedRecipe, Seed, Selection, Several, Share
+from omni_fm.recipes.schemas.events import EventSearch
 from omni_fm.recipes.schemas.train import Train
 
 # The ways to split the data into training, validation and test sets.
@@ -94,6 +95,16 @@ class FinetuneData(Selection):
         description="With split=transfer, let training use all the target's signal, including the "
         "test windows, but not their labels.",
     )
+    background: Names | None = Field(
+        None,
+        description="Corpora without a seizure, with * as a wildcard. A seizure task trains and "
+        "validates on them as further background, and never tests on them.",
+    )
+    left_out: Names | None = Field(
+        None,
+        description="Corpora without a seizure that no fitting uses, with * as a wildcard. The "
+        "results give the false alarms on each.",
+    )
     label_fraction: float = Field(
         1.0,
         gt=0,
@@ -167,6 +178,11 @@ class FinetuneRecipe(Options):
         "youden",
         description="The decision threshold between two classes. youden and f1 choose the one "
         "that maximises that measure on the validation set, and a number is used as it is.",
+    )
+    events: EventSearch | None = Field(
+        None,
+        description="For a seizure task: choose on the validation set how probabilities become "
+        "events, and store that in the model. By default, each positive window is an event.",
     )
     data: FinetuneData = Field(
         FinetuneData(), description="Which recordings to use, and how to split them."
