@@ -1,8 +1,9 @@
 """Write predicted events in the formats of other tools: BIDS, MNE and the SzCORE benchmark.
 
-``events`` always has the columns ``onset``, ``duration``, ``trial_type``, ``channel`` and
-``probability``. ``trial_type`` is the BIDS name for the class, and ``channel`` is empty for an
-event on all channels. A ``PreparedRecording`` is an open recording with its preprocessing settings.
+``events`` always has the columns ``onset``, ``duration``, ``trial_type``, ``channel``,
+``probability`` and ``clipped``. ``trial_type`` is the BIDS name for the class, and ``channel`` is
+empty for an event on all channels. A ``PreparedRecording`` is an open recording with its
+preprocessing settings.
 """
 
 from collections.abc import Sequence
@@ -34,6 +35,9 @@ _COLUMN_DESCRIPTIONS = {
     "trial_type": "The class that a model gave. No person has reviewed it.",
     "channel": "The channel, after the model's montage. n/a is all of them.",
     "probability": "The highest probability of that class within the event.",
+    "clipped": "The share of the event's time, from 0 to 1, that lies in windows whose signal was "
+    "partly clipped: on the event's channel, or on any channel if it has none. Above 0, the model "
+    "saw a distorted signal.",
 }
 
 

@@ -2,7 +2,8 @@
 
 A ``Tally`` holds the totals of the recording's predictions, and a ``RecordingSource`` has cut the
 recording into windows. A *fault* is a stretch that is flat, missing or saturated, and windows with
-one are dropped. *Leakage* means that the model was trained on the subject of this recording.
+one are dropped, unless the setting ``keep`` lists it. A window is *clipped* if its signal was too
+large for the equipment. *Leakage* means that the model was trained on this recording's subject.
 """
 
 from collections.abc import Iterator
@@ -31,6 +32,12 @@ def prediction_notes(tally: Tally, source: RecordingSource, seen_in: list[str]) 
         yield (
             f"{source.dropped.total():,} windows have no prediction, and may hide events. "
             f"{fault_advice(source)}"
+        )
+    if tally.clipped.n_windows:
+        yield (
+            f"{tally.clipped.n_windows:,} of the {tally.n_windows.sum():,} scored windows are "
+            "clipped. A seizure can clip the signal, but so can an artifact. The column clipped "
+            "marks them in windows.parquet and events.tsv."
         )
     if tally.n_outvoted:  # single channels were confident, but their mean gave no event
         yield (
@@ -64,7 +71,9 @@ def fault_advice(source: RecordingSource) -> str:
     )
     remedy = "Leave a channel out with exclude=NAME"
     if keepable_faults := [fault for fault in faults if fault != "missing"]:
-        remedy += f", or keep such windows with keep={','.join(keepable_faults)}"
+        # The user's `keep` replaces the present one, so it has to repeat that.
+        keep = sorted({*keepable_faults, *source.prepared.settings.keep})
+        remedy += f", or keep such windows with keep={','.join(keep)}"
     return f"The recording is partly {' or '.join(faults)} on {channels}. {remedy}."
 
 

@@ -23,7 +23,7 @@ from omni_fm.inference.channels import layout_of, order_by_layout
 from omni_fm.inference.model import Model, config_of, transform_of
 from omni_fm.inference.runner import probability_forward, run_batch
 from omni_fm.inference.sources.recording_settings import prepare_recording, reordered
-from omni_fm.inference.sources.recordings import RecordingSource
+from omni_fm.inference.sources.recordings import RecordingSource, keeping_clipped_seizures
 from omni_fm.logs import RESULTS
 from omni_fm.memory import return_free_memory
 from omni_fm.models.weights import weights_fingerprint
@@ -52,7 +52,7 @@ def run_prediction(
     """
     config = rules.applied_to(config_of(model))
     name = inputs.single_name()
-    prepared = _open_recording(model, inputs, name)
+    prepared = keeping_clipped_seizures(config, _open_recording(model, inputs, name), inputs.spec)
     description = describe(name, inputs.checksum(name), prepared)
     references = _open_references(model, reference_inputs, prepared) if reference_inputs else {}
     # The keys are worded for the message that says how two requests differ.

@@ -26,6 +26,7 @@ from omni_fm.evaluation.aggregation import probability_columns
 from omni_fm.evaluation.events import detections, mean_over_channels, merged
 from omni_fm.evaluation.thresholds import decide
 from omni_fm.models.config import ModelConfig
+from omni_fm.prediction.clipped_time import ClippedTime
 from omni_fm.signals.prepared import ALL_CHANNELS, PreparedRecording
 from omni_fm.signals.windows import Windows, cut_windows
 
@@ -66,6 +67,8 @@ class Tally:
     n_outvoted : int
         The number of window onsets at which some channel's main probability reaches ``CONFIDENT``,
         although the mean over the channels is not given a main class.
+    clipped : ClippedTime
+        When the windows that got a prediction were clipped.
     """
 
     def __init__(self, config: ModelConfig, prepared: PreparedRecording) -> None:
@@ -78,6 +81,7 @@ class Tally:
         self.n_windows = np.zeros(len(self.channels), np.int64)
         self.n_positive = np.zeros(len(self.channels), np.int64)
         self.n_outvoted = 0
+        self.clipped = ClippedTime(prepared)
         self._probability_sums = np.zeros((len(self.channels), len(config.classes)))
         self._detections: list[pd.DataFrame] = []
 
@@ -100,6 +104,7 @@ class Tally:
         main_probability = probabilities[:, self._main_columns].sum(axis=1)
         np.add.at(self._probability_sums, channels, probabilities)
         np.add.at(self.n_windows, channels, 1)
+        self.clipped.add(windows)
         np.add.at(self.n_positive, channels, self._is_positive(probabilities))
         midpoints = windows.onsets + self._window_seconds / 2
         time_bins = (midpoints / self._bin_seconds).astype(int)
@@ -131,7 +136,7 @@ class Tally:
         table = table.sort_values(["onset", "channel"])
         # ALL_CHANNELS is -1, so it selects the final None: such an event names no channel.
         names_then_none = np.array([*self.channels, None], object)
-        return pd.DataFrame(
+        events = pd.DataFrame(
             {
                 "onset": table["onset"].round(6),
                 "duration": (table["end"] - table["onset"]).round(6),
@@ -140,6 +145,7 @@ class Tally:
                 "probability": table["probability"].astype(float).round(6),
             }
         ).reset_index(drop=True)
+        return self.clipped.mark(events)
 
     def ranking(self) -> tuple[str, pd.DataFrame]:
         """Return the name of the column that ranks the channels, and the table of channels.

@@ -25,12 +25,13 @@ def write_window_file(
     classes: Sequence[str],
     chunks: Iterable[tuple[Windows, np.ndarray]],
 ) -> None:
-    """Write a row for each window: ``channel``, ``onset``, ``duration``, and ``p_CLASS``.
+    """Write a row for each window: ``channel``, ``onset``, ``duration``, ``p_CLASS``, ``clipped``.
 
     ``chunks`` yields windows with their probabilities, (n_windows, n_classes). Times are seconds.
     """
     fields = [("channel", pa.string()), ("onset", pa.float64()), ("duration", pa.float64())]
-    schema = pa.schema(fields + [(name, pa.float32()) for name in probability_columns(classes)])
+    fields += [(name, pa.float32()) for name in probability_columns(classes)]
+    schema = pa.schema([*fields, ("clipped", pa.bool_())])
     # A multi-channel window has the channel number -1, which selects the final None.
     names = np.array([*prepared.channel_names, None], object)
     duration = prepared.settings.samples / prepared.settings.sfreq
@@ -43,7 +44,7 @@ def write_window_file(
         for windows, probabilities in chunks:
             durations = np.full(len(probabilities), duration)
             columns = [names[windows.channels], windows.onsets, durations, *probabilities.T]
-            pending_tables.append(pa.table(columns, schema=schema))
+            pending_tables.append(pa.table([*columns, windows.clipped], schema=schema))
             if sum(map(len, pending_tables)) >= _ROW_GROUP:
                 writer.write_table(pa.concat_tables(pending_tables))
                 pending_tables = []

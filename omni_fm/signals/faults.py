@@ -32,6 +32,11 @@ def min_flat_samples(sfreq: float, window_seconds: float) -> int:
     return max(_MIN_FLAT_SAMPLES, round(seconds * sfreq))
 
 
+def min_saturated_samples(sfreq: float) -> int:
+    """Return how many samples in a row must be at a limit to count as saturated."""
+    return max(_MIN_SATURATED_SAMPLES, round(SATURATED_SECONDS * sfreq))
+
+
 def find_faults(
     values: np.ndarray, sfreq: float, window_seconds: float, limits: tuple[float, float] | None
 ) -> Iterator[tuple[Fault, np.ndarray]]:
@@ -72,17 +77,17 @@ def find_faults(
         if lowest <= lower_limit + margin or highest >= upper_limit - margin:
             # A value beyond a limit does not count, because it shows that the limit is not real.
             at_limit = (abs(values - lower_limit) <= margin) | (abs(values - upper_limit) <= margin)
-            min_samples = max(_MIN_SATURATED_SAMPLES, round(SATURATED_SECONDS * sfreq))
-            yield "saturated", runs_of(at_limit, min_samples)
+            yield "saturated", runs_of(at_limit, min_saturated_samples(sfreq))
 
     min_samples = min_flat_samples(sfreq, window_seconds)
     # Check a thinned copy first, which is much faster. A flat run leaves enough samples in it.
     thinned = values[:: min_samples // _MIN_FLAT_SAMPLES]
-    if len(_flat_runs(thinned, _MIN_FLAT_SAMPLES)):
-        yield "flat", _flat_runs(values, min_samples)
+    if len(equal_runs(thinned, _MIN_FLAT_SAMPLES)):
+        yield "flat", equal_runs(values, min_samples)
 
 
-def _flat_runs(values: np.ndarray, min_samples: int) -> np.ndarray:
+def equal_runs(values: np.ndarray, min_samples: int) -> np.ndarray:
+    """Return the (start, stop) of each stretch of at least ``min_samples`` equal samples."""
     # A run of n equal samples is a run of n - 1 equal neighbours, so add 1 to each stop.
     return runs_of(values[1:] == values[:-1], min_samples - 1) + np.array([0, 1])
 

@@ -2,8 +2,8 @@
 
 The signal is processed one *chunk* at a time. A chunk is read, searched for *faults* (stretches
 that are missing, saturated or flat), resampled, filtered and re-referenced. A window that overlaps
-a fault is dropped. Each *segment* (a stretch without a gap) is processed separately, so that no
-window and no filter crosses a gap.
+a fault is dropped, unless the setting ``keep`` lists that fault. Each *segment* (a stretch without
+a gap) is processed separately, so that no window and no filter crosses a gap.
 
 A ``PreparedRecording`` holds the recording and its settings. Its *inputs* are the channels as the
 file stores them, and its *derivations* are the channels after the montage. Its *centre events* are
@@ -26,15 +26,12 @@ from omni_fm.processes import prefetch
 from omni_fm.signals.chunk_reader import FaultQueue, read_chunks
 from omni_fm.signals.faults import FAULTS, Fault
 from omni_fm.signals.filters import resample_and_filter
-from omni_fm.signals.prepared import ALL_CHANNELS, PreparedRecording
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.selection import Input
+from omni_fm.signals.window_faults import ChannelRuns, drop_faulty_windows
 
 CHUNK_VALUES = 2**22  # about this many samples are processed at a time, over all channels
 
-# Maps a stored channel's position and a kind of fault to that fault's runs. The runs are rows
-# (start, stop) from the segment's start, in samples at the windows' sampling rate.
-_FaultRuns = dict[tuple[int, Fault], np.ndarray]
-_NO_FAULT = len(FAULTS)  # used beside indices into FAULTS, and larger than all of them
 _ROUNDING = 1e-6  # allows for rounding errors when two times are compared
 
 
@@ -52,12 +49,16 @@ class Windows:
         Each window's index into ``PreparedRecording.derivations``, or -1 if it is multichannel.
     events : ndarray of int, shape (n_windows,)
         Each window's index into ``PreparedRecording.centre_events``, or -1 if it is not centred.
+    clipped : ndarray of bool, shape (n_windows,)
+        Marks the windows in which the signal was too large for the equipment, on any of their
+        channels. Most such windows are dropped unless the setting ``keep`` lists ``saturated``.
     """
 
     signals: np.ndarray
     onsets: np.ndarray
     channels: np.ndarray
     events: np.ndarray
+    clipped: np.ndarray
 
 
 def cut_windows(
@@ -80,6 +81,8 @@ def cut_windows(
     Windows
         Batches of valid windows, in order of time.
     """
+    if faulty is None:
+        faulty = set()
     for segment in prepared.recording.signal.segments:
         yield from _cut_segment(prepared, segment, dropped, faulty)
 
@@ -88,7 +91,7 @@ def _cut_segment(
     prepared: PreparedRecording,
     segment: Segment,
     dropped: Counter[tuple[int, Fault]],
-    faulty: set[int] | None,
+    faulty: set[int],
 ) -> Iterator[Windows]:
     """Yield the valid windows of one segment. ``cut_windows`` explains the arguments."""
     window_positions = prepared.window_positions(segment)
@@ -97,24 +100,24 @@ def _cut_segment(
     starts = np.ascontiguousarray(window_positions["start"])
     window_samples = prepared.settings.samples
     batch_size = max(1, CHUNK_VALUES // (window_samples * len(prepared.derivations)))
-    faults: _FaultRuns = {}
+    faults: ChannelRuns = {}
     # The buffer holds the processed samples that later windows still need.
     buffer = np.empty((len(prepared.derivations), 0), np.float32)
     buffer_start = 0
     n_done = 0
-    for chunk in _processed_chunks(prepared, segment, faults):
+    for chunk in _processed_chunks(prepared, segment, faults, find_clipping=True):
         buffer = np.concatenate([buffer, chunk], axis=1) if buffer.size else chunk
         buffer_stop = buffer_start + buffer.shape[1]
-        if faulty is not None:
-            faulty.update(channel_position for channel_position, _ in faults)
 
         # Yield the windows that now end within the buffer.
         n_ready = int(np.searchsorted(starts, buffer_stop - window_samples, side="right"))
         for first in range(n_done, n_ready, batch_size):
             batch = window_positions[first : min(first + batch_size, n_ready)]
-            valid_batch = _drop_faulty_windows(prepared, batch, faults, dropped)
+            valid_batch, clipped = drop_faulty_windows(prepared, batch, faults, dropped, faulty)
             if len(valid_batch):
-                yield _extract_windows(prepared, segment, valid_batch, buffer, buffer_start)
+                yield _extract_windows(
+                    prepared, segment, valid_batch, clipped, buffer, buffer_start
+                )
         n_done = n_ready
         if n_done == len(window_positions):
             break
@@ -177,10 +180,10 @@ def read_stretch(
     faults : list of ndarray, shape (n_runs, 2)
         For each derivation, the (start, stop) of its faults, in samples of ``signals``.
     """
-    faults: _FaultRuns = {}
+    faults: ChannelRuns = {}
     signals = np.zeros((len(prepared.derivations), prepared.length(stretch)), np.float32)
     n_filled = 0
-    for chunk in _processed_chunks(prepared, stretch, faults):
+    for chunk in _processed_chunks(prepared, stretch, faults, find_clipping=False):
         # The last chunk can run past the end of the stretch.
         destination = signals[:, n_filled : n_filled + chunk.shape[1]]
         destination[:] = chunk[:, : destination.shape[1]]
@@ -194,11 +197,12 @@ def read_stretch(
 
 
 def _processed_chunks(
-    prepared: PreparedRecording, segment: Segment, faults: _FaultRuns
+    prepared: PreparedRecording, segment: Segment, faults: ChannelRuns, find_clipping: bool
 ) -> Iterator[np.ndarray]:
     """Yield preprocessed chunks of shape (n_derivations, n_times).
 
-    The faults of each chunk are added to ``faults`` before the chunk is yielded.
+    The faults of each chunk are added to ``faults`` before the chunk is yielded. With
+    ``find_clipping``, so are its clipped stretches.
     """
     inputs = prepared.used_inputs
     settings = prepared.settings
@@ -215,7 +219,7 @@ def _processed_chunks(
     row_order: list[Input] = []
     for sfreq in sfreqs:
         group = [channel for channel in inputs if channel.header.sfreq == sfreq]
-        stream = read_chunks(prepared, group, segment, n_chunks, fault_queue)
+        stream = read_chunks(prepared, group, segment, n_chunks, fault_queue, find_clipping)
         if use_threads:
             stream = prefetch(stream)
         stream = resample_and_filter(stream, len(group), sfreq, settings, prepared.notch)
@@ -272,63 +276,11 @@ def _apply_montage(
     return np.stack(derived)
 
 
-def _drop_faulty_windows(
-    prepared: PreparedRecording,
-    window_positions: np.ndarray,
-    faults: _FaultRuns,
-    dropped: Counter[tuple[int, Fault]],
-) -> np.ndarray:
-    """Return the position of each window that overlaps no fault, and count the others."""
-    fault_table = _first_faults(prepared, window_positions["start"], faults)
-    if prepared.settings.multichannel:
-        window_faults = fault_table.min(axis=1)
-    else:
-        # A position that stands for all channels becomes one single-channel window for each.
-        channels = window_positions["channel"][:, None]
-        is_window = (channels == ALL_CHANNELS) | (channels == np.arange(len(prepared.derivations)))
-        rows, columns = np.nonzero(is_window)
-        window_positions = window_positions[rows]
-        window_positions["channel"] = columns
-        window_faults = fault_table[rows, columns]
-    has_fault = window_faults != _NO_FAULT
-    dropped.update(
-        (int(channel), FAULTS[index])
-        for channel, index in zip(
-            window_positions["channel"][has_fault], window_faults[has_fault], strict=True
-        )
-    )
-    return window_positions[~has_fault]
-
-
-def _first_faults(
-    prepared: PreparedRecording, starts: np.ndarray, faults: _FaultRuns
-) -> np.ndarray:
-    """Find the kind of fault that each window overlaps, as an array (n_starts, n_derivations).
-
-    A value is an index into ``FAULTS`` (the lowest, if several apply), or ``_NO_FAULT``.
-    """
-    table = np.full((len(starts), len(prepared.derivations)), _NO_FAULT)
-    if not faults:
-        return table
-    stops = starts + prepared.settings.samples
-    for column, derivation in enumerate(prepared.derivations):
-        # Go backwards, so that an earlier kind of fault overwrites a later one.
-        for index, fault in reversed(list(enumerate(FAULTS))):
-            for channel in derivation.inputs:
-                runs = faults.get((channel.position, fault))
-                if runs is None:
-                    continue
-                # A window overlaps a run if more runs begin before its end than end by its start.
-                n_begun = np.searchsorted(np.sort(runs[:, 0]), stops - _ROUNDING)
-                n_ended = np.searchsorted(np.sort(runs[:, 1]), starts + _ROUNDING)
-                table[n_begun > n_ended, column] = index
-    return table
-
-
 def _extract_windows(
     prepared: PreparedRecording,
     segment: Segment,
     window_positions: np.ndarray,
+    clipped: np.ndarray,
     buffer: np.ndarray,
     buffer_start: int,
 ) -> Windows:
@@ -341,4 +293,4 @@ def _extract_windows(
     else:
         signals = all_windows[window_positions["channel"], starts_in_buffer][:, None]
     onsets = segment.onset + window_positions["start"] / settings.sfreq
-    return Windows(signals, onsets, window_positions["channel"], window_positions["event"])
+    return Windows(signals, onsets, window_positions["channel"], window_positions["event"], clipped)

@@ -2,12 +2,14 @@
 
 import csv
 import json
+import shutil
 from html.parser import HTMLParser
 
 import mne
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
@@ -235,7 +237,7 @@ def test_what_may_hide_a_seizure_is_told(tmp_path, model):
     signals[1, 150 * 256 : 152 * 256] = 1000
     path = write_edf(tmp_path / "focal.edf", 20 * signals, names)
     results = omni_fm.predict(
-        model, path, tmp_path / "A", overrides=["threshold=0.5", "lowpass=99"]
+        model, path, tmp_path / "A", overrides=["threshold=0.5", "lowpass=99", "keep=[]"]
     )
     assert results["events"] == {"seizure": 0}
     for words in (
@@ -257,3 +259,32 @@ def test_what_may_hide_a_seizure_is_told(tmp_path, model):
     shards = with_marks(tmp_path / "in", [("focal", 48)], highpass=0.5)
     scored = omni_fm.evaluate(model, shards, tmp_path / "E")
     assert any(note.startswith("1 windows of the test recordings") for note in scored["notes"])
+
+
+def test_a_seizure_model_scores_and_marks_a_clipped_seizure(tmp_path, model):
+    random = np.random.default_rng(7)
+    signals = calm(random, 3, 240, 256)
+    seizure(random, signals, 256, 48, 48)
+    # The converter's range is 80 µV, which the seizure exceeds. write_edf takes it as 3,276.7.
+    converted = np.clip(20 * signals / 80, -1, 1) * 3276.7
+    path = write_edf(tmp_path / "clipped.edf", converted, limit="80")
+
+    results = omni_fm.predict(model, path, tmp_path / "kept")
+    events = read(tmp_path / "kept" / "events.tsv")
+    assert events[["onset", "clipped"]].to_numpy().tolist() == [[48, 1]]
+    windows = pd.read_parquet(tmp_path / "kept" / "windows.parquet")
+    # Five samples in a row are 20 ms. The background reaches the limit for so long only once.
+    at_limit = abs(converted).reshape(3, 20, -1) == 3276.7
+    expected = sliding_window_view(at_limit, 5, axis=-1).all(axis=-1).any(axis=-1)
+    assert windows["clipped"].tolist() == expected.T.ravel().tolist()
+    assert "13 of the 60 scored windows are clipped" in " ".join(results["notes"])
+    assert "clipped" in json.loads((tmp_path / "kept" / "events.json").read_text())
+
+    omni_fm.predict(model, path, tmp_path / "dropped", overrides=["keep=[]"])
+    assert read(tmp_path / "dropped" / "events.tsv").empty
+
+    shutil.copytree(model, tmp_path / "other")
+    config = json.loads((model / "config.json").read_text())
+    config["findings"]["seizures"] = []
+    (tmp_path / "other" / "config.json").write_text(json.dumps(config))
+    assert omni_fm.predict(tmp_path / "other", path, tmp_path / "no seizures")["windows"] == 47

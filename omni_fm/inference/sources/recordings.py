@@ -2,7 +2,7 @@
 
 The windows are rounded to 16 bits, as they are in the *shards* (the files of windows that training
 reads). The model therefore gets the same values from the recording as from its shards. Windows
-with a *fault* (a flat, missing or saturated stretch) are dropped.
+with a *fault* (a flat, missing or saturated stretch) are dropped, unless ``keep`` lists it.
 
 Two kinds of model need more than the window itself. One gets statistics of the window's whole
 channel. The other is *calibrated*: it adapts to each subject, using that subject's usual signal.
@@ -12,6 +12,7 @@ This signal is called the *reference*, and has nothing to do with a reference el
 import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice
 
@@ -20,11 +21,29 @@ import numpy as np
 from omni_fm.inference import calibration
 from omni_fm.inference.sources.array_checks import validated_windows
 from omni_fm.inference.transform import SourceBatch, Transform, WindowSource
+from omni_fm.models.config import ModelConfig
 from omni_fm.shards import format
 from omni_fm.shards.context import channel_statistics_of_recording
 from omni_fm.signals.faults import Fault
 from omni_fm.signals.prepared import PreparedRecording
+from omni_fm.signals.preprocessing import Preprocessing
 from omni_fm.signals.windows import Windows, cut_windows
+
+
+def keeping_clipped_seizures(
+    config: ModelConfig, prepared: PreparedRecording, user_settings: Preprocessing
+) -> PreparedRecording:
+    """Add ``saturated`` to the setting ``keep`` if the model detects seizures.
+
+    A seizure is often the largest signal of a recording, so dropping clipped windows could hide
+    it. If the user has set ``keep``, that stands.
+    """
+    keep = prepared.settings.keep
+    is_users_choice = "keep" in user_settings.model_fields_set
+    if not config.findings.seizures or is_users_choice or "saturated" in keep:
+        return prepared
+    settings = prepared.settings.model_copy(update={"keep": [*keep, "saturated"]})
+    return replace(prepared, settings=settings)
 
 
 class RecordingSource(WindowSource):
