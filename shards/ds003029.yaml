@@ -11,3 +11,4 @@ source:
       match: '(?!.*\bclin).*(\bonset\b|\b(sz|seizure) start|^sz event|electrographic ons).*'
       until: '(?!.*\bclin).*(\boffset\b|\b(sz|seizure|electrographic) end).*'
 dataset: ds003029
+keep: saturated  # seizures often clip the signal

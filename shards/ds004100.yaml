@@ -11,3 +11,4 @@ source:
   events:
     - {label: seizure, match: sz onset, until: sz offset}
 dataset: ds004100
+keep: saturated  # seizures often clip the signal

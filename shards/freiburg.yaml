@@ -7,3 +7,4 @@ source:
 dataset: freiburg
 modality: ieeg
 tables: {events: events.csv}
+keep: saturated  # seizures often clip the signal

@@ -2,3 +2,4 @@ source: helsinki
 dataset: helsinki
 notch: 50
 montage: double-banana
+keep: saturated  # seizures often clip the signal

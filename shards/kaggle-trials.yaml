@@ -7,3 +7,4 @@ sfreq: 400
 notch: 50
 highpass: 0.5
 lowpass: 50
+keep: []  # clipped trials are dropped, as in the spec `trials`

@@ -5,3 +5,4 @@ source:
 dataset: kaggle
 window: 1
 notch: off
+keep: saturated  # seizures often clip the signal

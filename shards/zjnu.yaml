@@ -3,3 +3,4 @@ source: {name: files, subject: folder}
 dataset: zjnu
 modality: scalp
 tables: {events: events.csv}
+keep: saturated  # seizures often clip the signal
