@@ -1,9 +1,11 @@
 """Simulate a cohort (a group of subjects with one recording each), and write it as BIDS."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
@@ -11,6 +13,7 @@ from omni_fm.progress import progress
 from omni_fm.simulation.bids import create_dataset, write_recording
 from omni_fm.simulation.species import SPECIES, simulate_species_recording
 from omni_fm.simulation.subject import (
+    MAX_CONTACTS,
     SCALP_CHANNELS,
     SFREQ,
     Subject,
@@ -20,13 +23,16 @@ from omni_fm.simulation.subject import (
 )
 from omni_fm.storage import StrPath
 
+# A recording is held in memory. This many samples take about 1 GB.
+_MAX_IEEG_SAMPLES = len(SCALP_CHANNELS) * 3600 * SFREQ["ieeg"]
+
 
 class _Settings(Options):
     seed: int = Field(ge=0, description="The seed of all random numbers.")
     scalp: int = Field(ge=0, le=1000, description="The number of subjects with scalp EEG.")
     ieeg: int = Field(ge=0, le=1000, description="The number of subjects with intracranial EEG.")
     channels: int = Field(
-        ge=2, le=len(SCALP_CHANNELS), description="The number of channels in each recording."
+        ge=2, le=MAX_CONTACTS, description="The number of channels in each recording."
     )
     scalp_seconds: int = Field(
         ge=20, le=8 * 3600, description="The length of each scalp recording, in seconds."
@@ -37,6 +43,36 @@ class _Settings(Options):
     interictal: bool = Field(
         description="Simulate no seizures, and make the spikes and HFOs easier to detect."
     )
+    # A default is not saved with the cohort, so that a cohort's files do not depend on which keys
+    # the release that made it had.
+    ieeg_sfreq: int = Field(
+        SFREQ["ieeg"],
+        ge=128,
+        le=SFREQ["ieeg"],
+        description="The sampling rate of intracranial EEG, in Hz.",
+    )
+    onset_channels: int | None = Field(
+        None, ge=1, description="The number of channels in the seizure onset zone."
+    )
+    focal: bool = Field(False, description="Keep the seizures in the onset zone.")
+
+    @model_validator(mode="after")
+    def _check_consistency(self) -> Self:
+        if self.scalp and self.channels > len(SCALP_CHANNELS):
+            raise ValueError(
+                f"channels should be at most {len(SCALP_CHANNELS)} for scalp EEG; pass scalp=0 to "
+                "simulate only intracranial EEG"
+            )
+        if self.onset_channels and self.onset_channels > self.channels // 2:
+            raise ValueError(
+                f"onset_channels should be at most half of the {self.channels} channels"
+            )
+        if self.ieeg and self.channels * self.ieeg_seconds * self.ieeg_sfreq > _MAX_IEEG_SAMPLES:
+            raise ValueError(
+                f"an intracranial recording should have at most {_MAX_IEEG_SAMPLES:,} samples; "
+                "lower channels, ieeg_seconds or ieeg_sfreq"
+            )
+        return self
 
 
 class _SpeciesSettings(Options):
@@ -55,6 +91,9 @@ def simulate(
     scalp_seconds: int = 720,
     ieeg_seconds: int = 180,
     interictal: bool = False,
+    ieeg_sfreq: int = 2000,
+    onset_channels: int | None = None,
+    focal: bool = False,
 ) -> Path:
     """Write simulated subjects with scalp and intracranial EEG as a BIDS dataset.
 
@@ -72,9 +111,9 @@ def simulate(
     scalp : int
         The number of subjects with scalp EEG at 250 Hz, up to 1,000.
     ieeg : int
-        The number of subjects with intracranial EEG at 2,000 Hz, up to 1,000.
+        The number of subjects with intracranial EEG, up to 1,000.
     channels : int
-        The number of channels in each recording, from 2 to 19.
+        The number of channels in each recording, from 2 to 19. With ``scalp=0``, up to 128.
     scalp_seconds : int
         The length of each scalp recording, from 20 seconds to 8 hours.
     ieeg_seconds : int
@@ -83,6 +122,15 @@ def simulate(
         Make a cohort for spike and HFO detectors. It has no seizures, sharper and larger spikes,
         HFOs that stand out from the background, and a healthy region with many HFOs that have no
         spike.
+    ieeg_sfreq : int
+        The sampling rate of intracranial EEG, from 128 to 2,000 Hz. Below 600 Hz there are no HFOs.
+    onset_channels : int, optional
+        The number of channels in the seizure onset zone, up to half of them. Two subjects of one
+        modality then share no channel of their zones, until there are more subjects than such
+        zones fit. By default the zone is a quarter of the channels, at a random place.
+    focal : bool
+        Keep the seizures in the onset zone. By default they show on all channels, and are
+        strongest in that zone.
 
     Returns
     -------
@@ -104,8 +152,12 @@ def simulate(
         "scalp_seconds": scalp_seconds,
         "ieeg_seconds": ieeg_seconds,
         "interictal": interictal,
+        "ieeg_sfreq": ieeg_sfreq,
+        "onset_channels": onset_channels,
+        "focal": focal,
     }
-    settings = validate(_Settings, arguments, "simulate").model_dump()
+    options = validate(_Settings, arguments, "simulate")
+    settings = options.model_dump(exclude_defaults=True)
     root = Path(out).expanduser()
     subject_counts: dict[Modality, int] = {"scalp": scalp, "ieeg": ieeg}
     with (
@@ -116,7 +168,13 @@ def simulate(
             for number in range(n_subjects):
                 # With a generator each, subjects do not depend on the size of the cohort.
                 rng = np.random.default_rng([seed, modality_number, number])
-                subject = draw_subject(rng, modality, channels, seizure_free=number % 2 == 0)
+                zone = _onset_zone(options, number)
+                subject = draw_subject(
+                    rng, modality, channels, seizure_free=number % 2 == 0, zone=zone
+                )
+                subject = replace(subject, focal=options.focal)
+                if modality == "ieeg":
+                    subject = replace(subject, sfreq=options.ieeg_sfreq)
                 if interictal:
                     subject = as_interictal(rng, subject)
                 name = f"sub-{modality}{number + 1:02}"
@@ -126,6 +184,20 @@ def simulate(
                 participants.append((name, split, outcome))
                 show_progress(len(participants))
     return root
+
+
+def _onset_zone(options: _Settings, subject_number: int) -> range | None:
+    """Return a subject's onset channels, if their number is set.
+
+    The channels are cut into zones that do not overlap, which are dealt out in a random order.
+    """
+    size = options.onset_channels
+    if size is None:
+        return None
+    rng = np.random.default_rng([options.seed, *b"onset zones"])
+    starts = size * rng.permutation(options.channels // size)
+    start = int(starts[subject_number % len(starts)])
+    return range(start, start + size)
 
 
 def _write_subject(folder: Path, subject: Subject, rng: np.random.Generator, seconds: int) -> None:
@@ -139,7 +211,7 @@ def _write_subject(folder: Path, subject: Subject, rng: np.random.Generator, sec
     }
     signals, events = simulate_recording(rng, subject, seconds)
     write_recording(
-        folder, modality, signals, SFREQ[modality], subject.line_frequency, channel_columns, events
+        folder, modality, signals, subject.sfreq, subject.line_frequency, channel_columns, events
     )
 
 

@@ -22,6 +22,8 @@ SCALP_CHANNELS = (
     *("O2", "F3", "C3", "P3", "F4", "C4", "P4", "Fz", "Pz"),
 )
 CONTACTS_PER_ELECTRODE = 4
+_REGIONS = "AHPFTOISBCDGJKMN"  # each has one electrode on the left and one on the right
+MAX_CONTACTS = 2 * len(_REGIONS) * CONTACTS_PER_ELECTRODE
 SFREQ: dict[Modality, int] = {"scalp": 250, "ieeg": 2000}
 _TYPICAL_AMPLITUDE: dict[Modality, int] = {"scalp": 15, "ieeg": 45}  # µV
 
@@ -41,6 +43,7 @@ _OUTSIDE_ONSET_ZONE = _EventRates(
 )
 _IN_ONSET_ZONE = _OUTSIDE_ONSET_ZONE._replace(spikes=10.0, spike_hfos=6.0)
 _HEALTHY_RIPPLES_PER_MINUTE = (5.0, 20.0)  # the range over subjects
+_MIN_SFREQ_FOR_HFOS = 600  # HFOs reach 280 Hz, and would alias at a lower sampling rate
 _N_WAKE_AND_SLEEP_PERIODS = 6
 _LONGEST_SEIZURE_SECONDS = 90
 
@@ -55,6 +58,8 @@ class Subject:
         Scalp or intracranial EEG.
     channels : list of str
         The channel names.
+    sfreq : int
+        The sampling rate in Hz.
     onset_zone, resected : ndarray of bool, shape (n_channels,)
         The channels where seizures begin, and those that surgery removes.
     line_frequency : int
@@ -69,10 +74,13 @@ class Subject:
         Additional HFOs without a spike, per minute of sleep.
     interictal : bool
         Whether the recording has no seizures, and clearer spikes and HFOs.
+    focal : bool
+        Whether seizures stay in the onset zone.
     """
 
     modality: Modality
     channels: list[str]
+    sfreq: int
     onset_zone: np.ndarray
     resected: np.ndarray
     line_frequency: int
@@ -82,6 +90,7 @@ class Subject:
     seizure_frequency: float
     healthy_ripples: np.ndarray
     interictal: bool = False
+    focal: bool = False
 
     @property
     def seizure_free(self) -> bool:
@@ -90,15 +99,22 @@ class Subject:
 
 
 def draw_subject(
-    rng: Generator, modality: Modality, n_channels: int, seizure_free: bool
+    rng: Generator,
+    modality: Modality,
+    n_channels: int,
+    seizure_free: bool,
+    zone: range | None = None,
 ) -> Subject:
-    """Draw a subject's traits. The onset zone is a quarter of the channels, next to each other.
+    """Draw a subject's traits. ``zone`` has the channel numbers of the onset zone.
 
+    By default, the onset zone is a quarter of the channels, next to each other at a random place.
     If ``seizure_free``, the resection covers the onset zone and one neighbouring channel. Otherwise
     it misses part of the zone.
     """
-    zone_start = rng.integers(n_channels)
+    zone_start = int(rng.integers(n_channels))  # always drawn, to keep the order of random numbers
     zone_size = max(1, n_channels // 4)
+    if zone is not None:
+        zone_start, zone_size = zone.start, len(zone)
     offsets = (np.arange(n_channels) - zone_start) % n_channels  # the zone may wrap around
     if seizure_free:
         resected = offsets <= zone_size
@@ -107,6 +123,7 @@ def draw_subject(
     return Subject(
         modality=modality,
         channels=_channel_names(modality, n_channels),
+        sfreq=SFREQ[modality],
         onset_zone=offsets < zone_size,
         resected=resected,
         line_frequency=int(rng.choice([50, 60])),
@@ -126,7 +143,7 @@ def _channel_names(modality: Modality, n_channels: int) -> list[str]:
     for number in range(n_channels):
         electrode, contact = divmod(number, CONTACTS_PER_ELECTRODE)
         side = "LR"[electrode % 2]
-        region = "AHPFTOIS"[electrode // 2]
+        region = _REGIONS[electrode // 2]
         names.append(f"{side}{region}{contact + 1}")
     return names
 
@@ -154,7 +171,7 @@ def simulate_recording(
     rng: Generator, subject: Subject, seconds: int
 ) -> tuple[np.ndarray, list[Event]]:
     """Return the signals in µV, shape (n_channels, n_times), and their events in order of onset."""
-    sfreq = SFREQ[subject.modality]
+    sfreq = subject.sfreq
     n_times = seconds * sfreq
     events = _draw_wake_and_sleep(rng, seconds)
     asleep = np.zeros(n_times)  # 1 during sleep, and 0 during wake
@@ -175,7 +192,8 @@ def simulate_recording(
         for signal, in_onset_zone in zip(signals, subject.onset_zone, strict=True):
             wave = waveforms.seizure(rng, sfreq, seizure.duration, subject.seizure_frequency)
             amplitude = 2.5 if in_onset_zone else rng.uniform(0.6, 1.6)
-            _add_wave(signal, round(seizure.onset * sfreq), wave * amplitude)
+            if in_onset_zone or not subject.focal:
+                _add_wave(signal, round(seizure.onset * sfreq), wave * amplitude)
     gains = subject.amplitude * rng.lognormal(0, 0.2, (len(signals), 1))
     return signals * gains, sorted(events, key=lambda event: event.onset)
 
@@ -205,7 +223,7 @@ def _draw_seizures(rng: Generator, seconds: int) -> list[Event]:
 def _ongoing_activity(rng: Generator, subject: Subject, asleep: np.ndarray) -> np.ndarray:
     """Return one channel's background, with more alpha and beta in wake and more delta in sleep."""
     n_times = len(asleep)
-    sfreq = SFREQ[subject.modality]
+    sfreq = subject.sfreq
     background = waveforms.background(rng, n_times, sfreq, subject.exponent + rng.normal(0, 0.05))
 
     def rhythm(centre: float, width: float) -> np.ndarray:
@@ -221,7 +239,7 @@ def _add_transients(
     rng: Generator, subject: Subject, channel: int, signal: np.ndarray, asleep: np.ndarray
 ) -> list[Event]:
     """Add one channel's brief events to its signal, and return all but the spindles."""
-    sfreq = SFREQ[subject.modality]
+    sfreq = subject.sfreq
     event_rates = _IN_ONSET_ZONE if subject.onset_zone[channel] else _OUTSIDE_ONSET_ZONE
     events = []
 
@@ -244,18 +262,21 @@ def _add_transients(
     for start in draw_starts(event_rates.artifacts, wake_factor=1):
         add_event("artifact", start, rng.uniform(4, 10) * waveforms.artifact(rng, sfreq))
     if subject.modality == "ieeg":
-        for start in draw_starts(event_rates.plain_hfos + subject.healthy_ripples[channel]):
-            add_event("hfo", start, _draw_hfo(rng, subject, band=(85, 160)))
+        has_hfos = sfreq >= _MIN_SFREQ_FOR_HFOS
+        if has_hfos:
+            for start in draw_starts(event_rates.plain_hfos + subject.healthy_ripples[channel]):
+                add_event("hfo", start, _draw_hfo(rng, subject, band=(85, 160)))
         for start in draw_starts(event_rates.spike_hfos):
             add_event("spike", start, _draw_spike(rng, subject))
-            spike_peak = start + round(waveforms.SPIKE_PEAK_SECONDS * sfreq)
-            hfo = _draw_hfo(rng, subject, band=(120, 280))
-            add_event("spike-hfo", spike_peak - len(hfo) // 2, hfo)
+            if has_hfos:
+                spike_peak = start + round(waveforms.SPIKE_PEAK_SECONDS * sfreq)
+                hfo = _draw_hfo(rng, subject, band=(120, 280))
+                add_event("spike-hfo", spike_peak - len(hfo) // 2, hfo)
     return events
 
 
 def _draw_spike(rng: Generator, subject: Subject) -> np.ndarray:
-    sfreq = SFREQ[subject.modality]
+    sfreq = subject.sfreq
     if subject.interictal:
         return rng.uniform(6, 14) * waveforms.spike(rng, sfreq, widths=(0.006, 0.014))
     return rng.uniform(3, 7) * waveforms.spike(rng, sfreq)
@@ -264,7 +285,7 @@ def _draw_spike(rng: Generator, subject: Subject) -> np.ndarray:
 def _draw_hfo(rng: Generator, subject: Subject, band: tuple[float, float]) -> np.ndarray:
     frequency = rng.uniform(*band)
     n_cycles = rng.uniform(8, 14)
-    wave = waveforms.burst(rng, SFREQ[subject.modality], frequency, n_cycles / frequency)
+    wave = waveforms.burst(rng, subject.sfreq, frequency, n_cycles / frequency)
     amplitude = rng.uniform(0.5, 1.2)
     if subject.interictal:
         amplitude *= 3

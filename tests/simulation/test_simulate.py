@@ -81,3 +81,34 @@ def test_line_noise_is_as_stated_and_the_background_differs_by_subject(cohort):
         assert frequencies[40 + power.mean(0)[40:].argmax()] == sidecar["PowerLineFrequency"]
         slopes.append(np.polyfit(np.log(frequencies[70:120]), np.log(power.mean(0)[70:120]), 1)[0])
     assert -2 < min(slopes) < max(slopes) - 0.15 < -1
+
+
+def test_focal_seizures_stay_on_three_of_a_hundred_contacts(tmp_path):
+    settings = {"scalp": 0, "ieeg": 3, "channels": 100, "onset_channels": 3}
+    settings |= {"ieeg_seconds": 20, "ieeg_sfreq": 256}
+    focal = omni_fm.simulate(tmp_path / "focal", focal=True, **settings)
+    spreading = omni_fm.simulate(tmp_path / "spreading", **settings)
+    zones = [read(focal, f"sub-ieeg0{n}")[1].query("soz == 1")["name"] for n in (1, 2, 3)]
+    assert [len(zone) for zone in zones] == [3, 3, 3]
+    assert pd.concat(zones).is_unique
+
+    raw, channels, events = read(focal, "sub-ieeg01")
+    assert (len(set(raw.ch_names)), raw.info["sfreq"]) == (100, 256)
+    assert not events["trial_type"].str.contains("hfo").any()
+    # The two cohorts differ only by the seizures outside the zone, and by rounding to 16 bits.
+    difference = read(spreading, "sub-ieeg01")[0].get_data(units="uV") - raw.get_data(units="uV")
+    differs = abs(difference).max(axis=1) > 0.5
+    assert differs.tolist() == (channels["soz"] == 0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"channels": 20}, "scalp=0"),
+        ({"onset_channels": 5}, "at most half of the 8"),
+        ({"scalp": 0, "channels": 100, "ieeg_seconds": 3600}, "lower channels"),
+    ],
+)
+def test_impossible_cohorts_are_refused(tmp_path, settings, message):
+    with pytest.raises(InputError, match=message):
+        omni_fm.simulate(tmp_path / "cohort", **settings)
