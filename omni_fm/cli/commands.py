@@ -154,11 +154,15 @@ def predict(
         float | None, option("--threshold", "P", "The event threshold. By default, the model's.")
     ] = None,
     merge: Annotated[
-        float, option("--merge", "SECONDS", "Join events that are at most this far apart.")
-    ] = 0.0,
+        float | None, option("--merge", "SECONDS", "Join events that are at most this far apart.")
+    ] = None,
     min_duration: Annotated[
-        float, option("--min-duration", "SECONDS", "Drop events that are shorter than this.")
-    ] = 0.0,
+        float | None, option("--min-duration", "SECONDS", "Drop events that are shorter than this.")
+    ] = None,
+    false_alarms: Annotated[
+        float | None,
+        option("--false-alarms", "N", "Choose the threshold by false alarms an hour."),
+    ] = None,
     events_on: Annotated[
         str | None,
         option(
@@ -183,6 +187,7 @@ def predict(
         threshold=threshold,
         merge=merge,
         min_duration=min_duration,
+        false_alarms=false_alarms,
         events_on=events_on,
         calibrate_on=calibrate_on,
         spec=spec,

@@ -27,17 +27,17 @@ def log_odds(probabilities: np.ndarray | float) -> np.ndarray:
     return np.asarray(logit(values.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)))
 
 
-def pool_channels(spans: pd.DataFrame, top_channels: int | None) -> pd.DataFrame:
-    """Give each moment the mean ``score`` of its highest channels, or of all if that is None.
+def pool_channels(moments: np.ndarray, scores: np.ndarray, top_channels: int | None) -> np.ndarray:
+    """Return each moment's mean score over its highest channels, or over all if that is None.
 
-    The spans with the same track and onset are the channels of one moment.
+    ``moments`` numbers the moment of each score from 0, and leaves no number out.
     """
-    spans = spans.sort_values(["track", "onset", "score"], ascending=[True, True, False])
-    moments = spans.groupby(["track", "onset"], sort=False)
     if top_channels:
-        moments = moments.head(top_channels).groupby(["track", "onset"], sort=False)
-    rules = dict.fromkeys(spans.columns.drop(["track", "onset"]), "first") | {"score": "mean"}
-    return moments.agg(rules).reset_index()
+        order = np.lexsort((-scores, moments))
+        moments, scores = moments[order], scores[order]
+        is_top = np.arange(len(moments)) - np.searchsorted(moments, moments) < top_channels
+        moments, scores = moments[is_top], scores[is_top]
+    return np.bincount(moments, scores) / np.bincount(moments)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import pandas as pd
 from omni_fm.evaluation import events, metrics
 from omni_fm.evaluation.alarm_results import alarm_results
 from omni_fm.evaluation.labelling import LabelledWindows
+from omni_fm.evaluation.lost_seizure_time import lost_seizure_time_notes
 from omni_fm.evaluation.methods import CONSTANT, MODEL
 from omni_fm.evaluation.metrics import MetricsByResample
 from omni_fm.evaluation.predictions import Predictions
@@ -77,6 +78,7 @@ def score(labelled: LabelledWindows, predictions: Predictions, by_subject: bool 
     results["verdicts"] = verdicts(results)
     results["notes"] = [
         *labelled.cohort.dropped_window_notes(is_test_recording),
+        *lost_seizure_time_notes(labelled, is_test_recording),
         *score_caveats(results),
         *scorer.undefined_metric_notes(),
     ]

@@ -140,7 +140,9 @@ class SeizureCounter:
         seizure_probability = probabilities[self._is_continuous][:, self._classes].sum(axis=1)
         spans = self.spans.assign(score=log_odds(seizure_probability), stretch=self._stretches)
         if self._labelled.labels.on_all_channels:
-            return pool_channels(spans, top_channels)
+            moments = spans.groupby(["track", "onset"]).ngroup().to_numpy()
+            scores = pool_channels(moments, spans["score"].to_numpy(), top_channels)
+            return spans.iloc[np.unique(moments, return_index=True)[1]].assign(score=scores)
         channels, _ = pd.factorize(self._labelled.cohort.shards.index["channel"].iloc[self._rows])
         n_recordings = len(self._labelled.cohort.recordings)
         return spans.assign(track=spans["track"] + n_recordings * channels.clip(min=0))

@@ -24,10 +24,11 @@ def check_folds(recipe: FinetuneRecipe, folds: list[Fold]) -> np.ndarray:
     # A split by time leaks if the labels never change within a channel.
     leak_mask = folds[0].trivially_leaking(allow_leakage).copy()
     labelled.aggregation.check_threshold(recipe.threshold)
-    if recipe.events and not labelled.labels.seizures:
+    seizures = labelled.labels.seizures
+    if recipe.events and not (seizures and labelled.classes[1:] == list(seizures.classes)[:1]):
         raise InputError(
-            "The recipe's section events needs a task with seizures, such as seizure-detection. "
-            "Set events=null."
+            "The recipe's section events needs a task with two classes, of which the second is a "
+            "seizure, such as seizure-detection. Choose such a task, or set events=null."
         )
     for fold in folds:
         fold.require_all_classes(fold.labelled_rows("train", recipe.data, recipe.seed))

@@ -118,7 +118,7 @@ def _chunks_in_context(
     A chunk waits until its later context has arrived, and is forgotten once no other needs it. The
     yielded windows have no samples.
     """
-    breaks = [segment.onset for segment in prepared.recording.signal.segments]
+    breaks = prepared.segment_onsets
     kept: deque[tuple[Windows, np.ndarray]] = deque()
     n_yielded = 0  # of the kept chunks
 

@@ -13,7 +13,7 @@ import pandas as pd
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.recordings import Recording
 from omni_fm.inference.sources.recording_settings import prepare_recording
-from omni_fm.inference.sources.recordings import RecordingSource
+from omni_fm.inference.sources.recordings import RecordingSource, keeping_clipped_seizures
 from omni_fm.inference.transform import Transform
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.preprocessing import Preprocessing
@@ -55,6 +55,7 @@ def run_on_recording(
         One row for each window, with its channel, its onset and its recording.
     """
     prepared = prepare_recording(config, transform, recording, user_settings)
+    prepared = keeping_clipped_seizures(config, prepared, user_settings)
     source = RecordingSource(transform, prepared)
     outputs, channels, onsets = [], [], []
     for windows, output in run(source):

@@ -38,13 +38,18 @@ _COLUMN_DESCRIPTIONS = {
     "clipped": "The share of the event's time, from 0 to 1, that lies in windows whose signal was "
     "partly clipped: on the event's channel, or on any channel if it has none. Above 0, the model "
     "saw a distorted signal.",
+    "leading_channels": "The channels with the highest scores in the event, the highest first.",
 }
 
 
 def write_bids(path: Path, events: pd.DataFrame) -> None:
     """Write a BIDS events file, and the JSON sidecar that explains its columns."""
     write_sheet(path, list(events), events.itertuples(index=False))
-    sidecar = {column: {"Description": text} for column, text in _COLUMN_DESCRIPTIONS.items()}
+    sidecar = {
+        column: {"Description": text}
+        for column, text in _COLUMN_DESCRIPTIONS.items()
+        if column in events
+    }
     write_json(path.with_suffix(".json"), sidecar)
 
 

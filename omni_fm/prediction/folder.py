@@ -112,7 +112,7 @@ class FolderPrediction:
 
     def _request(self) -> dict[str, Any]:
         """Return what all recordings of an output folder have in common, worded for messages."""
-        config = self.rules.applied_to(config_of(self.model))
+        config, _ = self.rules.applied_to(config_of(self.model))
         spec = self.inputs.spec
         user_keys = spec.model_fields_set & set(Preprocessing.model_fields)
         return {

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 
 from omni_fm.extension.errors import listing
 from omni_fm.inference.sources.recordings import RecordingSource
-from omni_fm.prediction.tally import CONFIDENT, Tally
+from omni_fm.prediction.event_finders import CONFIDENT
+from omni_fm.prediction.tally import Tally
 
 _FEWEST_WINDOWS_TO_DOUBT = 20  # a recording with fewer windows may well be a seizure throughout
 _NEARLY_ALL = 0.9  # a share of the windows, or of the time
@@ -39,9 +40,9 @@ def prediction_notes(tally: Tally, source: RecordingSource, seen_in: list[str]) 
             "clipped. A seizure can clip the signal, but so can an artifact. The column clipped "
             "marks them in windows.parquet and events.tsv."
         )
-    if tally.n_outvoted:  # single channels were confident, but their mean gave no event
+    if tally.finder.n_outvoted:  # single channels were confident, but their mean gave no event
         yield (
-            f"At {tally.n_outvoted:,} moment(s) outside the events, a channel has a probability of "
+            f"At {tally.finder.n_outvoted:,} moment(s) outside the events, a channel has a probability of "
             f"{CONFIDENT} or more. A focal event can be lost in the mean over the channels; try "
             "--events-on each."
         )

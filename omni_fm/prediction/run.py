@@ -20,8 +20,8 @@ import numpy as np
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.inference.channels import layout_of, order_by_layout
+from omni_fm.inference.context import recording_probabilities
 from omni_fm.inference.model import Model, config_of, transform_of
-from omni_fm.inference.runner import probability_forward, run_batch
 from omni_fm.inference.sources.recording_settings import prepare_recording, reordered
 from omni_fm.inference.sources.recordings import RecordingSource, keeping_clipped_seizures
 from omni_fm.logs import RESULTS
@@ -50,7 +50,8 @@ def run_prediction(
 
     ``reference_inputs`` are the recordings to calibrate the model on, if the user gave some.
     """
-    config = rules.applied_to(config_of(model))
+    rules = rules.filled_in(config_of(model))
+    config, rule_notes = rules.applied_to(config_of(model))
     name = inputs.single_name()
     prepared = keeping_clipped_seizures(config, _open_recording(model, inputs, name), inputs.spec)
     description = describe(name, inputs.checksum(name), prepared)
@@ -74,25 +75,23 @@ def run_prediction(
             short_reference_remedy="--calibrate-on PATH",
         )
         write_json(out / REQUEST, request)
-        tally = Tally(config, prepared)
+        tally = Tally(config, prepared, rules)
         # _predict is a generator: the model runs, and the tally fills, while this file is written.
         write_window_file(out / WINDOWS, prepared, config.classes, _predict(model, source, tally))
         if not tally.n_windows.any():
             (out / WINDOWS).unlink()
             (out / REQUEST).unlink()
             raise InputError(f"{name} has no window without a fault. {fault_advice(source)}")
-        return write_outputs(out, tally, source, rules, description)
+        return write_outputs(out, tally, source, rule_notes, description)
 
 
 def _predict(
     model: Model, source: RecordingSource, tally: Tally
 ) -> Iterator[tuple[Windows, np.ndarray]]:
     """Yield each chunk of windows with its probabilities, and add it to the tally."""
-    forward = probability_forward(model.network)
     total_seconds = int(np.ceil(tally.end))
     with progress("predicting", total_seconds, "seconds") as update:
-        for windows, batch in source.chunks():
-            probabilities = run_batch(forward, source, batch)
+        for windows, probabilities in recording_probabilities(model.network, source):
             tally.add(windows, probabilities)
             yield windows, probabilities
             update(windows.onsets[-1])

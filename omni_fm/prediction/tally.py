@@ -6,13 +6,7 @@ Terms used here:
 - Windows usually lie on a regular *grid*. If the setting ``centre_on`` lists labels, each window is
   instead centred on an *annotation* with such a label, such as a candidate HFO that the user gave.
 - The model's ``findings`` say which classes are reported as events, which of them mean a seizure,
-  and whether the probabilities are first averaged over the channels (``on_all_channels``).
-- A *detection* is a window that is given a reported class. An *event* is one or more detections
-  that were joined because they are close in time.
-- A *track* numbers the detections that may be joined. On a grid, it is a stretch of the recording
-  without a gap. Each annotation is a track of its own, so two annotations are never joined.
-
-The windows' probabilities are not kept. Only the list of detections grows with the recording.
+  and whether events are found over all channels together (``on_all_channels``).
 """
 
 import math
@@ -23,30 +17,16 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.evaluation.aggregation import probability_columns
-from omni_fm.evaluation.events import detections, mean_over_channels, merged
 from omni_fm.evaluation.thresholds import decide
 from omni_fm.models.config import ModelConfig
 from omni_fm.prediction.clipped_time import ClippedTime
-from omni_fm.signals.prepared import ALL_CHANNELS, PreparedRecording
+from omni_fm.prediction.event_finders import DecodedEvents, WindowEvents
+from omni_fm.prediction.rules import EventRules
+from omni_fm.signals.prepared import PreparedRecording
 from omni_fm.signals.windows import Windows, cut_windows
 
-CONFIDENT = 0.9  # from this probability on, a single channel counts as confident
-
+_LEADING_CHANNELS = 3  # named for each decoded event
 _MAP_COLUMNS = 600  # the heat map divides the recording into about this many time bins, or fewer
-_ROUNDING = 1e-6  # seconds
-# Detections are joined into one event only if they agree in these columns. `label` and `channel`
-# are positions in the lists of classes and channels.
-_EVENT_KEYS = ["label", "channel", "track"]
-_NO_DETECTIONS = pd.DataFrame(
-    {
-        "onset": np.empty(0),
-        "end": np.empty(0),
-        "track": np.empty(0, int),
-        "channel": np.empty(0, int),
-        "label": np.empty(0, int),
-        "probability": np.empty(0),
-    }
-)
 
 
 class Tally:
@@ -64,14 +44,12 @@ class Tally:
         The recording's end, in seconds.
     n_windows, n_positive : ndarray, shape (n_channels,)
         How many windows got a prediction, and how many of those were given a main class.
-    n_outvoted : int
-        The number of window onsets at which some channel's main probability reaches ``CONFIDENT``,
-        although the mean over the channels is not given a main class.
+    finder : WindowEvents or DecodedEvents
     clipped : ClippedTime
         When the windows that got a prediction were clipped.
     """
 
-    def __init__(self, config: ModelConfig, prepared: PreparedRecording) -> None:
+    def __init__(self, config: ModelConfig, prepared: PreparedRecording, rules: EventRules) -> None:
         self.config = config
         self.prepared = prepared
         settings = prepared.settings
@@ -80,14 +58,16 @@ class Tally:
         self.channels = ["all"] if settings.multichannel else prepared.channel_names
         self.n_windows = np.zeros(len(self.channels), np.int64)
         self.n_positive = np.zeros(len(self.channels), np.int64)
-        self.n_outvoted = 0
+        self.finder: WindowEvents | DecodedEvents
+        if config.decoding and not settings.centre_on:
+            self.finder = DecodedEvents(config, prepared, config.decoding)
+        else:
+            merge, min_duration = rules.merge or 0, rules.min_duration or 0
+            self.finder = WindowEvents(config, prepared, self._main_columns, merge, min_duration)
         self.clipped = ClippedTime(prepared)
         self._probability_sums = np.zeros((len(self.channels), len(config.classes)))
-        self._detections: list[pd.DataFrame] = []
 
-        segments = prepared.recording.signal.segments
-        self.end = segments[-1].end
-        self._segment_onsets = np.array([segment.onset for segment in segments])
+        self.end = prepared.recording.signal.segments[-1].end
         self._window_seconds = settings.samples / settings.sfreq
         # On a grid, a time bin that is shorter than the stride could hold no window.
         shortest_bin = 0 if settings.centre_on else settings.stride
@@ -97,9 +77,7 @@ class Tally:
 
     def add(self, windows: Windows, probabilities: np.ndarray) -> None:
         """Add a chunk of windows and their probabilities, (n_windows, n_classes), to the totals."""
-        # `event_threshold` is for the windows that form events. The config's other one,
-        # `threshold`, is for the items that the task scores, such as whole channels.
-        config, threshold = self.config, self.config.event_threshold
+        self.finder.add(windows, probabilities)
         channels = _channel_rows(windows)
         main_probability = probabilities[:, self._main_columns].sum(axis=1)
         np.add.at(self._probability_sums, channels, probabilities)
@@ -110,30 +88,9 @@ class Tally:
         time_bins = (midpoints / self._bin_seconds).astype(int)
         np.fmax.at(self._map, (channels, time_bins), main_probability)
 
-        spans = self._spans(windows)
-        are_single_channel = (windows.channels != ALL_CHANNELS).all()
-        if config.findings.on_all_channels and are_single_channel:
-            # From here on, there is one span and one row of probabilities for each onset.
-            spans, probabilities = mean_over_channels(spans, probabilities)
-            spans = spans.assign(channel=ALL_CHANNELS)
-            is_confident = spans["onset"].isin(windows.onsets[main_probability >= CONFIDENT])
-            self.n_outvoted += int((~self._is_positive(probabilities) & is_confident).sum())
-        event_classes = [config.classes.index(name) for name in config.findings.classes]
-        new_detections = detections(spans, probabilities, threshold, event_classes)
-        if len(new_detections):
-            # Join the detections that touch each other now, to save memory.
-            self._detections.append(merged(new_detections, _EVENT_KEYS))
-
-    def events(self, merge_seconds: float, min_duration: float) -> pd.DataFrame:
-        """Return the events in order of time, with the columns of a BIDS events file.
-
-        Detections that are at most ``merge_seconds`` apart are joined. Then the events that are
-        shorter than ``min_duration`` seconds are dropped.
-        """
-        all_detections = pd.concat(self._detections or [_NO_DETECTIONS])
-        table = merged(all_detections, _EVENT_KEYS, merge_seconds)
-        table = table[table["end"] - table["onset"] >= min_duration - _ROUNDING]
-        table = table.sort_values(["onset", "channel"])
+    def events(self) -> pd.DataFrame:
+        """Return the events in order of time, with the columns of a BIDS events file."""
+        table = self._spans
         # ALL_CHANNELS is -1, so it selects the final None: such an event names no channel.
         names_then_none = np.array([*self.channels, None], object)
         events = pd.DataFrame(
@@ -145,13 +102,17 @@ class Tally:
                 "probability": table["probability"].astype(float).round(6),
             }
         ).reset_index(drop=True)
+        if self._scores_in_events is not None:
+            events["leading_channels"] = list(map(self._leading_channels, self._scores_in_events))
         return self.clipped.mark(events)
 
     def ranking(self) -> tuple[str, pd.DataFrame]:
         """Return the name of the column that ranks the channels, and the table of channels.
 
         The channels are sorted by their mean main probability, highest first. If the windows are
-        centred on annotations, they are sorted by their positive windows per minute instead.
+        centred on annotations, they are sorted by their positive windows per minute instead. With
+        decoded events, they are sorted by their scores in those, which hours of background would
+        otherwise drown.
         """
         main_name = " + ".join(self.main_classes)
         n_windows = np.where(self.n_windows, self.n_windows, np.nan)  # avoids dividing by 0
@@ -166,6 +127,9 @@ class Tally:
             table["minutes"] = np.nan_to_num(self.valid_minutes)
         else:
             table["share positive"] = self.n_positive / n_windows
+        if self._scores_in_events is not None and len(self._scores_in_events):
+            ranked_by = "log-odds in events"
+            table[ranked_by] = pd.DataFrame(self._scores_in_events).mean()
         table["windows"] = self.n_windows
         table = table.sort_values(ranked_by, ascending=False, kind="stable").round(6)
         table.insert(0, "rank", range(1, len(table) + 1))
@@ -196,31 +160,25 @@ class Tally:
         )
         return np.where(n_valid, n_valid / n_possible, np.nan) * self.prepared.duration / 60
 
+    @cached_property
+    def _spans(self) -> pd.DataFrame:
+        return self.finder.spans().sort_values(["onset", "channel"])
+
+    @cached_property
+    def _scores_in_events(self) -> np.ndarray | None:
+        """Each channel's mean log-odds in each event, if the events are decoded over channels."""
+        is_pooled = self.config.findings.on_all_channels and not self.prepared.settings.multichannel
+        if isinstance(self.finder, DecodedEvents) and is_pooled:
+            return self.finder.channel_scores(self._spans)
+        return None
+
+    def _leading_channels(self, scores: np.ndarray) -> str:
+        highest = pd.Series(scores, self.channels).dropna().nlargest(_LEADING_CHANNELS)
+        return ", ".join(highest.index)
+
     def _is_positive(self, probabilities: np.ndarray) -> np.ndarray:
         """Return a mask of the rows of probabilities that are given a main class."""
         return np.isin(decide(probabilities, self.config.event_threshold), self._main_columns)
-
-    def _spans(self, windows: Windows) -> pd.DataFrame:
-        """Return the ``onset``, ``end``, ``track`` and ``channel`` that each window stands for.
-
-        A window that is centred on an annotation stands for the time of that annotation.
-        """
-        prepared = self.prepared
-        if prepared.settings.centre_on:
-            # `prepared.events` lists all annotations, and `centre_events` has the positions in that
-            # list of those that get a window. `windows.events` has positions in `centre_events`.
-            tracks = windows.events
-            annotations = [prepared.events[prepared.centre_events[track]] for track in tracks]
-            onsets = np.array([annotation.onset for annotation in annotations])
-            ends = onsets + np.array([annotation.duration for annotation in annotations])
-        else:
-            onsets = windows.onsets
-            ends = onsets + self._window_seconds
-            # A segment is a stretch without a gap. This numbers the segment of each window.
-            tracks = np.searchsorted(self._segment_onsets, onsets, side="right")
-        return pd.DataFrame(
-            {"onset": onsets, "end": ends, "track": tracks, "channel": windows.channels}
-        )
 
 
 def _main_classes(config: ModelConfig) -> list[str]:

@@ -133,6 +133,11 @@ class PreparedRecording:
         """Return the number of samples in a segment, at the windows' sampling rate."""
         return _count_samples(segment.duration, self.settings.sfreq)
 
+    @cached_property
+    def segment_onsets(self) -> np.ndarray:
+        """When each stretch without a gap begins, in seconds on the recording's clock."""
+        return np.array([segment.onset for segment in self.recording.signal.segments])
+
     def window_positions(self, segment: Segment) -> np.ndarray:
         """Return the ``WINDOW_POSITION`` of each window that fits in a segment, in time order."""
         settings = self.settings

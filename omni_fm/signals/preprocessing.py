@@ -95,8 +95,10 @@ class Preprocessing(Options):
     )
     keep: Names = Field(
         default_factory=list,
-        description="Faults for which a window is not dropped: flat, saturated or both. A window "
-        "with missing samples is always dropped.",
+        description="Faults for which a window is not dropped: flat, saturated or both. With "
+        "saturated, a clipped window is kept unless it is stuck at one value throughout. A window "
+        "with missing samples is always dropped. With a seizure model, predict adds saturated "
+        "unless you set this key.",
     )
     unit: str | None = Field(
         None,

@@ -5,10 +5,11 @@ the recording's stride. A gap in the recording ends a stretch, and so does a mom
 window, for example because it is in another part of the split.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 # Each onset is rounded to a sample, so the step between two can be off by one.
@@ -31,7 +32,7 @@ class Stretch(NamedTuple):
 
 
 def stretch_numbers(
-    onsets: np.ndarray, stride: float, sfreq: float, breaks: Sequence[float] = ()
+    onsets: np.ndarray, stride: float, sfreq: float, breaks: npt.ArrayLike = ()
 ) -> np.ndarray:
     """Number the stretch of each of one recording's distinct, increasing onsets, from 0.
 
@@ -48,7 +49,7 @@ def arrange(
     channels: np.ndarray,
     stride: float,
     sfreq: float,
-    breaks: Sequence[float] = (),
+    breaks: npt.ArrayLike = (),
 ) -> Iterator[Stretch]:
     """Yield the stretches of one recording's windows, which may come in any order."""
     moment_onsets, moment_of_window = np.unique(onsets, return_inverse=True)

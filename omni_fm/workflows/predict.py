@@ -35,14 +35,15 @@ def predict(
     out: StrPath,
     *,
     threshold: float | None = None,
-    merge: float = 0.0,
-    min_duration: float = 0.0,
+    merge: float | None = None,
+    min_duration: float | None = None,
     events_on: str | None = None,
     calibrate_on: "StrPath | MneData | None" = None,
     spec: StrPath | None = None,
     modality: Modality | None = None,
     overrides: Overrides = (),
     nproc: int = 1,
+    false_alarms: float | None = None,
 ) -> dict[str, Any]:
     """Run a model over a recording or a folder of them, and write the events that it finds.
 
@@ -65,10 +66,11 @@ def predict(
     threshold : float, optional
         The lowest probability at which a window is positive. By default, the threshold that is
         stored in the model.
-    merge : float
-        Join events that are at most this many seconds apart.
-    min_duration : float
-        After joining, drop events that are shorter than this many seconds.
+    merge : float, optional
+        Join events that are at most this many seconds apart. By default, the model's value, or 0.
+    min_duration : float, optional
+        After joining, drop events that are shorter than this many seconds. By default, the model's
+        value, or 0.
     events_on : {"each", "mean"}, optional
         Find events on each channel, or in the mean over the channels. By default, the choice that
         was stored in the model when it was fine-tuned.
@@ -84,11 +86,14 @@ def predict(
         Of several recordings, those that state another modality are left out.
     overrides : dict or list of str
         Keys of a shard spec, such as ``{"stride": 1}``. They replace the settings stored in the
-        model. ``threshold``, ``merge``, ``min_duration`` and ``events_on`` are accepted here too,
-        and such an override takes priority over the argument of the same name.
+        model. ``threshold``, ``merge``, ``min_duration``, ``events_on`` and ``false_alarms`` are
+        accepted here too, and such an override takes priority over the argument of the same name.
     nproc : int
         The number of processes that share the recordings, one for each GPU. The results do not
         depend on it. One recording is always predicted in this process.
+    false_alarms : float, optional
+        In place of ``threshold``: take the one that gave at most this many false alarms an hour on
+        the model's validation set. Another hospital may give more.
 
     Returns
     -------
@@ -114,6 +119,7 @@ def predict(
         "merge": merge,
         "min_duration": min_duration,
         "events_on": events_on,
+        "false_alarms": false_alarms,
     }
     spec_overrides = nest_overrides(overrides)
     # A rule may also be written as an override: merge=10 means the same as --merge 10.

@@ -35,18 +35,21 @@ class ContextNetwork(ContextClassifier):
         self.lookahead = options.span / 2
         self.history = max(self.lookahead, options.baseline or 0)
         self.has_baseline = options.baseline is not None
-        width = options.width
         self.register_buffer("mean", torch.zeros(encoder.dim))
         self.register_buffer("scale", torch.ones(encoder.dim))
-        self.window_layers = nn.Sequential(
-            nn.Linear(encoder.dim, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
-        )
         n_summaries = 5 if self.has_baseline else 4
-        self.channel_layer = nn.Sequential(nn.Linear(n_summaries * width, width), nn.GELU())
-        self.head = nn.Linear(width, classes)
-        self.moment_head = nn.Sequential(
-            nn.Linear(2 * width, width), nn.GELU(), nn.Linear(width, classes)
-        )
+        self.window_layers = nn.Sequential()
+        self.channel_layer = nn.Sequential()
+        self.is_linear = options.width is None
+        if options.width is None:
+            self.head = nn.Linear(n_summaries * encoder.dim, classes)
+            self.moment_head = nn.Sequential(nn.Linear(n_summaries * encoder.dim, classes))
+        else:
+            width = options.width
+            self.window_layers.extend(_two_layers(encoder.dim, 2 * width, width))
+            self.channel_layer.extend([nn.Linear(n_summaries * width, width), nn.GELU()])
+            self.head = nn.Linear(width, classes)
+            self.moment_head = _two_layers(2 * width, width, classes)
 
     def standardise(self, embeddings: Tensor) -> Tensor:
         """Scale each value as in training, and compress the large ones that artefacts give."""
@@ -68,11 +71,12 @@ class ContextNetwork(ContextClassifier):
         """Return each channel's evidence, and the shared term, whose channel axis has length 1."""
         features = self.channel_layer(self._summaries(states, present, onsets, wanted))
         is_present = present[:, wanted, :, None]
-        mean = (features * is_present).sum(dim=2) / is_present.sum(dim=2).clamp(min=1)
-        # GELU is never below -1, so an absent channel is never the maximum.
-        maximum = features.masked_fill(~is_present, -1).amax(dim=2)
-        shared = self.moment_head(torch.cat([mean, maximum], dim=-1))
-        return self.head(features), shared[:, :, None]
+        pooled = (features * is_present).sum(dim=2) / is_present.sum(dim=2).clamp(min=1)
+        if not self.is_linear:
+            # GELU is never below -1, so an absent channel is never the maximum.
+            maximum = features.masked_fill(~is_present, -1).amax(dim=2)
+            pooled = torch.cat([pooled, maximum], dim=-1)
+        return self.head(features), self.moment_head(pooled)[:, :, None]
 
     def _summaries(self, states: Tensor, present: Tensor, onsets: Tensor, wanted: slice) -> Tensor:
         """Summarise each channel's states around each wanted moment, and join the summaries."""
@@ -90,6 +94,10 @@ class ContextNetwork(ContextClassifier):
             has_any = _mean_over(in_baseline, present[..., None].to(states.dtype), present)
             summaries.append(near_mean * has_any - _mean_over(in_baseline, states, present))
         return torch.cat(summaries, dim=-1)
+
+
+def _two_layers(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, outputs))
 
 
 def _mean_over(chosen: Tensor, values: Tensor, present: Tensor) -> Tensor:

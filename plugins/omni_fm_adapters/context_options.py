@@ -31,7 +31,13 @@ class ContextOptions(Options):
         "many channels must show one. The first class is the background. By default, every "
         "window is trained to give its label.",
     )
-    width: int = Field(32, ge=1, le=4096, description="The number of values in a window's state.")
+    width: int | None = Field(
+        32,
+        ge=1,
+        le=4096,
+        description="The width of the hidden layers. With null there are none, which suits tasks "
+        "with few labelled recordings.",
+    )
     frozen: bool = Field(
         True, description="Keep the encoder's weights. Training them takes far more time."
     )

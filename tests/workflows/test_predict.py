@@ -279,6 +279,16 @@ def test_a_seizure_model_scores_and_marks_a_clipped_seizure(tmp_path, model):
     assert "13 of the 60 scored windows are clipped" in " ".join(results["notes"])
     assert "clipped" in json.loads((tmp_path / "kept" / "events.json").read_text())
 
+    table(
+        tmp_path / "events.csv",
+        [{"recording": "clipped", "onset": 48, "duration": 48, "label": "seizure"}],
+    )
+    shards = sharded(
+        path, tmp_path / "S", tables__events=str(tmp_path / "events.csv"), highpass=0.5
+    )
+    scored = omni_fm.evaluate(model, shards.paths, tmp_path / "E")
+    assert "take 100.0% of the seizure time" in " ".join(scored["notes"])
+
     omni_fm.predict(model, path, tmp_path / "dropped", overrides=["keep=[]"])
     assert read(tmp_path / "dropped" / "events.tsv").empty
 

@@ -39,4 +39,10 @@ class EvaluateRecipe(Options):
         ge=0,
         description="The decision threshold between two classes. By default, the model's.",
     )
+    false_alarms: float | None = Field(
+        None,
+        ge=0,
+        description="Find events at the threshold that gave at most this many false alarms an "
+        "hour on the model's validation set. The baselines get theirs in the same way.",
+    )
     data: EvaluateData = Field(EvaluateData(), description="Which recordings to score.")
