@@ -18,6 +18,7 @@ from omni_fm.extension.errors import listing
 from omni_fm.extension.options import Choice
 from omni_fm.finetuning.fold_scoring import finish_scored_run, predict_test_set
 from omni_fm.inference.examples import ShardExamples, untransformed_examples
+from omni_fm.inference.mismatches import mismatches_and_notes
 from omni_fm.inference.model import config_of, load_model, transform_of
 from omni_fm.inference.sources.shards import ShardSource
 from omni_fm.models.config import WEIGHTS, ModelConfig, with_threshold
@@ -97,6 +98,7 @@ def run_evaluation(
                 *scores.results["notes"],
             ],
         }
+        results |= mismatches_and_notes(results["notes"])
         if ranks.is_first:
             finish_scored_run(out, results, scores, predictions)
     return results

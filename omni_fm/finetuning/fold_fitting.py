@@ -30,6 +30,7 @@ from omni_fm.finetuning.plan import Plan
 from omni_fm.finetuning.validation import Predict, Validated, validate_method
 from omni_fm.inference.embedding_cache import EmbeddingCache
 from omni_fm.inference.examples import ShardExamples
+from omni_fm.inference.sources.profiles import training_profiles
 from omni_fm.inference.sources.shard_channels import BY_POSITION_NOTE
 from omni_fm.models.baselines import save_baseline
 from omni_fm.models.config import (
@@ -220,6 +221,12 @@ class FoldFitter:
         return self.plan.config.model_copy(
             update={
                 "class_counts": counts.tolist(),
+                "profiles": training_profiles(
+                    labelled.cohort.shards,
+                    self.fold.training_mask,
+                    labelled.targets,
+                    self.plan.recipe.seed,
+                ),
                 "history": [*history, stage],
                 "seen": self.plan.config.seen.adding("fine-tuning", names),
             }

@@ -10,6 +10,7 @@ from typing import Any
 
 from omni_fm.models.config import ModelConfig
 from omni_fm.models.packages import third_party_packages
+from omni_fm.models.training_profile import TrainingProfile
 from omni_fm.tables.writing import escape_markdown, interval_text, markdown_table, score_text
 
 _HUB_METADATA = ["---", "library_name: omni-fm", "tags: [eeg, epilepsy, omni-fm]", "---"]
@@ -106,6 +107,9 @@ def _input_section(config: ModelConfig) -> Iterator[str]:
             f"| {settings.montage} | {settings.notch} "
             f"| {settings.highpass or 'none'} | {settings.lowpass or 'none'} |"
         )
+    for profile in config.profiles:
+        yield ""
+        yield _profile_sentence(profile)
     if config.layouts:  # the model takes subjects with different sets of channels
         counts = ", ".join(map(str, config.channel_counts))
         yield ""
@@ -115,6 +119,20 @@ def _input_section(config: ModelConfig) -> Iterator[str]:
             "subject, give it much of that subject's usual signal, as the windows themselves or as "
             "`calibrate_on=`."
         )
+
+
+def _profile_sentence(profile: TrainingProfile) -> str:
+    def span(bounds: tuple[float, float]) -> str:
+        return " to ".join(dict.fromkeys(f"{bound:g}" for bound in bounds))
+
+    parts = [f"a bandwidth of {span(profile.bandwidth)} Hz"]
+    if profile.amplitude:
+        parts.append(f"an amplitude of {span(profile.amplitude)} µV (RMS, 2 to 30 Hz)")
+    for line, height in profile.line_noise.items():
+        parts.append(f"a peak of at most {height:.0f} dB at {line} Hz")
+    if profile.montages:
+        parts.append(f"a {' or '.join(profile.montages)} montage")
+    return f"A sample of the {profile.modality} fine-tuning windows had {'; '.join(parts)}."
 
 
 def _scores_section(results: Mapping[str, Any]) -> Iterator[str]:

@@ -26,6 +26,7 @@ from omni_fm.extension.errors import InputError
 from omni_fm.extension.hooks import Kind
 from omni_fm.extension.options import Choice, Options, validate
 from omni_fm.extension.recordings import Modality
+from omni_fm.models.training_profile import TrainingProfile
 from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.storage import parse_versioned
 from omni_fm.tables.text import read_text
@@ -194,6 +195,8 @@ class ModelConfig(Thresholds):
     preprocessing: list[ResolvedPreprocessing] = Field(min_length=1)
     # The sampling rate of the fine-tuning windows, before they were resampled for the model.
     sharded_at: dict[Modality, Annotated[float, Field(ge=1, le=1e5)]] = Field(default_factory=dict)
+    # For each modality, what the signal of the fine-tuning recordings was like.
+    profiles: list[TrainingProfile] = Field(default_factory=list)
     objective: Choice | None = None
     adapter: Choice | None = None
     task: Choice | None = None

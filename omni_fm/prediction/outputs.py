@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from omni_fm.evaluation import leakage
+from omni_fm.inference.mismatches import mismatches_and_notes
 from omni_fm.inference.sources.recordings import RecordingSource
 from omni_fm.logs import RESULTS
 from omni_fm.models.config import ModelConfig
@@ -67,7 +68,7 @@ def write_outputs(
         "ranked_by": ranked_by,
         "channels": ranking_without_nan.to_dict("records"),
         "leakage": bool(seen_in),
-        "notes": list(prediction_notes(tally, source, seen_in)),
+        **mismatches_and_notes(prediction_notes(tally, source, seen_in)),
     }
 
     # The page lists the main classes first, and among them the likeliest events.

@@ -14,8 +14,9 @@ from typing import Any
 
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.extension.recordings import Recording
-from omni_fm.inference.mismatches import InputSummary, find_mismatches
+from omni_fm.inference.mismatches import InputSummary, Mismatch, find_mismatches
 from omni_fm.inference.sources.array_checks import SMALLEST_MICROVOLTS
+from omni_fm.inference.sources.profiles import profile_of_recording
 from omni_fm.inference.transform import Transform
 from omni_fm.models.config import ModelConfig
 from omni_fm.signals.channel_names import ten_twenty_site
@@ -82,11 +83,13 @@ def prepare_recording(
             f"{training_settings.modality}."
         )
     if config.channels and prepared.settings.channels != config.channels:
-        prepared.warnings.append(
+        note = (
             "The channels that you chose are used in place of the model's channels "
             f"{listing(config.channels, 30)}."
         )
-    prepared.warnings.extend(find_mismatches(config, transform, _summary(prepared, transform)))
+        prepared.warnings.append(Mismatch(note))
+    summary = _summary(config, transform, prepared)
+    prepared.warnings.extend(find_mismatches(config, transform, summary))
     prepared.warnings.extend(_coverage_notes(prepared))
     return prepared
 
@@ -123,9 +126,12 @@ def _require_microvolts(prepared: PreparedRecording) -> None:
         )
 
 
-def _summary(prepared: PreparedRecording, transform: Transform) -> InputSummary:
+def _summary(
+    config: ModelConfig, transform: Transform, prepared: PreparedRecording
+) -> InputSummary:
     # A recording's facts are the named values that its source states about it.
     lowpass = prepared.recording.facts.get(LOWPASS)  # the low-pass that an MNE object reports
+    profile = profile_of_recording(prepared) if config.profiles else None
     return InputSummary(
         modality=prepared.settings.modality,
         sfreq=prepared.settings.sfreq,
@@ -133,6 +139,7 @@ def _summary(prepared: PreparedRecording, transform: Transform) -> InputSummary:
         recorded_lowpass=lowpass if isinstance(lowpass, float) else None,
         settings=prepared.settings,
         has_new_layout=transform.is_new_layout(prepared.channel_names),
+        profiles=[profile] if profile else [],
     )
 
 

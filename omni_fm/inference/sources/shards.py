@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.inference.mismatches import InputSummary, find_mismatches
+from omni_fm.inference.sources.profiles import corpora_of
 from omni_fm.inference.sources.shard_channels import (
     channel_counts,
     channels_by_recording,
@@ -27,7 +28,6 @@ from omni_fm.inference.sources.shard_references import ShardReferences
 from omni_fm.inference.transform import SourceBatch, Transform, WindowFormat, WindowSource
 from omni_fm.models.config import ModelConfig
 from omni_fm.shards.context import N_STATISTICS, channel_statistics_of_shards
-from omni_fm.shards.settings import distinct_preprocessing
 from omni_fm.shards.shard_set import ShardSet, blocks_of
 
 
@@ -136,13 +136,15 @@ class ShardSource(WindowSource):
     def notes(self, config: ModelConfig) -> list[str]:
         """Warn where these windows differ from the model's training data, or calibrate poorly."""
         notes = []
-        for settings in distinct_preprocessing(self.shards, self._selected):
+        for corpus in corpora_of(self.shards, self._selected):
             summary = InputSummary(
-                modality=settings.modality,
-                sfreq=settings.sfreq,
-                recorded_sfreq=min(settings.sfreq, self._recorded_sfreq(settings.modality)),
-                settings=settings,
+                modality=corpus.settings.modality,
+                sfreq=corpus.settings.sfreq,
+                recorded_sfreq=corpus.recorded_sfreq(),
+                settings=corpus.settings,
                 has_new_layout=self._has_new_layout,
+                profiles=corpus.sample_profiles() if config.profiles else [],
+                corpus=corpus.name,
             )
             notes += find_mismatches(config, self.transform, summary)
         return list(dict.fromkeys(notes)) + self.calibration_notes()
@@ -180,15 +182,6 @@ class ShardSource(WindowSource):
         """Return the position of each window's recording in the table of recordings."""
         blocks = blocks_of(self.shards)
         return blocks.table["recording"][blocks.positions_of_rows(rows)]
-
-    def _recorded_sfreq(self, modality: str) -> float:
-        """Return the lowest sampling rate in the files of the selected recordings."""
-        recordings = self.shards.recordings[self._selected]
-        recordings = recordings.loc[recordings["modality"] == modality, ["dataset", "recording"]]
-        channels = self.shards.channels.merge(recordings)
-        # `left_out` holds a reason, and is null for a channel that is used. `stored_sfreq` is the
-        # sampling rate in the original file, before sharding resampled it.
-        return float(channels.loc[channels["left_out"].isna(), "stored_sfreq"].min())
 
     def _formats(self, rows: np.ndarray) -> tuple[list[WindowFormat], np.ndarray]:
         """Return the distinct formats of these rows, and the number of each row's format."""
