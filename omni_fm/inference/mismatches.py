@@ -165,8 +165,8 @@ def _has_same_effect(
             return was_low_passed and lowest - 1 <= settings.lowpass <= highest + 1
     if key == "montage" and profile and trained.montage == "recorded":
         return kind_of_montage(settings.montage) in profile.montages
-    if key == "notch" and profile:
-        return settings.notch in profile.notches
+    if key == "notch":  # with auto, the model takes windows without either line frequency
+        return trained.notch == "auto" and settings.notch != "off"
     return False
 
 

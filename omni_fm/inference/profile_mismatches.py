@@ -58,8 +58,8 @@ def failed_checks(
             yield warnings[0]
         elif warnings and len(warnings) >= _MIN_SHARE_OF_CORPUS * len(profiles):
             yield (
-                f"{len(warnings)} of {len(profiles)} sampled recordings of {corpus} are like this "
-                f"one: {warnings[0]}"
+                f"{len(warnings)} of {len(profiles)} sampled recordings of {corpus} differ. In "
+                f"one of them: {warnings[0]}"
             )
 
 

@@ -38,9 +38,6 @@ class TrainingProfile(Options):
     montages: list[MontageKind] = Field(
         default_factory=list, description="The montages, or none if they could not be told."
     )
-    notches: list[float] = Field(
-        default_factory=list, description="The line frequencies that omni-fm removed, in Hz."
-    )
 
     @model_validator(mode="after")
     def _ranges_rise(self) -> Self:
@@ -55,7 +52,6 @@ class SampledGroup(NamedTuple):
     profiles: Sequence[RecordingProfile]  # empty if the windows are too short to measure
     sfreq: float  # of the windows
     recorded_sfreq: float  # the lowest sampling rate of a channel in the files
-    notches: Sequence[float]
 
 
 def covering_profile(modality: Modality, groups: Sequence[SampledGroup]) -> TrainingProfile:
@@ -80,7 +76,6 @@ def covering_profile(modality: Modality, groups: Sequence[SampledGroup]) -> Trai
             if profiles
         },
         montages=sorted(montages),
-        notches=sorted({notch for group in groups for notch in group.notches}),
     )
 
 

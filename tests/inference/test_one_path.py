@@ -213,7 +213,7 @@ def test_evaluate_predict_and_embed_name_the_same_mismatches(
     tmp_path, caplog, recorded_sfreq, keys, expected
 ):
     folder = fit(tmp_path, "context")
-    signals = noise(30, recorded_sfreq, seed=10)
+    signals = 4 * noise(30, recorded_sfreq, seed=10)  # as large as the training recordings
     edf = write_recording(tmp_path / "new" / "s9" / "night.edf", signals, sfreq=recorded_sfreq)
     shards = shard(tmp_path / "new", **keys).paths[0]
 

@@ -1,6 +1,7 @@
 """A recording that is unlike the training data is told from its signal, and no other is."""
 
 import json
+import re
 import shutil
 
 import mne
@@ -179,6 +180,13 @@ def test_following_the_remedies_leaves_no_warning(tmp_path, warnings_of):
     assert warnings_of(model, eeg(99), **settings) == []
 
 
+def test_a_model_that_finds_the_line_frequency_itself_accepts_either(tmp_path, warnings_of):
+    model = fit(corpus(tmp_path / "ward", notch="auto").paths, tmp_path / "F")
+    assert warnings_of(model, with_hum(eeg(99))) == []
+    assert warnings_of(model, with_hum(eeg(99)), notch=50) == []
+    assert "Remove it with notch=50" in warnings_of(model, with_hum(eeg(99)), notch=60)[0]
+
+
 def test_an_input_like_any_of_the_corpora_gives_no_warning(tmp_path, warnings_of):
     def other_equipment(signals):
         return with_hum(averaged(low_passed(signals, 35))) * 10
@@ -271,6 +279,9 @@ def test_a_model_of_the_kaggle_clips_does_not_warn_of_such_clips(data, tmp_path,
     caplog.clear()
     omni_fm.embed(model, tmp_path / "T")
     omni_fm.load_model(model).embed(noise(1, 400), sfreq=400)
-    assert [message for message in caplog.messages if "400" in message or "like" in message] == []
+    assert [
+        message for message in caplog.messages if "400" in message or "training" in message
+    ] == []
     omni_fm.load_model(model).embed(noise(1, 200), sfreq=200)
-    assert "training recordings reached 19" in caplog.text
+    reached = re.search(r"training recordings reached (\d+) Hz", caplog.text)[1]
+    assert int(reached) == pytest.approx(200, rel=0.15)

@@ -164,10 +164,9 @@ def training_profiles(
             corpus.sample_profiles(training_mask & (targets == target), limit, seed)
             for target in classes
         ]
-        notches = shards.recordings.loc[corpus.selected, "notch"].dropna().unique().tolist()
         recorded_sfreq = corpus.recorded_sfreq()
         # A corpus may lack a class. If it has no profile at all, its sampling rates still count.
         for profiles in [profiles for profiles in samples if profiles] or [[]]:
-            group = SampledGroup(profiles, corpus.settings.sfreq, recorded_sfreq, notches)
+            group = SampledGroup(profiles, corpus.settings.sfreq, recorded_sfreq)
             groups[corpus.settings.modality].append(group)
     return [covering_profile(modality, groups[modality]) for modality in sorted(groups)]
