@@ -2,6 +2,7 @@
 
     python benchmarks/real_eeg.py DATA --out OUT [--rows ROW ...] [--seeds SEED ...] [--development]
     python benchmarks/real_eeg.py DATA --out OUT --only pretrained
+    python benchmarks/real_eeg.py DATA --out OUT --only detector
 
 DATA holds the folders chbmit-clips, mni-atlas, guinea-bissau, mumtaz and adhd, which
 docs/corpora.md describes. Pretraining uses the last four, without the test patients of the MNI
@@ -34,6 +35,7 @@ import pandas as pd
 import omni_fm
 from encoder import TWELVE_FEATURES, classic_embedding
 from omni_fm.storage import atomic, digest, sha256, write_json
+from real_eeg_detector import detector_run
 from real_eeg_models import ROWS, pretrained_run
 from real_eeg_report import format_tables, has_rows_for_figure, plot_score_against_subjects
 from real_eeg_scores import SCORES_VERSION, Embed, compute_scores, embed_windows
@@ -44,6 +46,7 @@ from real_eeg_windows import Evaluation, load_evaluation
 CLASSIC_ROW = "classic"
 # The row whose model each value of --only makes.
 ONLY_ROWS = {"pretrained": "omni2", "untrained": "omni2-untrained"}
+DETECTOR = "detector"  # the value of --only that makes the seizure detector
 
 
 def cached_scores(
@@ -91,8 +94,11 @@ def score_rows(
 
 def make_model(corpora: Corpora, arguments: argparse.Namespace) -> None:
     """Make the model that --only names, by copying it from the run that the tables also use."""
-    row = ROWS[ONLY_ROWS[arguments.only]]
-    run = pretrained_run(corpora, row, arguments.seeds[0], arguments.set, arguments.nproc)
+    settings = arguments.seeds[0], arguments.set, arguments.nproc
+    if arguments.only == DETECTOR:
+        run = detector_run(corpora, None, *settings)
+    else:
+        run = pretrained_run(corpora, ROWS[ONLY_ROWS[arguments.only]], *settings)
     model_folder = corpora.out / arguments.only / "model"
     with atomic(model_folder) as temporary:
         shutil.copytree(run / "model", temporary)
@@ -157,8 +163,9 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument(
         "--only",
-        choices=list(ONLY_ROWS),
-        help="make only the omni2 model with this name, as OUT/NAME/model, with the first seed",
+        choices=[*ONLY_ROWS, DETECTOR],
+        help="make only the omni2 model or the seizure detector, as OUT/NAME/model, with the first "
+        "seed",
     )
     parser.add_argument(
         "--test-data",

@@ -2,7 +2,7 @@
 
 A shard set is a folder that holds the windows cut from a corpus, with tables that describe them.
 One corpus can give several shard sets, with windows of different lengths. All are resampled to
-256 Hz, with no further filter.
+256 Hz, with no further filter, except those that are cut with the spec seizure-detector.
 """
 
 import json
@@ -17,6 +17,7 @@ from omni_fm.storage import digest, write_json
 
 SFREQ = 256.0
 MNI = "mni-atlas"
+DETECTOR_SPEC = "seizure-detector"
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,19 @@ EXTERNAL_SEIZURE_SETS = {
     "scalp-seizure-4s": ShardCommand(
         "scalp-seizure", "window=4 multichannel=true source.subject=file tables.events=events.csv"
     ),
+    "scalp-seizure-detector": ShardCommand(
+        "scalp-seizure", "source.subject=file tables.events=events.csv", DETECTOR_SPEC
+    ),
 }
-_ALL_SETS = PRETRAINING_SETS | SCORING_SETS | EXTERNAL_SEIZURE_SETS
+CHB_TABLES = "modality=scalp tables.events=events.csv tables.recordings=recordings.csv"
+DETECTOR_SETS = {
+    "chb-detector": ShardCommand("chbmit-clips", CHB_TABLES, DETECTOR_SPEC),
+    "mumtaz-detector": ShardCommand("mumtaz", _MUMTAZ_OVERRIDES, DETECTOR_SPEC),
+    "guinea-bissau-detector": ShardCommand("guinea-bissau", "source=guinea-bissau", DETECTOR_SPEC),
+    "adhd-detector": ShardCommand("adhd", "source.subject=file", DETECTOR_SPEC),
+    "mni-4s": ShardCommand(MNI, "window=4 stride=2", spec=MNI),
+}
+_ALL_SETS = PRETRAINING_SETS | SCORING_SETS | EXTERNAL_SEIZURE_SETS | DETECTOR_SETS
 
 
 @dataclass(frozen=True)
@@ -96,14 +108,17 @@ class Corpora:
     out: Path
     workers: int | None = None
 
-    def shard_folder(self, name: str) -> Path:
-        """Return the folder of a shard set. Make the shard set first, unless it is finished."""
+    def shard_folder(self, name: str, recordings: Path | None = None) -> Path:
+        """Return the folder of a shard set. Make the shard set first, unless it is finished.
+
+        ``recordings`` is a folder to read in place of the corpus's own.
+        """
         command = _ALL_SETS[name]
         root = self.test_data if name in EXTERNAL_SEIZURE_SETS else self.data
         assert root is not None
-        source = (root / command.corpus).resolve()
-        overrides = [f"sfreq={SFREQ:g}", "notch=off", f"dataset={command.corpus}"]
-        overrides += command.overrides.split()
+        source = (recordings or root / command.corpus).resolve()
+        overrides = [] if command.spec == DETECTOR_SPEC else [f"sfreq={SFREQ:g}", "notch=off"]
+        overrides += [f"dataset={command.corpus}", *command.overrides.split()]
 
         folder = self.out / "shards" / name
         folder.parent.mkdir(parents=True, exist_ok=True)

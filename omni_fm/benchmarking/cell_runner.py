@@ -83,6 +83,8 @@ class CellRunner:
         self._nproc = nproc
         self._isolate = isolate
         self._recipes = {cell.folder: load_cell_recipes(cell) for cell in cells}
+        if any(recipes.finetuning.data.split == "no-test" for recipes in self._recipes.values()):
+            raise InputError("A benchmark compares test scores, so choose another data.split.")
         named_recipes = (
             recipe for cell in cells for recipe in (cell.finetune, cell.pretrain) if recipe
         )

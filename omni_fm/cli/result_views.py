@@ -10,6 +10,7 @@ from typing import Any
 from omni_fm.cli.printing import PREVIEW_ROWS, Results, lines_of_list, note_lines, table_lines
 from omni_fm.extension.errors import listing
 from omni_fm.report import sentences
+from omni_fm.report.alarms import ALARM_EXPLANATION, alarm_rows
 from omni_fm.tables.writing import interval_text
 
 
@@ -32,7 +33,7 @@ def result_lines(results: Results) -> Iterator[str]:
         "waveforms": _waveforms_lines,
     }
     # The other commands, finetune and evaluate, both give scores on a test set.
-    yield from view_of_command.get(results["command"], _test_score_lines)(results)
+    yield from view_of_command.get(results["command"], _scored_run_lines)(results)
     # Only a benchmark has the key "failed". A benchmark's notes are about its failed runs, which
     # are listed separately. The "verdicts" name the baselines that the model does not clearly beat.
     if "failed" not in results:
@@ -59,6 +60,14 @@ def _test_set_line(results: Results) -> str:
         f"{listing(results['classes'])}: {test_set['windows']:,} windows of "
         f"{len(test_set['subjects']):,} test {split['by']}(s)"
     )
+
+
+def _scored_run_lines(results: Results) -> Iterator[str]:
+    if "metrics" in results:  # with data.split=no-test, there are none
+        yield from _test_score_lines(results)
+    if rows_by_seizure := alarm_rows(results):
+        yield from table_lines(rows_by_seizure)
+        yield ALARM_EXPLANATION
 
 
 def _test_score_lines(results: Results) -> Iterator[str]:

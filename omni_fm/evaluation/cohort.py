@@ -9,8 +9,10 @@ selected or not.
 import logging
 import re
 from collections.abc import Sequence
+from copy import copy
 from fnmatch import translate
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -68,6 +70,17 @@ class Cohort:
     def tables(self) -> Tables:
         """The tables of the selected recordings alone, as a task gets them."""
         return TableSubset(self.shards, self.usable)
+
+    def narrowed_to(self, recordings: np.ndarray) -> Self:
+        """Return a cohort that selects only those of this one's recordings that are in a mask."""
+        narrowed = copy(self)
+        narrowed.usable = self.usable & recordings
+        vars(narrowed).pop("tables", None)  # the cached tables are those of the wider selection
+        return narrowed
+
+    def in_corpora(self, patterns: Sequence[str]) -> np.ndarray:
+        """Mark the usable recordings whose dataset matches a pattern."""
+        return self.usable & _matching("dataset", patterns, self.recordings["dataset"])
 
     def named(self, patterns: Sequence[str]) -> np.ndarray:
         """Mark the usable recordings whose subject or dataset matches a pattern."""

@@ -23,13 +23,18 @@ _RECORDING = ["dataset", "recording"]
 _TOLERANCE = 1e-6  # seconds
 
 
-def events_labelled(events: pd.DataFrame, patterns: Sequence[str]) -> pd.DataFrame:
-    """Return the events whose label matches a pattern. A pattern that matches none is refused."""
+def events_labelled(
+    events: pd.DataFrame, patterns: Sequence[str], optional: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Return the events whose label matches a pattern.
+
+    A pattern that matches none is refused as a likely typo, unless it is ``optional``.
+    """
     known = events["label"].unique()
     chosen = []
     for pattern in patterns:
         matching = list(filter(re.compile(translate(pattern), re.I).match, known))
-        if not matching:
+        if not matching and pattern not in optional:
             raise InputError(
                 f"task.ignore: {unknown('event label', pattern, known)} If these recordings have "
                 "nothing to ignore, set task.ignore=null."

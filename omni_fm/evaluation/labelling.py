@@ -120,19 +120,24 @@ class LabelledWindows:
 
 
 def label(
-    choice: Choice, cohort: Cohort, model_classes: Sequence[str] | None = None
+    choice: Choice,
+    cohort: Cohort,
+    model_classes: Sequence[str] | None = None,
+    ignored_in_training: Sequence[str] = (),
 ) -> LabelledWindows:
     """Build the task that ``choice`` names, and let it label the cohort's windows.
 
     To test a trained model, give its ``model_classes``. The targets are then positions in that
-    list, and one class in the data is enough. Training needs at least two classes.
+    list, and one class in the data is enough. Training needs at least two classes. The event
+    labels that were ``ignored_in_training`` need not occur in these data.
     """
     task: Task = registry.build("task", choice)
     labels = task.label(cohort.tables)
     if task.ignored_labels:
         # The events are looked for in all recordings, since a selection may have none of them.
-        spans = events_labelled(cohort.shards.events, task.ignored_labels)
-        labels = without_spans(labels, cohort.tables, spans)
+        spans = events_labelled(cohort.shards.events, task.ignored_labels, ignored_in_training)
+        if len(spans):
+            labels = without_spans(labels, cohort.tables, spans)
     recording_of_window = recording_of_rows(cohort.shards)
     labels = _for_all_recordings(labels, cohort.usable, recording_of_window)
     labels = replace(labels, classes=[str(name) for name in labels.classes])

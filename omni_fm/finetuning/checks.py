@@ -39,7 +39,8 @@ def check_folds(recipe: FinetuneRecipe, folds: list[Fold]) -> np.ndarray:
             fold.within_subjects,
             allow_leakage,
         )
-    require_test_labels(folds)
+    if folds[0].is_tested:
+        require_test_labels(folds)
     return leak_mask
 
 

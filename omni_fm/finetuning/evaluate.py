@@ -11,6 +11,7 @@ from typing import Any
 
 from omni_fm.digests import digest_values
 from omni_fm.evaluation import leakage
+from omni_fm.evaluation.alarm_results import describe_decodings
 from omni_fm.evaluation.cohort import Cohort
 from omni_fm.evaluation.labelling import label
 from omni_fm.extension import registry
@@ -21,7 +22,7 @@ from omni_fm.inference.examples import ShardExamples, untransformed_examples
 from omni_fm.inference.mismatches import mismatches_and_notes
 from omni_fm.inference.model import config_of, load_model, transform_of
 from omni_fm.inference.sources.shards import ShardSource
-from omni_fm.models.config import WEIGHTS, ModelConfig, with_threshold
+from omni_fm.models.config import WEIGHTS, ModelConfig, with_false_alarms, with_threshold
 from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import EvaluateRecipe
 from omni_fm.runs import open_run
@@ -49,8 +50,10 @@ def run_evaluation(
     out, shards = Path(folder), ShardSet(shard_paths)
     model = load_model(model_folder, ranks.device)
     config = with_threshold(config_of(model), recipe.threshold)
+    config, threshold_notes = with_false_alarms(config, recipe.false_alarms, recipe.threshold)
     cohort = Cohort(shards, recipe.data)
-    labelled = label(recipe.task, cohort, config.classes)
+    ignored_in_training = config.task.options.get("ignore") if config.task else None
+    labelled = label(recipe.task, cohort, config.classes, ignored_in_training or ())
     # The aggregation turns windows into the task's scores, and so knows which thresholds can apply.
     labelled.aggregation.check_threshold(recipe.threshold)
     # This fold has only a test set. Its ``test_rows`` are the numbers of the windows to predict.
@@ -73,6 +76,7 @@ def run_evaluation(
         if saved_results:
             return saved_results
         test_windows = ShardExamples(window_source, ranks, fold.test_rows)
+        test_windows = test_windows.with_context(fold.window_mask("test"))
         probabilities = test_windows.probabilities(model.network)
         baseline_windows = untransformed_examples(shards, ranks)  # just as they were sharded
         predictions = predict_test_set(
@@ -84,6 +88,7 @@ def run_evaluation(
             "title": f"{config.encoder.name} evaluated",
             "threshold": config.threshold,
             "threshold_from": "model" if recipe.threshold is None else "recipe",
+            "decodings": describe_decodings(config),
             "split": fold.describe({"test": fold.test_rows}),
             **scores.results,
             "leakage": bool(leakage_notes),
@@ -92,6 +97,7 @@ def run_evaluation(
                 *cohort.notes(test_recording_mask),
                 *labelled.labels.notes,
                 *fold.notes,
+                *threshold_notes,
                 *config.cautions(),
                 *_task_notes(config, recipe.task, labelled.task.unit.name),
                 *window_source.notes(config),

@@ -12,6 +12,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from omni_fm.extension import registry
 from omni_fm.extension.encoder import Encoder
 from omni_fm.extension.examples import Examples
 from omni_fm.extension.fitting import Baseline
+from omni_fm.extension.networks import Classifier
 from omni_fm.extension.options import Choice
 from omni_fm.finetuning.fitting import RunFitting
 from omni_fm.finetuning.plan import Plan
@@ -96,9 +98,8 @@ class FoldFitter:
         fitting.notes += dict.fromkeys(self._encoder_notes(encoder, history))  # no repeats
         classifier = plan.adapter.build(encoder, len(plan.config.classes))
         plan.adapter.fit(classifier, fitting)
-        model_validation = self._validate(
-            lambda rows: self.embeddings.probabilities(classifier, self.model_windows.at(rows))
-        )
+        model_validation = self._validate(partial(self._probabilities, classifier))
+        fitting.notes += model_validation.notes
         if model_validation.threshold_from == "default":
             fitting.notes.append(
                 f"No validation set has both classes, so the threshold is {thresholds.DEFAULT}."
@@ -133,6 +134,16 @@ class FoldFitter:
             save_model(self.out / "model", config, classifier, {})
         ranks.barrier()
 
+    def _probabilities(self, classifier: Classifier, rows: np.ndarray) -> np.ndarray:
+        """Predict training or validation windows. Each gets its context from its own part."""
+        probabilities = np.empty((len(rows), len(self.plan.config.classes)), np.float32)
+        for part in ("train", "validation"):
+            part_mask = self.fold.window_mask(part)
+            if (in_part := part_mask[rows]).any():
+                windows = self.model_windows.at(rows[in_part]).with_context(part_mask)
+                probabilities[in_part] = self.embeddings.probabilities(classifier, windows)
+        return probabilities
+
     def _fit_baseline(self, choice: Choice) -> tuple[Baseline, Validated]:
         """Build the baseline plugin that ``choice`` names, fit it, and validate it."""
         baseline: Baseline = registry.build("baseline", choice)
@@ -143,8 +154,8 @@ class FoldFitter:
 
     def _validate(self, predict: Predict) -> Validated:
         """Choose thresholds and compute metrics on the validation set, given ``predict(rows)``."""
-        rule = self.plan.recipe.threshold
-        return validate_method(self.fold, self.labelled_rows["validation"], predict, rule)
+        recipe, rows = self.plan.recipe, self.labelled_rows["validation"]
+        return validate_method(self.fold, rows, predict, recipe.threshold, recipe.events)
 
     def _fitting(self, windows: ShardExamples) -> RunFitting:
         """Collect the windows and tools that an adapter or a baseline gets for fitting."""
@@ -159,8 +170,12 @@ class FoldFitter:
             classes=fold.labelled.classes,
             balanced=recipe.data.balanced,
             tables=TableSubset(windows.source.shards, visible_recordings, visible_windows),
-            train=windows.at(train_rows, class_numbers[train_rows]),
-            validation=windows.at(validation_rows, class_numbers[validation_rows]),
+            train=windows.at(train_rows, class_numbers[train_rows]).with_context(
+                fold.window_mask("train")
+            ),
+            validation=windows.at(validation_rows, class_numbers[validation_rows]).with_context(
+                fold.window_mask("validation")
+            ),
             unlabelled=windows.at(np.setdiff1d(np.flatnonzero(fold.training_mask), train_rows)),
             # In a transfer to another population, that population's windows, without labels.
             target=windows.at(np.flatnonzero(fold.adaptation_mask)),

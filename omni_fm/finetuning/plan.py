@@ -13,6 +13,8 @@ recordings that have any window to train on or to predict.
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from omni_fm.evaluation.labelling import LabelledWindows
 from omni_fm.extension import registry
 from omni_fm.extension.encoder import Encoder
@@ -188,7 +190,9 @@ def _sharded_preprocessing(fold: Fold) -> list[ResolvedPreprocessing]:
     settings of the recordings that the task scores (in a transfer, those of the target).
     """
     labelled = fold.labelled
-    scored_mask = labelled.recordings_of(labelled.scored)
+    scored_mask = labelled.recordings_of(labelled.scored) & np.logical_not(
+        fold.background_recordings
+    )
     if fold.target_recordings is not None:
         scored_mask &= fold.target_recordings
     scored_settings = distinct_preprocessing(labelled.cohort.shards, scored_mask)

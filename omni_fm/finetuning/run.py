@@ -19,8 +19,8 @@ from typing import Any
 
 from omni_fm.digests import digest_values
 from omni_fm.evaluation.alarm_results import describe_decodings
-from omni_fm.evaluation.cohort import Cohort
 from omni_fm.evaluation.background import corpus_shortcut_notes
+from omni_fm.evaluation.cohort import Cohort
 from omni_fm.evaluation.predictions import Predictions, pool_folds
 from omni_fm.evaluation.scoring import Scores
 from omni_fm.extension.errors import listing
@@ -36,6 +36,7 @@ from omni_fm.finetuning.left_out import (
     pool_left_out,
 )
 from omni_fm.finetuning.plan import Plan, make_plan
+from omni_fm.finetuning.untested import untested_results
 from omni_fm.inference.embedding_cache import EmbeddingCache
 from omni_fm.inference.examples import ShardExamples, untransformed_examples
 from omni_fm.inference.model import config_of, load_model
@@ -43,10 +44,10 @@ from omni_fm.models.config import WEIGHTS
 from omni_fm.models.folder import write_card
 from omni_fm.ranks import Ranks
 from omni_fm.recipes.schemas import FinetuneRecipe
-from omni_fm.runs import open_run
+from omni_fm.runs import finish_run, open_run
 from omni_fm.shards.shard_set import ShardSet
-from omni_fm.splits.fold import Fold
 from omni_fm.splits.background import label_and_split
+from omni_fm.splits.fold import Fold
 from omni_fm.storage import sha256
 
 log = logging.getLogger(__name__)
@@ -116,14 +117,21 @@ def run_finetuning(
                 notes += [note for note in pretraining_leakage_notes if note not in notes]
                 leakage_notes += pretraining_leakage_notes
                 plan = make_plan(recipe, fold, pretrained_model)
-            fold_results.append(
-                _run_fold(plan, fold, baseline_windows, embeddings, fold_out, notes)
-            )
+            fitter = _fit_fold(plan, fold, baseline_windows, embeddings, fold_out)
+            if fold.is_tested:
+                fold_results.append(_test_fold(fitter, notes))
 
-        overall_result = fold_results[0] if len(folds) == 1 else _pooled(folds[0], fold_results)
-        results = {
+        results: dict[str, Any] = {
             "command": "finetune",
             "title": f"{plan.config.encoder.name} fine-tuned with {recipe.adapter.name}",
+        }
+        if not fold_results:
+            results |= untested_results(fitter, notes) | {"leakage": bool(leakage_notes)}
+            if ranks.is_first:
+                finish_run(out, results)
+            return results
+        overall_result = fold_results[0] if len(folds) == 1 else _pooled(folds[0], fold_results)
+        results |= {
             **overall_result.summary,
             **overall_result.scores.results,
             "leakage": bool(leakage_notes),
@@ -145,20 +153,15 @@ def _make_folds(recipe: FinetuneRecipe, shards: ShardSet) -> list[Fold]:
     return [replace(fold, labelled=shuffled_windows) for fold in folds]
 
 
-def _run_fold(
+def _fit_fold(
     plan: Plan,
     fold: Fold,
     baseline_windows: ShardExamples,
     embeddings: EmbeddingCache,
     out: Path,
-    run_notes: list[str],
-) -> _FoldResult:
-    """Fit and save the fold's model, then load it again and score it on the test set.
-
-    Fitting is skipped if an interrupted run has already saved the model. ``run_notes`` go into the
-    model card, which is the README of the model folder.
-    """
-    recipe, ranks, model_folder = plan.recipe, baseline_windows.ranks, out / "model"
+) -> FoldFitter:
+    """Fit and save the fold's model, unless an interrupted run has done so."""
+    recipe, ranks = plan.recipe, baseline_windows.ranks
     windows = ShardExamples(plan.window_source(fold), ranks)
     labelled_rows = {
         part: fold.labelled_rows(part, recipe.data, recipe.seed) for part in ("train", "validation")
@@ -166,7 +169,17 @@ def _run_fold(
     fitter = FoldFitter(plan, fold, labelled_rows, windows, baseline_windows, embeddings, out)
     if not fitter.is_done():
         fitter.fit()
+    return fitter
 
+
+def _test_fold(fitter: FoldFitter, run_notes: list[str]) -> _FoldResult:
+    """Load the fold's saved model, and score it on the test set.
+
+    ``run_notes`` go into the model card, which is the README of the model folder.
+    """
+    fold, out, embeddings = fitter.fold, fitter.out, fitter.embeddings
+    windows, baseline_windows = fitter.model_windows, fitter.baseline_windows
+    ranks, model_folder = windows.ranks, out / "model"
     model = load_model(model_folder, ranks.device)
     config, classifier = config_of(model), model.network
     assert isinstance(classifier, Classifier)
@@ -176,7 +189,7 @@ def _run_fold(
     scores = fold.score(predictions)
     left_out = count_left_out(fold, model, model_folder, baseline_windows, embeddings)
     scores.results["left_out"] = left_out_results(left_out)
-    write_embedding_map(out, fold, classifier.encoder, windows, recipe.seed)
+    write_embedding_map(out, fold, classifier.encoder, windows, fitter.plan.recipe.seed)
 
     summary = json.loads((out / FIT).read_bytes())
     fitting_notes = summary.pop("notes")
@@ -188,7 +201,7 @@ def _run_fold(
         "threshold": config.threshold,
         "decodings": describe_decodings(config),
         "metrics": scores.results["metrics"],
-        "split": fold.describe(labelled_rows | {"test": fold.test_rows}),
+        "split": fold.describe(fitter.labelled_rows | {"test": fold.test_rows}),
     }
     return _FoldResult(predictions, scores, summary, fitting_notes, left_out)
 

@@ -138,7 +138,7 @@ def _profile_sentence(profile: TrainingProfile) -> str:
 def _scores_section(results: Mapping[str, Any]) -> Iterator[str]:
     if "metrics" not in results:
         yield from ("## Scores", "", "omni-fm has not scored this model on a task.")
-        if validation := results.get("validation"):
+        if "loss" in (validation := results.get("validation") or {}):
             yield f"The pretraining loss on the validation data is {validation['loss']:.3f}."
         return
     scores_by_method = {"Model": results["metrics"], **results["baselines"]}

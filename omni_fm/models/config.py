@@ -26,6 +26,7 @@ from omni_fm.extension.errors import InputError
 from omni_fm.extension.hooks import Kind
 from omni_fm.extension.options import Choice, Options, validate
 from omni_fm.extension.recordings import Modality
+from omni_fm.models.decoding import Decoding
 from omni_fm.models.training_profile import TrainingProfile
 from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.storage import parse_versioned
@@ -144,11 +145,14 @@ class Thresholds(Options):
     learnt : dict
         Further values that the task fitted on the training and validation subjects, in
         ``Task.learn``. An example is the coefficients of a regression on surgical outcome.
+    decoding : Decoding or None
+        How a seizure model's probabilities become events. Without it, each positive window is one.
     """
 
     threshold: float | None = None
     event_threshold: float | None = None
     learnt: dict[str, float] = Field(default_factory=dict)
+    decoding: Decoding | None = None
 
 
 class SavedBaseline(Thresholds):
@@ -240,6 +244,9 @@ class ModelConfig(Thresholds):
     def _findings_are_classes(self) -> Self:
         if not {*self.findings.classes, *self.findings.seizures} <= set(self.classes):
             raise ValueError("findings should name only the model's classes")
+        for method in (self, *self.baselines):
+            if method.decoding and (len(self.classes) != 2 or method.event_threshold is None):
+                raise ValueError("a decoding should come with two classes and an event_threshold")
         return self
 
 
@@ -269,3 +276,30 @@ def with_threshold(config: ModelConfig, threshold: float | None) -> ModelConfig:
             f"A threshold needs two classes, and the model has {len(config.classes)}. Leave it out."
         )
     return config.model_copy(update={"threshold": threshold, "event_threshold": threshold})
+
+
+def with_false_alarms(
+    config: ModelConfig, false_alarms: float | None, threshold: float | None
+) -> tuple[ModelConfig, list[str]]:
+    """Set the threshold for events by the user's false alarms an hour, if there is such a number.
+
+    The baselines get theirs too. Also return notes on how well the model's is borne out.
+    ``threshold`` is the user's own, which cannot be given as well.
+    """
+    if false_alarms is None:
+        return config, []
+    if threshold is not None:
+        raise InputError("A threshold and a number of false alarms are both given. Leave one out.")
+    if not (config.decoding and config.decoding.operating_points):
+        raise InputError(
+            "The model does not store the false alarms of its thresholds. Give a threshold, or "
+            "fine-tune with events=true on data whose validation set has time without seizures."
+        )
+    baselines = [
+        saved.model_copy(update={"event_threshold": saved.decoding.threshold_for(false_alarms)[0]})
+        if saved.decoding and saved.decoding.operating_points
+        else saved
+        for saved in config.baselines
+    ]
+    chosen, notes = config.decoding.threshold_for(false_alarms)
+    return config.model_copy(update={"event_threshold": chosen, "baselines": baselines}), notes

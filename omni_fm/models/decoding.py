@@ -78,7 +78,7 @@ class Decoding(Options):
             )
         elif false_alarms * self.validation_hours < _FEWEST_ALARMS_TO_MEASURE:
             notes.append(
-                f"The validation set had {self.validation_hours:.2g} hours without a seizure, which "
-                f"is too little to measure {false_alarms:g} false alarms an hour well."
+                f"The validation set had {self.validation_hours:.2g} hours without a seizure, "
+                f"which is too little to measure {false_alarms:g} false alarms an hour well."
             )
         return (allowed or self.operating_points[:1])[-1].threshold, notes

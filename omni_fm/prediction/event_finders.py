@@ -1,7 +1,7 @@
 """Find the events of one recording, from its chunks of windows with their probabilities.
 
 There are two ways. A model with a *decoding* uses the steps that were chosen for it in fine-tuning,
-and ``DecodedEvents`` applies them. For any other model, ``WindowEvents`` joins the positive windows.
+and ``DecodedEvents`` applies them. For any other model, ``WindowEvents`` joins positive windows.
 
 Both give *spans*: rows with an ``onset`` and an ``end`` in seconds, a ``probability``, and the
 positions of a class (``label``) and of a ``channel``, which is -1 for all channels. The model's

@@ -42,9 +42,9 @@ def prediction_notes(tally: Tally, source: RecordingSource, seen_in: list[str]) 
         )
     if tally.finder.n_outvoted:  # single channels were confident, but their mean gave no event
         yield (
-            f"At {tally.finder.n_outvoted:,} moment(s) outside the events, a channel has a probability of "
-            f"{CONFIDENT} or more. A focal event can be lost in the mean over the channels; try "
-            "--events-on each."
+            f"At {tally.finder.n_outvoted:,} moment(s) outside the events, a channel has a "
+            f"probability of {CONFIDENT} or more. A focal event can be lost in the mean over the "
+            "channels; try --events-on each."
         )
     n_windows = tally.n_windows.sum()
     is_nearly_all_positive = tally.n_positive.sum() > _NEARLY_ALL * n_windows

@@ -12,13 +12,14 @@ from typing import Any
 import pandas as pd
 
 from omni_fm.evaluation import leakage
+from omni_fm.evaluation.alarm_results import describe_decodings
+from omni_fm.evaluation.methods import MODEL
 from omni_fm.inference.mismatches import mismatches_and_notes
 from omni_fm.inference.sources.recordings import RecordingSource
 from omni_fm.logs import RESULTS
 from omni_fm.models.config import ModelConfig
 from omni_fm.prediction import event_files
 from omni_fm.prediction.notes import prediction_notes
-from omni_fm.prediction.rules import EventRules
 from omni_fm.prediction.tally import Tally
 from omni_fm.report.prediction import Excerpt, write_prediction_page
 from omni_fm.shards.description import Description
@@ -35,14 +36,18 @@ _MAX_EXCERPT_SECONDS = 60
 
 
 def write_outputs(
-    out: Path, tally: Tally, source: RecordingSource, rules: EventRules, description: Description
+    out: Path,
+    tally: Tally,
+    source: RecordingSource,
+    rule_notes: list[str],
+    description: Description,
 ) -> dict[str, Any]:
     """Write every file except ``windows.parquet``, and return the contents of ``results.json``.
 
     ``results.json`` is written last, because its presence marks the prediction as finished.
     """
     config, prepared = tally.config, tally.prepared
-    events = tally.events(rules.merge, rules.min_duration)
+    events = tally.events()
     ranked_by, ranking = tally.ranking()
     event_files.write_bids(out / "events.tsv", events)
     event_files.write_annotations(out / "events-annot.fif", events, prepared)
@@ -60,6 +65,7 @@ def write_outputs(
         "mapped": " or ".join(tally.main_classes),  # the classes that the heat map shows
         # The threshold that found the events, and not the one for the task's scored items.
         "threshold": config.event_threshold,
+        "decoding": describe_decodings(config).get(MODEL),
         "duration": description.recording["duration"],
         "windows": int(tally.n_windows.sum()),
         "events": {
@@ -68,7 +74,7 @@ def write_outputs(
         "ranked_by": ranked_by,
         "channels": ranking_without_nan.to_dict("records"),
         "leakage": bool(seen_in),
-        **mismatches_and_notes(prediction_notes(tally, source, seen_in)),
+        **mismatches_and_notes([*prediction_notes(tally, source, seen_in), *rule_notes]),
     }
 
     # The page lists the main classes first, and among them the likeliest events.

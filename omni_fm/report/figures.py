@@ -57,14 +57,14 @@ def shorten(name: object, max_length: int = 24) -> str:
     return text if len(text) <= max_length else text[: max_length - 1] + "…"
 
 
-def _half_page_axes(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
+def half_page_axes(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=HALF_PAGE_SIZE)
     return figure, figure.add_subplot(xlabel=xlabel, ylabel=ylabel)
 
 
 def plot_losses(logs: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
     """Draw one curve for each named log, whose entries have a ``step`` and a ``loss``."""
-    figure, axes = _half_page_axes("step", "loss")
+    figure, axes = half_page_axes("step", "loss")
     for name, entries in logs.items():
         shown = entries[:: max(1, len(entries) // _MAX_POINTS)]
         if shown:
@@ -79,7 +79,7 @@ def plot_losses(logs: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
 def plot_code_use(counts: np.ndarray) -> Figure:
     """Draw how often each code of a codebook is used. ``counts`` is (n_codebooks, n_codes)."""
     n_codebooks, n_codes = counts.shape
-    figure, axes = _half_page_axes("code, from most to least used", "share of uses (%)")
+    figure, axes = half_page_axes("code, from most to least used", "share of uses (%)")
     for codebook_counts in counts:
         percentages = 100 * np.sort(codebook_counts)[::-1] / max(codebook_counts.sum(), 1)
         axes.stairs(percentages, fill=n_codebooks == 1)
@@ -95,7 +95,7 @@ def plot_roc(targets: np.ndarray, scores: np.ndarray, classes: Sequence[str]) ->
     """
     from sklearn.metrics import auc, roc_curve  # slow to import
 
-    figure, axes = _half_page_axes("false positive rate", "true positive rate")
+    figure, axes = half_page_axes("false positive rate", "true positive rate")
     class_numbers = [1] if len(classes) == 2 else np.unique(targets)
     lines = []
     labels = []
@@ -113,7 +113,7 @@ def plot_roc(targets: np.ndarray, scores: np.ndarray, classes: Sequence[str]) ->
 
 def plot_confusion_matrix(counts: np.ndarray, classes: Sequence[str]) -> Figure:
     """Draw ``counts``, which has a row for each true class and a column for each predicted one."""
-    figure, axes = _half_page_axes("predicted class", "true class")
+    figure, axes = half_page_axes("predicted class", "true class")
     row_shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     axes.imshow(row_shares, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="none")
     names = [shorten(name) for name in classes]
@@ -153,7 +153,7 @@ def plot_calibration(bins_by_model: Mapping[str, Sequence[Mapping[str, float]]])
     Each bin has a ``count`` of items, their mean predicted ``probability``, and the ``frequency``
     with which the predicted class was the true one.
     """
-    figure, axes = _half_page_axes("predicted probability", "observed frequency")
+    figure, axes = half_page_axes("predicted probability", "observed frequency")
     axes.plot([0, 1], [0, 1], color="0.6", ls="--", lw=1)
     for name, bins in bins_by_model.items():
         counts = np.array([entry["count"] for entry in bins])

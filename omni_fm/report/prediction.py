@@ -74,7 +74,11 @@ def write_prediction_page(
         The events to draw.
     """
     top_events = events.head(_MAX_LISTED_EVENTS).fillna({"channel": "all"})
-    top_events = top_events[["trial_type", "channel", "onset", "duration", "probability"]]
+    if "leading_channels" in events:
+        top_events["channel"] = top_events["leading_channels"]
+    top_events = top_events[
+        ["trial_type", "channel", "onset", "duration", "probability", "clipped"]
+    ]
     write_page(
         out,
         "prediction.html",

@@ -15,6 +15,8 @@ import pandas as pd
 
 from omni_fm.logs import TRAINING_LOG, VALIDATION_LOG, read_log
 from omni_fm.report import figures
+from omni_fm.report.alarm_figures import alarm_figures
+from omni_fm.report.alarms import ALARM_EXPLANATION, alarm_rows, decoding_rows
 from omni_fm.report.pages import TitledFigure, render_figures, write_page
 from omni_fm.report.sentences import MAIN_METRICS, score_explanation
 from omni_fm.report.transfer import transfer_maps
@@ -60,6 +62,9 @@ def write_report(
         network_figures=render_figures(network_figures),
         adapter_tables=list(_adapter_tables(results)),
         explanation=[] if predictions is None else score_explanation(results),
+        alarm_rows=alarm_rows(results),
+        decoding_rows=decoding_rows(results),
+        alarm_explanation=ALARM_EXPLANATION,
         split_rows=list(_split_rows(results)),
         fold_rows=list(_fold_rows(results)),
         subject_rows=list(_subject_rows(results)),
@@ -118,6 +123,7 @@ def _figures(
     out: Path, results: Results, predictions: pd.DataFrame | None
 ) -> Iterator[TitledFigure]:
     if predictions is not None:
+        yield from alarm_figures(results)
         yield from _test_figures(results, predictions[predictions["label"].notna()])
     yield from transfer_maps({"": out})  # no figure, unless the run has data.split=transfer
     logs = {"training": read_log(out / TRAINING_LOG), "validation": read_log(out / VALIDATION_LOG)}

@@ -22,8 +22,8 @@ from omni_fm.splits.schemes import make_folds
 
 def label_and_split(task: Choice, cohort: Cohort, data: FinetuneData) -> list[Fold]:
     """Label the cohort's windows and make the folds. The task never sees seizure-free corpora."""
-    is_left_out = _corpora(cohort, data.left_out, "data.left_out")
-    is_background = _corpora(cohort, data.background, "data.background") & ~is_left_out
+    is_left_out = cohort.in_corpora(data.left_out or [])
+    is_background = cohort.in_corpora(data.background or []) & ~is_left_out
     task_cohort = cohort.narrowed_to(~is_background & ~is_left_out)
     if not task_cohort.usable.any():
         raise InputError(
@@ -35,12 +35,6 @@ def label_and_split(task: Choice, cohort: Cohort, data: FinetuneData) -> list[Fo
         return folds
     with_seizure_free(folds[0].labelled, is_left_out, "data.left_out")  # only to refuse early
     return [replace(fold, left_out_recordings=is_left_out) for fold in folds]
-
-
-def _corpora(cohort: Cohort, patterns: list[str] | None, key: str) -> np.ndarray:
-    if not patterns:
-        return np.full(len(cohort.recordings), False)
-    return cohort.in_corpora(patterns, key)
 
 
 def _with_background(folds: list[Fold], recordings: np.ndarray, data: FinetuneData) -> list[Fold]:

@@ -10,6 +10,8 @@ learn from or to score, and ``labelled.cohort`` has the tables that describe the
 array called ``parts`` has the name of each recording's part, or "" if the recording is not used.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -69,6 +71,13 @@ def leave_corpus_out(labelled: LabelledWindows, data: FinetuneData) -> list[Fold
     """Make one fold for each corpus (by default, each dataset), which tests on that corpus."""
     _require_people(labelled, fewest=2, scheme=data.split)
     return _leave_group_out(labelled, data, _corpora(labelled, data.corpus))
+
+
+def no_test(labelled: LabelledWindows, data: FinetuneData) -> list[Fold]:
+    """Use everyone for training or validation, to fit a final model."""
+    parts = np.where(labelled.used, "train", "").astype(object)
+    notes = unused_test_share_notes(data, "no-test")
+    return [replace(_with_validation(labelled, data, "no-test", parts, notes), is_tested=False)]
 
 
 def untested_datasets(labelled: LabelledWindows, test_mask: np.ndarray) -> str:

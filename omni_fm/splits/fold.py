@@ -53,6 +53,8 @@ class Fold:
     background_recordings, left_out_recordings : ndarray of bool, shape (n_recordings,), or False
         Masks of the seizure-free corpora in ``data.background`` and ``data.left_out``. The latter
         are in no part.
+    is_tested : bool
+        False if the user wants a final model, and no test set.
     """
 
     within_subjects: ClassVar[bool] = False  # whether a person may be in several parts
@@ -67,6 +69,7 @@ class Fold:
     adaptation_mask: np.ndarray | bool = False
     background_recordings: np.ndarray | bool = False
     left_out_recordings: np.ndarray | bool = False
+    is_tested: bool = True
 
     # What is in each part
 

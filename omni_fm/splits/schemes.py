@@ -25,6 +25,7 @@ _SCHEMES: dict[str, Callable[[LabelledWindows, FinetuneData], list[Fold]]] = {
     "leave-corpus-out": by_people.leave_corpus_out,
     "chronological": chronological,
     "transfer": transfer,
+    "no-test": by_people.no_test,
 }
 
 # Some settings in ``data`` have an effect only in the schemes listed here. Setting one of them with

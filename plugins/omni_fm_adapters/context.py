@@ -25,12 +25,13 @@ from omni_fm.extension import (
     Objective,
     augment,
 )
-from omni_fm_adapters.context_network import ContextNetwork
+from omni_fm_adapters.context_network import ContextNetwork, Scaler
 from omni_fm_adapters.context_options import ContextOptions
 from omni_fm_adapters.neighbourhoods import (
     Arranged,
     Neighbourhoods,
     ReadRows,
+    Unpacked,
     count_moments,
     unpack,
 )
@@ -38,9 +39,10 @@ from omni_fm_adapters.neighbourhoods import (
 _TRAINING_EXAMPLES = 2**20  # so many that the loop seldom draws one twice
 _VALIDATION_EXAMPLES = 2**14
 _WINDOWS_FOR_SCALING = 4096
+_EXAMPLES_FOR_SCALING = 256
 _WINDOWS_AT_ONCE = 2**14
-_LEAST_SCALE = 1e-3  # of the largest, so that a nearly constant value is not blown up
 _EVIDENCE_WEIGHT = 0.5
+_FIRST_MOMENT = slice(0, 1)
 
 
 class ContextLoss(Objective):
@@ -59,15 +61,8 @@ class ContextLoss(Objective):
         """Compute the mean loss of a batch of neighbourhoods, and its accuracy."""
         assert batch.targets is not None
         network, options = self.network, self.options
-        values, present, offsets, channel_targets = unpack(batch.signals, count_moments(options))
-        # The values of a frozen encoder are standardised embeddings already.
-        features = values if options.frozen else network.standardise(self._embed(batch, values))
-        if self.training and options.head_dropout:
-            # One mask serves a whole example, or the means over time would undo the dropout.
-            is_kept = batch.uniform("dropout", 1, 1, features.shape[-1]) >= options.head_dropout
-            features = features * (is_kept / (1 - options.head_dropout))
-        states = network.window_layers(features.to(network.mean.dtype)) * present[..., None]
-        terms = network.logit_terms(states, present, offsets.float(), slice(0, 1))
+        states, present, offsets, channel_targets = self._states(batch)
+        terms = network.logit_terms(states, present, offsets, _FIRST_MOMENT)
         evidence, shared = (term[:, 0].float() for term in terms)
 
         # Only channels with the label of the example's own window, which is first, are scored.
@@ -80,6 +75,35 @@ class ContextLoss(Objective):
         loss = loss + _EVIDENCE_WEIGHT * _cross_entropy(evidence, batch.targets, weights)
         accuracy = (logits[:, 0].argmax(dim=-1) == batch.targets).float().mean()
         return Loss(loss, {"accuracy": accuracy})
+
+    @torch.no_grad()
+    def fit_summary_scaler(self, examples: Neighbourhoods) -> None:
+        """Standardise the summaries of a network without hidden layers, whose sizes differ much."""
+        scaler, device = self.network.channel_layer[0], self.network.head.weight.device
+        assert isinstance(scaler, Scaler)
+        self.eval()
+        summaries = []
+        for position in np.arange(_EXAMPLES_FOR_SCALING)[:, None]:
+            rows, sfreq = (torch.tensor(array).float() for array in examples.read(position))
+            batch = Batch(rows, sfreq, torch.tensor(position)).map(lambda tensor: tensor.to(device))
+            states, present, offsets, _ = self._states(batch)
+            by_channel = self.network.summaries(states, present, offsets, _FIRST_MOMENT)[0, 0]
+            summaries.append(by_channel[present[0, 0]].mean(dim=0))
+        scaler.fit(torch.stack(summaries))
+
+    def _states(self, batch: Batch) -> Unpacked:
+        """Unpack the neighbourhoods, with each window's state as its values."""
+        network, options = self.network, self.options
+        unpacked = unpack(batch.signals, count_moments(options))
+        features = unpacked.values  # of a frozen encoder: standardised embeddings
+        if not options.frozen:
+            features = network.standardise(self._embed(batch, unpacked.values))
+        if self.training and options.head_dropout and not network.is_linear:
+            # One mask serves a whole example, or the means over time would undo the dropout.
+            is_kept = batch.uniform("dropout", 1, 1, features.shape[-1]) >= options.head_dropout
+            features = features * (is_kept / (1 - options.head_dropout))
+        states = network.window_layers(features.to(network.head.weight.dtype))
+        return unpacked._replace(values=states * unpacked.present[..., None])
 
     def _embed(self, batch: Batch, values: Tensor) -> Tensor:
         """Run the encoder on every window of the neighbourhoods."""
@@ -142,9 +166,12 @@ class Context(Adapter):
             validation = Neighbourhoods(
                 windows, self.options, _VALIDATION_EXAMPLES, fitting.seed, False
             )
+        objective = ContextLoss(classifier, self.options)
+        if classifier.is_linear:
+            objective.fit_summary_scaler(examples)
         # The loop uses only the length, `targets` and `read` of its examples.
         fitting.optimise(
-            ContextLoss(classifier, self.options),
+            objective,
             cast(Examples, examples),
             validation=cast(Examples | None, validation),
         )
@@ -182,7 +209,7 @@ class Context(Adapter):
                 copy.split(_WINDOWS_AT_ONCE), embeddings.split(_WINDOWS_AT_ONCE), strict=True
             )
             for destination, piece in pieces:
-                destination[:] = network.standardise(piece.to(network.mean.device))
+                destination[:] = network.standardise(piece.to(network.head.weight.device))
         rows = copies.flatten(0, 1)
 
         def read_rows(positions: np.ndarray, is_augmented: np.ndarray) -> np.ndarray:
@@ -202,7 +229,4 @@ def _set_scale(network: ContextNetwork, fitting: Fitting, train: Examples) -> No
         for target in np.unique(train.targets)
     ]
     sample = train.select(np.sort(np.concatenate(positions)))
-    embeddings = torch.from_numpy(fitting.embed(network.encoder, sample))
-    deviations = embeddings.std(dim=0, correction=0)
-    network.mean.copy_(embeddings.mean(dim=0))
-    network.scale.copy_(deviations.clamp(min=max(_LEAST_SCALE * float(deviations.max()), 1e-12)))
+    network.embedding_scaler.fit(torch.from_numpy(fitting.embed(network.encoder, sample)))

@@ -21,27 +21,47 @@ from omni_fm_adapters.context_options import ContextOptions
 NEAR_SHARE = 1 / 3  # of the span, for the shorter of the two means
 ROUNDING = 0.01  # seconds
 
+_LEAST_SCALE = 1e-3  # of the largest, so that a nearly constant value is not blown up
 _VARIANCE_FLOOR = 1e-3  # keeps the gradient of the square root finite
+
+
+class Scaler(nn.Module):
+    """Subtract a mean and divide by an SD, which are measured once before training."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, n_values: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(n_values))
+        self.register_buffer("scale", torch.ones(n_values))
+
+    def fit(self, values: Tensor) -> None:
+        """Measure the mean and the SD of each column."""
+        deviations = values.std(dim=0, correction=0)
+        least_scale = _LEAST_SCALE * float(deviations.max()) or 1.0
+        self.mean.copy_(values.mean(dim=0))
+        self.scale.copy_(deviations.clamp(min=least_scale))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values - self.mean) / self.scale
 
 
 class ContextNetwork(ContextClassifier):
     """Classify each window from its own channel's neighbours, and from the other channels."""
-
-    mean: Tensor
-    scale: Tensor
 
     def __init__(self, encoder: Encoder, classes: int, options: ContextOptions) -> None:
         super().__init__(encoder, classes)
         self.lookahead = options.span / 2
         self.history = max(self.lookahead, options.baseline or 0)
         self.has_baseline = options.baseline is not None
-        self.register_buffer("mean", torch.zeros(encoder.dim))
-        self.register_buffer("scale", torch.ones(encoder.dim))
+        self.embedding_scaler = Scaler(encoder.dim)
         n_summaries = 5 if self.has_baseline else 4
         self.window_layers = nn.Sequential()
         self.channel_layer = nn.Sequential()
         self.is_linear = options.width is None
         if options.width is None:
+            self.channel_layer.append(Scaler(n_summaries * encoder.dim))
             self.head = nn.Linear(n_summaries * encoder.dim, classes)
             self.moment_head = nn.Sequential(nn.Linear(n_summaries * encoder.dim, classes))
         else:
@@ -53,7 +73,7 @@ class ContextNetwork(ContextClassifier):
 
     def standardise(self, embeddings: Tensor) -> Tensor:
         """Scale each value as in training, and compress the large ones that artefacts give."""
-        values = (embeddings - self.mean) / self.scale
+        values = self.embedding_scaler(embeddings)
         return values * torch.rsqrt(1 + values.abs() / 2)
 
     def describe(self, embeddings: Tensor) -> Tensor:
@@ -69,7 +89,7 @@ class ContextNetwork(ContextClassifier):
         self, states: Tensor, present: Tensor, onsets: Tensor, wanted: slice
     ) -> tuple[Tensor, Tensor]:
         """Return each channel's evidence, and the shared term, whose channel axis has length 1."""
-        features = self.channel_layer(self._summaries(states, present, onsets, wanted))
+        features = self.channel_layer(self.summaries(states, present, onsets, wanted))
         is_present = present[:, wanted, :, None]
         pooled = (features * is_present).sum(dim=2) / is_present.sum(dim=2).clamp(min=1)
         if not self.is_linear:
@@ -78,7 +98,7 @@ class ContextNetwork(ContextClassifier):
             pooled = torch.cat([pooled, maximum], dim=-1)
         return self.head(features), self.moment_head(pooled)[:, :, None]
 
-    def _summaries(self, states: Tensor, present: Tensor, onsets: Tensor, wanted: slice) -> Tensor:
+    def summaries(self, states: Tensor, present: Tensor, onsets: Tensor, wanted: slice) -> Tensor:
         """Summarise each channel's states around each wanted moment, and join the summaries."""
         offsets = onsets[:, None, :] - onsets[:, wanted, None]  # (batch, wanted, moments)
         in_span = offsets.abs() <= self.lookahead + ROUNDING

@@ -52,10 +52,7 @@ class Unpacked(NamedTuple):
 
 def count_moments(options: ContextOptions) -> int:
     """Return the number of moments in every neighbourhood."""
-    if not options.span:
-        in_span = 1
-    else:
-        in_span = _MOST_MOMENTS_IN_SPAN
+    in_span = _MOST_MOMENTS_IN_SPAN if options.span else 1
     return in_span + _MOMENTS_IN_BASELINE if options.baseline else in_span
 
 

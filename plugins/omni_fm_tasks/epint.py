@@ -109,6 +109,8 @@ class Discharges(_Detection):
 class SeizureDetection(_Detection):
     """The task ``seizure-detection``: seizure against background."""
 
+    options: SeizureOptions
+
     def label(self, tables: Tables) -> Labels:
         """Label the windows, and pass on the seizures so that they are also scored as events."""
         seizures = SelectedEvents(
@@ -118,12 +120,12 @@ class SeizureDetection(_Detection):
             are_seizures=True,
             ignored_labels=self.ignored_labels,
         )
-        assert isinstance(self.options, SeizureOptions)
-        tolerated = seizures.with_labels(self.options.tolerate) if self.options.tolerate else None
-        notes = seizures.notes
-        if tolerated is not None:
-            notes.append(
-                f"Alarms during the {len(tolerated):,} events of task.tolerate do not count as false."
+        tolerated = None
+        if self.options.tolerate:
+            tolerated = seizures.with_labels(self.options.tolerate)
+            seizures.notes.append(
+                f"{len(tolerated):,} events have a label of task.tolerate. Alarms during those are "
+                "not counted as false."
             )
         labels = replace(
             self.label_by_overlap(seizures, "seizure", seizures.is_annotated),

@@ -25,6 +25,7 @@ Scheme = Literal[
     "leave-corpus-out",
     "chronological",
     "transfer",
+    "no-test",
 ]
 
 _NON_NEGATIVE_NUMBER = re.compile(r"[0-9]*\.?[0-9]+(e-?[0-9]+)?")
@@ -37,7 +38,7 @@ class FinetuneData(Selection):
         "auto",
         description="How the test set is chosen. auto takes the official split if there is one, "
         "and else hold-out. chronological and transfer test on a subject's later time, and the "
-        "others on unseen subjects.",
+        "others on unseen subjects. no-test fits a final model on everyone, and gives no score.",
     )
     seed: Seed = Field(
         0,
