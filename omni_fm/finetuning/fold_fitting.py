@@ -128,7 +128,7 @@ class FoldFitter:
             write_json(self.out / FIT, summary)
             config_updates = {
                 "baselines": saved_baselines,
-                **model_validation.thresholds.model_dump(),
+                **dict(model_validation.thresholds),
             }
             config = self._trained_config(history).model_copy(update=config_updates)
             save_model(self.out / "model", config, classifier, {})

@@ -97,7 +97,9 @@ class ContextLoss(Objective):
         unpacked = unpack(batch.signals, count_moments(options))
         features = unpacked.values  # of a frozen encoder: standardised embeddings
         if not options.frozen:
-            features = network.standardise(self._embed(batch, unpacked.values))
+            # The example's own window stands in for the absent ones, as zeros are no valid EEG.
+            signals = features.where(unpacked.present[..., None], features[:, :1, :1])
+            features = network.standardise(self._embed(batch, signals))
         if self.training and options.head_dropout and not network.is_linear:
             # One mask serves a whole example, or the means over time would undo the dropout.
             is_kept = batch.uniform("dropout", 1, 1, features.shape[-1]) >= options.head_dropout
@@ -159,12 +161,12 @@ class Context(Adapter):
         """Standardise the embeddings, and run the training loop on neighbourhoods."""
         assert isinstance(classifier, ContextNetwork)
         train = self._arranged(classifier, fitting, fitting.train, is_training=True)
-        examples = Neighbourhoods(train, self.options, _TRAINING_EXAMPLES, fitting.seed, True)
+        examples = Neighbourhoods(train, self.options, _TRAINING_EXAMPLES, fitting.seed, is_training=True)
         validation = None
         if len(fitting.validation):
             windows = self._arranged(classifier, fitting, fitting.validation, is_training=False)
             validation = Neighbourhoods(
-                windows, self.options, _VALIDATION_EXAMPLES, fitting.seed, False
+                windows, self.options, _VALIDATION_EXAMPLES, fitting.seed, is_training=False
             )
         objective = ContextLoss(classifier, self.options)
         if classifier.is_linear:
@@ -191,7 +193,7 @@ class Context(Adapter):
             def read_rows(positions: np.ndarray, _: np.ndarray) -> np.ndarray:
                 return windows.read(positions)[0].reshape(len(positions), -1)
 
-        return Arranged(stretches, windows.index, windows.targets, read_rows)
+        return Arranged(stretches, windows.index, windows.targets, read_rows, fitting.balanced)
 
     def _embedding_reader(
         self, network: ContextNetwork, fitting: Fitting, windows: Examples, is_training: bool

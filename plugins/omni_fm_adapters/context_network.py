@@ -89,7 +89,10 @@ class ContextNetwork(ContextClassifier):
         self, states: Tensor, present: Tensor, onsets: Tensor, wanted: slice
     ) -> tuple[Tensor, Tensor]:
         """Return each channel's evidence, and the shared term, whose channel axis has length 1."""
-        features = self.channel_layer(self.summaries(states, present, onsets, wanted))
+        # The spread is a small difference of large numbers, so it needs float32.
+        with torch.autocast(states.device.type, enabled=False):
+            summaries = self.summaries(states.float(), present, onsets, wanted)
+        features = self.channel_layer(summaries.to(states.dtype))
         is_present = present[:, wanted, :, None]
         pooled = (features * is_present).sum(dim=2) / is_present.sum(dim=2).clamp(min=1)
         if not self.is_linear:

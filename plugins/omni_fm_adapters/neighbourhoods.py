@@ -76,12 +76,15 @@ class Arranged:
     targets : ndarray of int, shape (n_windows,)
         Each window's class, or -1 if it is only context.
     read_rows : callable
+    balanced : bool
+        Whether all classes should count the same, or each by its number of windows.
     """
 
     stretches: Sequence[tuple[np.ndarray, np.ndarray]]
     index: pd.DataFrame
     targets: np.ndarray
     read_rows: ReadRows
+    balanced: bool = True
 
 
 class Neighbourhoods:
@@ -200,11 +203,13 @@ def _starting_with(
 
 
 def _sampling_weights(windows: Arranged) -> np.ndarray:
-    """Weight the labelled windows as ``Neighbourhoods`` says. Each class keeps its share."""
+    """Weight the labelled windows as ``Neighbourhoods`` says."""
     table = windows.index[["dataset", "recording"]].assign(target=windows.targets)
     recording_sizes = table.groupby(["target", "dataset", "recording"]).transform("size")
     table["weight"] = recording_sizes**-0.5
     table["weight"] /= table.groupby(["target", "dataset"])["weight"].transform("sum")
     by_class = table.groupby("target")["weight"]
-    weights = table["weight"] * by_class.transform("size") / by_class.transform("sum")
+    weights = table["weight"] / by_class.transform("sum")
+    if not windows.balanced:
+        weights *= by_class.transform("size")
     return np.where(windows.targets >= 0, weights, 0)
