@@ -22,6 +22,7 @@ from omni_fm.explanation.sample import Sample, draw_sample
 from omni_fm.explanation.similarity import cka, feature_similarity
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.networks import Illustrated
+from omni_fm.inference.context import notes_without_context
 from omni_fm.inference.examples import ShardExamples
 from omni_fm.inference.model import Model, config_of, load_model, transform_of
 from omni_fm.inference.sources.shards import ShardSource
@@ -95,6 +96,7 @@ def run_explanation(
             "notes": [
                 *sample.notes,
                 *config.cautions(),
+                *notes_without_context(network),
                 *windows.source.notes(config),
                 *_data_notes(cohort, sample, recipe),
                 *encoder_of(network).notes,

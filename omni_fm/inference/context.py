@@ -23,13 +23,18 @@ from omni_fm.signals.preprocessing import ResolvedPreprocessing
 from omni_fm.signals.stretches import Stretch, arrange
 from omni_fm.signals.windows import Windows
 
-WITHOUT_NEIGHBOURS_NOTE = (
-    "The model was trained to see the neighbours of each window, and here it gets each window "
-    "alone, so it may do far worse. omni-fm predict and evaluate give it the neighbours."
-)
-
 _MOMENTS_AT_ONCE = 64
 _MARGIN = 0.1  # seconds of context beyond what a classifier asks for, against rounding errors
+
+
+def notes_without_context(network: nn.Module) -> list[str]:
+    """Return a warning if this network needs context, for a command that has only windows."""
+    if not isinstance(network, ContextClassifier):
+        return []
+    return [
+        "The model was trained to see the neighbours of each window, and here it gets each window "
+        "alone, so it may do far worse. omni-fm predict and evaluate give it the neighbours."
+    ]
 
 
 def require_regular_windows(settings: ResolvedPreprocessing) -> None:

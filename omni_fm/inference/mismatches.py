@@ -156,6 +156,8 @@ def _has_same_effect(
 
     A user who follows the remedy of one warning must not get another warning for that.
     """
+    if key == "montage" and trained.montage == "auto-bipolar":
+        return settings.montage in ("double-banana", "bipolar")  # whose pairs it makes, if it can
     if key == "lowpass" and settings.lowpass and not trained.lowpass:
         if settings.lowpass >= trained.sfreq / 2:
             return True  # resampling for the model removes that band anyway

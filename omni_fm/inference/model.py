@@ -13,12 +13,11 @@ import numpy.typing as npt
 import torch
 from torch import nn
 
-from omni_fm.extension.context import ContextClassifier
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import validate
 from omni_fm.extension.recordings import Modality
 from omni_fm.inference.context import (
-    WITHOUT_NEIGHBOURS_NOTE,
+    notes_without_context,
     recording_probabilities,
     run_on_chunks,
 )
@@ -143,8 +142,8 @@ class Model:
         sfreq = _checked_sfreq(sfreq, x, calibrate_on)
         if is_raw(x):
             return self._run_on_raw(partial(recording_probabilities, self.network), x, modality)
-        if isinstance(self.network, ContextClassifier):
-            self._warn_once(WITHOUT_NEIGHBOURS_NOTE)
+        for note in notes_without_context(self.network):
+            self._warn_once(note)
         forward = probability_forward(self.network)
         return self._run_on_windows(forward, len(self.classes), x, sfreq, modality, calibrate_on)
 

@@ -15,6 +15,7 @@ from omni_fm.exporting.verification import verify_export
 from omni_fm.extension.errors import InputError
 from omni_fm.extension.options import Options, validate
 from omni_fm.extension.recordings import Modality
+from omni_fm.inference.context import notes_without_context
 from omni_fm.inference.model import config_of, load_model
 from omni_fm.models.card import users_words
 from omni_fm.models.config import CARD
@@ -124,5 +125,5 @@ def export(
         "shape": list(windows.shape[1:]),
         "difference": difference,
         "names": names,
-        "notes": notes + config.cautions(),
+        "notes": notes + config.cautions() + notes_without_context(loaded_model.network),
     }
