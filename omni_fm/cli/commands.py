@@ -180,19 +180,20 @@ def predict(
     nproc: Nproc = 1,
 ) -> None:
     """Find events in raw recordings, and rank their channels."""
+    # As an argument, 0 would keep the model's own value. As an override, it replaces that.
+    steps = {"merge": merge, "min_duration": min_duration}
+    step_overrides = [f"{key}={value}" for key, value in steps.items() if value is not None]
     results = omni_fm.predict(
         model,
         recording,
         out,
         threshold=threshold,
-        merge=merge,
-        min_duration=min_duration,
         false_alarms=false_alarms,
         events_on=events_on,
         calibrate_on=calibrate_on,
         spec=spec,
         modality=value_of(modality),
-        overrides=overrides or (),
+        overrides=[*step_overrides, *(overrides or ())],
         nproc=nproc,
     )
     if _is_first_rank():

@@ -182,8 +182,9 @@ class SeizureCounter:
         end = max(tested[-1, 1], self._labelled.cohort.recordings["duration"][track])
         seizures = self._true_seizures.get(track, _NO_INTERVALS)
         tolerated = self._tolerated_time.get(track, _NO_INTERVALS)
-        intervals = [times - start for times in (seizures, alarms, tested, tolerated)]
-        return events.tally(*intervals, seconds=end - start)
+        return events.tally(
+            seizures - start, alarms - start, tested - start, tolerated - start, end - start
+        )
 
     @cached_property
     def _stretches(self) -> np.ndarray:

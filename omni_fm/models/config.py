@@ -244,7 +244,8 @@ class ModelConfig(Thresholds):
     def _findings_are_classes(self) -> Self:
         if not {*self.findings.classes, *self.findings.seizures} <= set(self.classes):
             raise ValueError("findings should name only the model's classes")
-        for method in (self, *self.baselines):
+        methods: list[ModelConfig | SavedBaseline] = [self, *self.baselines]
+        for method in methods:
             if method.decoding and (len(self.classes) != 2 or method.event_threshold is None):
                 raise ValueError("a decoding should come with two classes and an event_threshold")
         return self

@@ -35,8 +35,8 @@ def predict(
     out: StrPath,
     *,
     threshold: float | None = None,
-    merge: float | None = None,
-    min_duration: float | None = None,
+    merge: float = 0.0,
+    min_duration: float = 0.0,
     events_on: str | None = None,
     calibrate_on: "StrPath | MneData | None" = None,
     spec: StrPath | None = None,
@@ -66,11 +66,12 @@ def predict(
     threshold : float, optional
         The lowest probability at which a window is positive. By default, the threshold that is
         stored in the model.
-    merge : float, optional
-        Join events that are at most this many seconds apart. By default, the model's value, or 0.
-    min_duration : float, optional
-        After joining, drop events that are shorter than this many seconds. By default, the model's
-        value, or 0.
+    merge : float
+        Join events that are at most this many seconds apart. With 0, a model that has a decoding
+        keeps its own value. To switch that off, give ``overrides={"merge": 0}``.
+    min_duration : float
+        After joining, drop events that are shorter than this many seconds. As for ``merge``, 0
+        keeps the value of a model's decoding.
     events_on : {"each", "mean"}, optional
         Find events on each channel, or in the mean over the channels. By default, the choice that
         was stored in the model when it was fine-tuned.
@@ -116,8 +117,8 @@ def predict(
     """
     rule_values = {
         "threshold": threshold,
-        "merge": merge,
-        "min_duration": min_duration,
+        "merge": merge or None,
+        "min_duration": min_duration or None,
         "events_on": events_on,
         "false_alarms": false_alarms,
     }

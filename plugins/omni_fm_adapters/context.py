@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from omni_fm.extension import (
     Adapter,
+    Augmentation,
     Batch,
     Classifier,
     Encoder,
@@ -161,7 +162,9 @@ class Context(Adapter):
         """Standardise the embeddings, and run the training loop on neighbourhoods."""
         assert isinstance(classifier, ContextNetwork)
         train = self._arranged(classifier, fitting, fitting.train, is_training=True)
-        examples = Neighbourhoods(train, self.options, _TRAINING_EXAMPLES, fitting.seed, is_training=True)
+        examples = Neighbourhoods(
+            train, self.options, _TRAINING_EXAMPLES, fitting.seed, is_training=True
+        )
         validation = None
         if len(fitting.validation):
             windows = self._arranged(classifier, fitting, fitting.validation, is_training=False)
@@ -199,7 +202,7 @@ class Context(Adapter):
         self, network: ContextNetwork, fitting: Fitting, windows: Examples, is_training: bool
     ) -> ReadRows:
         """Embed the windows, plain and augmented, and return a look-up of the standardised rows."""
-        augmentations = [None]
+        augmentations: list[Augmentation | None] = [None]
         if is_training and self.options.augment:
             augmentations = [None, self.options.augment]
         copies = torch.empty(

@@ -47,7 +47,10 @@ class ContextOptions(Options):
         "augmented copy of the training windows. The value true uses the default augmentation.",
     )
     head_dropout: float = Field(
-        0.1, ge=0, lt=1, description="The dropout probability on the embedding's values, before hidden layers."
+        0.1,
+        ge=0,
+        lt=1,
+        description="The dropout probability on the embedding's values, before hidden layers.",
     )
     channel_dropout: float = Field(
         0.5,

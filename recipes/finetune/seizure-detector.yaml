@@ -13,8 +13,9 @@ adapter:
     notch: 0
 events:
   false_alarms: 1
+  top_channels: 3  # as in training; a mean of all channels would dilute a focal seizure
 train:
-  steps: 600
+  steps: 800
   batch_size: 48
   lr: 3e-3
   warmup_steps: 60

@@ -164,6 +164,17 @@ def test_rules_that_were_not_validated_get_a_note(tmp_path, run):
     assert "not found in the way that was validated" in " ".join(results["notes"])
 
 
+def test_a_flag_of_zero_switches_a_step_of_the_decoding_off(tmp_path, run, cli):
+    model = shutil.copytree(run / "model", tmp_path / "model")
+    config = json.loads((model / "config.json").read_text())
+    config["decoding"]["merge"] = 90
+    (model / "config.json").write_text(json.dumps(config))
+    path = recording(tmp_path / "new.edf", 33, [10, 100])
+    cli("predict", model, path, "--out", tmp_path / "joined")
+    cli("predict", model, path, "--out", tmp_path / "apart", "--merge", "0")
+    assert [len(events_in(tmp_path / name)) for name in ("joined", "apart")] == [1, 2]
+
+
 @pytest.mark.usefixtures("no_run_pages")
 def test_a_split_in_time_hides_the_test_signal_from_training(tmp_path):
     """The two corpora differ only in their last fifth, which is tested on."""
