@@ -10,7 +10,7 @@ import torch
 
 import omni_fm
 import simulated_corpora
-from builders import SMALL_MODEL, SMALL_TRAIN, without_run_pages
+from builders import SMALL_MODEL, SMALL_TRAIN, without_run_pages, write_edf
 from stand_in_corpora import STAND_INS
 
 _CORPORA = {"helsinki": "helsinki", "chb-mit": "chbmit", "Omni-iEEG": "omni-ieeg"}
@@ -64,6 +64,8 @@ class Inputs:
             )
         elif name in ("scalp", "ieeg", "long"):
             _export(out, name)
+        elif name in ("healthy", "abroad"):
+            _seizure_free(out, seed=("healthy", "abroad").index(name))
         elif name in ("S", "OTHER", "third"):
             seed = ("S", "OTHER", "third").index(name)
             cohort = omni_fm.simulate(
@@ -87,6 +89,13 @@ class Inputs:
         else:
             return None
         return out
+
+
+def _seizure_free(out, seed):
+    rng = np.random.default_rng(seed)
+    for subject in ("a", "b", "c"):
+        signals = 20 * simulated_corpora.calm(rng, 3, 60, 256)
+        write_edf(out / f"{subject}{seed}" / "rest.edf", signals, ["Fp1", "F3", "C3"], 256)
 
 
 def _export(out, kind):

@@ -15,7 +15,6 @@ from torch.nn import functional
 
 from omni_fm.extension import (
     Adapter,
-    Augmentation,
     Batch,
     Classifier,
     Encoder,
@@ -28,10 +27,10 @@ from omni_fm.extension import (
 )
 from omni_fm_adapters.context_network import ContextNetwork, Scaler
 from omni_fm_adapters.context_options import ContextOptions
+from omni_fm_adapters.context_readers import embedding_reader, signal_reader
 from omni_fm_adapters.neighbourhoods import (
     Arranged,
     Neighbourhoods,
-    ReadRows,
     Unpacked,
     count_moments,
     unpack,
@@ -41,7 +40,6 @@ _TRAINING_EXAMPLES = 2**20  # so many that the loop seldom draws one twice
 _VALIDATION_EXAMPLES = 2**14
 _WINDOWS_FOR_SCALING = 4096
 _EXAMPLES_FOR_SCALING = 256
-_WINDOWS_AT_ONCE = 2**14
 _EVIDENCE_WEIGHT = 0.5
 _FIRST_MOMENT = slice(0, 1)
 
@@ -161,13 +159,16 @@ class Context(Adapter):
     def fit(self, classifier: Classifier, fitting: Fitting) -> None:
         """Standardise the embeddings, and run the training loop on neighbourhoods."""
         assert isinstance(classifier, ContextNetwork)
-        train = self._arranged(classifier, fitting, fitting.train, is_training=True)
+        _set_scale(classifier, fitting, fitting.train)
+        train = _arranged(classifier, self.options, fitting, fitting.train, is_training=True)
         examples = Neighbourhoods(
             train, self.options, _TRAINING_EXAMPLES, fitting.seed, is_training=True
         )
         validation = None
         if len(fitting.validation):
-            windows = self._arranged(classifier, fitting, fitting.validation, is_training=False)
+            windows = _arranged(
+                classifier, self.options, fitting, fitting.validation, is_training=False
+            )
             validation = Neighbourhoods(
                 windows, self.options, _VALIDATION_EXAMPLES, fitting.seed, is_training=False
             )
@@ -181,47 +182,22 @@ class Context(Adapter):
             validation=cast(Examples | None, validation),
         )
 
-    def _arranged(
-        self, network: ContextNetwork, fitting: Fitting, labelled: Examples, is_training: bool
-    ) -> Arranged:
-        """Find the context of labelled windows. Those of training also set the network's scale."""
-        windows, stretches = labelled.in_context()
-        assert windows.targets is not None
-        if is_training:
-            _set_scale(network, fitting, labelled)
-        if self.options.frozen:
-            read_rows = self._embedding_reader(network, fitting, windows, is_training)
-        else:
 
-            def read_rows(positions: np.ndarray, _: np.ndarray) -> np.ndarray:
-                return windows.read(positions)[0].reshape(len(positions), -1)
-
-        return Arranged(stretches, windows.index, windows.targets, read_rows, fitting.balanced)
-
-    def _embedding_reader(
-        self, network: ContextNetwork, fitting: Fitting, windows: Examples, is_training: bool
-    ) -> ReadRows:
-        """Embed the windows, plain and augmented, and return a look-up of the standardised rows."""
-        augmentations: list[Augmentation | None] = [None]
-        if is_training and self.options.augment:
-            augmentations = [None, self.options.augment]
-        copies = torch.empty(
-            len(augmentations), len(windows), network.encoder.dim, dtype=torch.half
-        )
-        for copy, augmentation in zip(copies, augmentations, strict=True):
-            embeddings = torch.from_numpy(fitting.embed(network.encoder, windows, augmentation))
-            pieces = zip(
-                copy.split(_WINDOWS_AT_ONCE), embeddings.split(_WINDOWS_AT_ONCE), strict=True
-            )
-            for destination, piece in pieces:
-                destination[:] = network.standardise(piece.to(network.head.weight.device))
-        rows = copies.flatten(0, 1)
-
-        def read_rows(positions: np.ndarray, is_augmented: np.ndarray) -> np.ndarray:
-            row_numbers = positions + is_augmented * (len(rows) - len(windows))
-            return rows.index_select(0, torch.from_numpy(row_numbers)).float().numpy()
-
-        return read_rows
+def _arranged(
+    network: ContextNetwork,
+    options: ContextOptions,
+    fitting: Fitting,
+    labelled: Examples,
+    is_training: bool,
+) -> Arranged:
+    """Find the context of labelled windows, and say how to read them."""
+    windows, stretches = labelled.in_context()
+    assert windows.targets is not None
+    if options.frozen:
+        read_rows = embedding_reader(network, options if is_training else None, fitting, windows)
+    else:
+        read_rows = signal_reader(windows)
+    return Arranged(stretches, windows.index, windows.targets, read_rows, fitting.balanced)
 
 
 def _set_scale(network: ContextNetwork, fitting: Fitting, train: Examples) -> None:

@@ -46,6 +46,13 @@ class ContextOptions(Options):
         description="Imitate other recording equipment in training. A frozen encoder embeds one "
         "augmented copy of the training windows. The value true uses the default augmentation.",
     )
+    artefacts: float = Field(
+        0,
+        ge=0,
+        le=1,
+        description="The share of the first class's training examples that get simulated "
+        "artefacts, on some channels and for some time. They are large bursts without a rhythm.",
+    )
     head_dropout: float = Field(
         0.1,
         ge=0,

@@ -25,8 +25,12 @@ N_EXTRA = 3
 _MOST_MOMENTS_IN_SPAN = 13
 _MOMENTS_IN_BASELINE = 6
 _CUT_SHARE = 0.3  # of the examples lose their context on one side, as at a recording's edge
+_ENDING_ARTEFACT_SHARE = 0.6  # of the artefacts begin or end within the span
 
-# Maps positions of windows, and whether each should be augmented, to a row of values for each.
+# The versions of a window that training can ask for.
+PLAIN, AUGMENTED, WITH_ARTEFACT = range(3)
+
+# Maps positions of windows, and the version of each, to a row of values for each.
 ReadRows = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -90,8 +94,9 @@ class Arranged:
 class Neighbourhoods:
     """A fixed, seeded list of neighbourhoods, from which the training loop draws its batches.
 
-    Within a class, each corpus has the same share of the list. Within a corpus, a recording's share
-    grows with the square root of its number of windows, so that long ones do not take over.
+    Within a class, each corpus has the same share of the list, and within a corpus each subject.
+    A recording's share of its subject's grows with the square root of its number of windows. So
+    neither a patient with many seizures nor a long recording takes over.
 
     Parameters
     ----------
@@ -101,7 +106,7 @@ class Neighbourhoods:
         The length of the list.
     seed : int
     is_training : bool
-        Whether to augment, splice and cut the examples, and drop their channels.
+        Whether to augment, splice and cut the examples, add artefacts, and drop channels.
     """
 
     def __init__(
@@ -131,13 +136,14 @@ class Neighbourhoods:
         drawn = [self._draw(int(position)) for position in positions]
         n_channels = max(table.shape[1] for table, _, _ in drawn)
         tables = np.full((len(drawn), count_moments(self._options), n_channels), -1)
+        versions = np.full(tables.shape, PLAIN)
         offsets = np.zeros(tables.shape[:2])
-        for number, (table, table_offsets, _) in enumerate(drawn):
+        for number, (table, table_offsets, table_versions) in enumerate(drawn):
             tables[number, : len(table), : table.shape[1]] = table
+            versions[number, : len(table), : table.shape[1]] = table_versions
             offsets[number, : len(table)] = table_offsets
         present = tables >= 0
-        is_augmented = np.array([augmented for _, _, augmented in drawn])[present.nonzero()[0]]
-        values = self._windows.read_rows(tables[present], is_augmented)
+        values = self._windows.read_rows(tables[present], versions[present])
 
         rows = np.zeros((*tables.shape, values.shape[1] + N_EXTRA), np.float32)
         rows[present, :-N_EXTRA] = values
@@ -147,14 +153,14 @@ class Neighbourhoods:
         sfreqs = self._sfreqs[self._centres[positions]]
         return rows.reshape(len(drawn), -1, rows.shape[-1]), sfreqs
 
-    def _draw(self, position: int) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Return one example's table of windows, its offsets, and whether to augment it."""
+    def _draw(self, position: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return one example's table of windows, its offsets, and the version of each window."""
         options = self._options
         rng = np.random.default_rng([self._seed, position])
         centre = self._centres[position]
         table, offsets = self._around(centre, rng)
         if not self._is_training:
-            return table, offsets, False
+            return table, offsets, np.full(table.shape, PLAIN)
 
         if rng.random() < options.channel_dropout:
             table = table[:, : rng.integers(table.shape[1]) + 1]
@@ -171,7 +177,20 @@ class Neighbourhoods:
             n_moments = count_moments(options)
             table = np.vstack([table[is_kept], other_table[is_added]])[:n_moments]
             offsets = np.append(offsets[is_kept], other_offsets[is_added])[:n_moments]
-        return table, offsets, bool(rng.random() < 0.5)
+        versions = np.full(table.shape, rng.choice([PLAIN, AUGMENTED]))
+        if self.targets[position] == 0 and rng.random() < options.artefacts:
+            versions[self._where_artefact_is(offsets, table.shape[1], rng)] = WITH_ARTEFACT
+        return table, offsets, versions
+
+    def _where_artefact_is(
+        self, offsets: np.ndarray, n_channels: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw a mask (moments, channels). About a quarter of the masks cover all channels."""
+        on_channel = rng.random(n_channels) < rng.uniform(0, 1.3)
+        at_moment = abs(offsets) <= self._options.span / 2 + ROUNDING
+        if rng.random() < _ENDING_ARTEFACT_SHARE:
+            at_moment &= ~self._beyond_a_random_time(rng)(offsets)
+        return np.outer(at_moment, on_channel)
 
     def _beyond_a_random_time(self, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
         """Draw a side and a time in the span. Return a test of whether offsets lie beyond it."""
@@ -204,10 +223,11 @@ def _starting_with(
 
 def _sampling_weights(windows: Arranged) -> np.ndarray:
     """Weight the labelled windows as ``Neighbourhoods`` says."""
-    table = windows.index[["dataset", "recording"]].assign(target=windows.targets)
+    table = windows.index[["dataset", "subject", "recording"]].assign(target=windows.targets)
     recording_sizes = table.groupby(["target", "dataset", "recording"]).transform("size")
     table["weight"] = recording_sizes**-0.5
-    table["weight"] /= table.groupby(["target", "dataset"])["weight"].transform("sum")
+    for group in (["target", "dataset", "subject"], ["target", "dataset"]):
+        table["weight"] /= table.groupby(group, dropna=False)["weight"].transform("sum")
     by_class = table.groupby("target")["weight"]
     weights = table["weight"] / by_class.transform("sum")
     if not windows.balanced:

@@ -6,6 +6,7 @@ task:
 adapter:
   name: context
   top_channels: 3
+  artefacts: 0.2
   augment:
     gain: 0.4
     interference: 0.5
@@ -13,11 +14,13 @@ adapter:
     notch: 0
 events:
   false_alarms: 1
-  top_channels: 3  # as in training; a mean of all channels would dilute a focal seizure
+  # A few hours of validation cannot show what these two are worth at another hospital.
+  top_channels: 3
+  smoothing: 8
 train:
-  steps: 800
+  steps: 400
   batch_size: 48
-  lr: 3e-3
+  lr: 8e-3
   warmup_steps: 60
   weight_decay: 0.05
-  validate_every: 200
+  validate_every: 400  # the loss on a few patients is too noisy to choose an earlier step

@@ -52,7 +52,7 @@ def test_ignored_time_gives_no_label_no_alarm_no_missed_seizure_and_no_hours(sha
         rows = np.flatnonzero(labelled.scored)
         alarms = shards.index["onset"][rows].isin([110, 750, 1010]).to_numpy()
         outputs = {MODEL: MethodOutput(np.eye(2)[alarms.astype(int)], Thresholds(threshold=0.5))}
-        found = make_predictions(labelled, rows, outputs, False).events[MODEL].iloc[0]
+        found = make_predictions(labelled, rows, outputs, False).events[MODEL].recordings.iloc[0]
         events = found[["seizures", "detected", "false_alarms"]].tolist()
         return labelled.class_counts[0].tolist(), events, round(found["hours"] * 3600)
 

@@ -8,9 +8,16 @@ import torch
 from omni_fm.authoring.network_checks import StandInEncoder
 from omni_fm.inference.context import stretch_probabilities
 from omni_fm.signals.stretches import arrange
+from omni_fm_adapters.artefacts import with_artefact
 from omni_fm_adapters.context_network import ContextNetwork
 from omni_fm_adapters.context_options import ContextOptions
-from omni_fm_adapters.neighbourhoods import Arranged, Neighbourhoods, count_moments, unpack
+from omni_fm_adapters.neighbourhoods import (
+    WITH_ARTEFACT,
+    Arranged,
+    Neighbourhoods,
+    count_moments,
+    unpack,
+)
 
 
 def network(**options):
@@ -34,6 +41,11 @@ def grid(n_moments, n_channels, seed=0):
         onsets,
         channels,
     )
+
+
+def window_index(n_windows, subject="s"):
+    columns = {"dataset": "a", "subject": subject, "recording": subject, "sfreq": 128.0}
+    return pd.DataFrame(columns, range(n_windows))
 
 
 @pytest.mark.parametrize("width", [32, None])
@@ -98,7 +110,7 @@ def test_the_baseline_removes_what_a_channel_always_has():
 def test_a_training_example_holds_true_neighbours_from_its_own_stretch():
     _, onsets, channels = grid(120, 4)
     onsets = onsets + 1000 * (onsets >= 120)
-    index = pd.DataFrame({"dataset": "a", "recording": "r", "sfreq": 128.0}, range(len(onsets)))
+    index = window_index(len(onsets))
     targets = np.where(channels == 3, -1, channels % 2)
     windows = Arranged(
         list(arrange(onsets, channels, 2, 128)),
@@ -116,3 +128,42 @@ def test_a_training_example_holds_true_neighbours_from_its_own_stretch():
     assert -120 < offsets.min() < -20
     assert offsets.max() == 20
     assert labels[:, 0].tolist() == examples.targets.tolist() == (values[:, 0, 0, 1] % 2).tolist()
+
+
+def test_a_subject_with_many_windows_gets_no_more_examples():
+    _, onsets, channels = grid(100, 1)
+    subjects = np.where(onsets < 20, "short", "long")
+    windows = Arranged(
+        list(arrange(onsets, channels, 2, 128)),
+        window_index(100, subjects),
+        np.zeros(100, int),
+        lambda positions, _: onsets[positions, None],
+    )
+    examples = Neighbourhoods(windows, ContextOptions(), size=1000, seed=0, is_training=False)
+    centres = examples.read(np.arange(1000))[0][:, 0, 0]
+    assert np.mean(centres < 20) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(("is_training", "shares"), [(True, [0.5, 0]), (False, [0, 0])])
+def test_only_the_background_in_training_gets_artefacts(is_training, shares):
+    _, onsets, channels = grid(40, 30)
+    windows = Arranged(
+        list(arrange(onsets, channels, 2, 128)),
+        window_index(len(onsets)),
+        (onsets >= 40).astype(int),
+        lambda _, versions: (versions == WITH_ARTEFACT)[:, None],
+    )
+    options = ContextOptions(artefacts=0.5, channel_dropout=0)
+    examples = Neighbourhoods(windows, options, size=800, seed=0, is_training=is_training)
+    has_artefact = examples.read(np.arange(800))[0][..., 0].any(axis=1)
+    measured = [has_artefact[examples.targets == target].mean() for target in (0, 1)]
+    assert measured == pytest.approx(shares, rel=0.15)
+
+
+def test_an_artefact_is_large_and_depends_only_on_its_window():
+    signals = np.random.default_rng(0).normal(size=(200, 512)).astype(np.float32)
+    added = np.array([with_artefact(signal, 128) for signal in signals]) - signals
+    rms = np.sqrt(np.mean(added**2, axis=1))
+    assert 40 <= rms.min() < 50
+    assert 1200 < rms.max() <= 1500
+    np.testing.assert_array_equal(with_artefact(signals[7], 128) - signals[7], added[7])

@@ -234,8 +234,8 @@ def test_the_summary_carries_mismatches_and_further_columns(tmp_path, model, war
     for subfolder, mismatches in ((first, ["Too <slow>.", "Too loud."]), (second, ["Too loud."])):
         results = json.loads((subfolder / "results.json").read_text())
         (subfolder / "results.json").write_text(json.dumps(results | {"mismatches": mismatches}))
-    header = "onset\tduration\ttrial_type\tchannel\tprobability\tchange\tcode\n"
-    rows = "0.0\t24.0\tNA\t01\t0.6\t-1.5\t007\n12.0\t24.0\tNA\t02\t0.9\tn/a\t'=x\n"
+    header = "onset\tduration\ttrial_type\tchannel\tprobability\tclipped\tchange\tcode\n"
+    rows = "0.0\t24.0\tNA\t01\t0.6\t0.0\t-1.5\t007\n12.0\t24.0\tNA\t02\t0.9\t0.5\tn/a\t'=x\n"
     (second / "events.tsv").write_text(header + rows)
 
     results = omni_fm.predict(model, ward, out)

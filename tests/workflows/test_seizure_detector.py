@@ -20,7 +20,7 @@ QUICK = {
     "model": {"name": "omni2", "width": 16, "layers": 1, "hfo_width": 2},
     "adapter.width": 8,
     "adapter.span": 8,
-    "train.steps": 60,
+    "train.steps": 150,
     "train.batch_size": 16,
     "train.lr": 0.02,
     "train.warmup_steps": 5,
