@@ -153,3 +153,15 @@ def test_augmenting_reads_no_value_from_the_device_and_the_rates_stay_on_the_hos
 def test_a_wrong_option_is_named(values, message):
     with pytest.raises(InputError, match=message):
         validate(Augmentation, values, "recipe.yaml")
+
+
+def test_interference_is_one_rhythm_on_all_channels_of_a_share_of_the_windows():
+    outputs = changed(np.zeros((200, 2, 16 * 256)), interference=0.5)
+    np.testing.assert_array_equal(outputs[:, 0], outputs[:, 1])
+    waves = outputs[outputs[:, 0].any(axis=1), 0]
+    assert len(waves) == pytest.approx(100, abs=20)
+    hertz, power = signal.periodogram(waves, 256, "flattop", scaling="spectrum")
+    amplitudes = np.sqrt(2 * power.max(axis=1))
+    assert (amplitudes.min(), amplitudes.max()) == pytest.approx((6, 60), rel=0.15)
+    peaks = hertz[power.argmax(axis=1)]
+    assert (peaks.min(), peaks.max()) == pytest.approx((1.5, 25), rel=0.15)
