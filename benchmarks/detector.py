@@ -64,9 +64,9 @@ def scalp_rows(corpora: Corpora, seed: int) -> Rows:
 
 
 def shuffled_rows(corpora: Corpora, seed: int) -> Rows:
-    overrides = ["data.shuffle_labels=true", "data.fold=1"]
+    overrides = ["data.shuffle_labels=true"]
     results = read_results(detector_run(corpora, LEFT_OUT[0], seed, overrides=overrides))
-    yield from _metric_rows(results, "auc", "shuffled labels, first fold")
+    yield from _metric_rows(results, "auc", "shuffled labels")
 
 
 def sleep_rows(corpora: Corpora, seed: int) -> Rows:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from omni_fm.evaluation.labelling import LabelledWindows
-from omni_fm.shards.settings import shard_set_of_recordings
+from omni_fm.shards.settings import distinct_preprocessing, shard_set_of_recordings
 from omni_fm.signals.coverage import covered_length
 from omni_fm.signals.faults import FAULTS
 
@@ -41,6 +41,8 @@ def lost_seizure_time_notes(labelled: LabelledWindows, tested: np.ndarray) -> li
     worst_share = (affected["lost"] / affected["duration"]).max()
     if counts["saturated"]:
         remedy = "Shard again with keep=saturated to score clipped windows."
+    elif counts["flat"] and _keeps_clipped_windows(labelled, tested):
+        remedy = "Shard again with keep=flat,saturated to score dead channels too."
     elif counts["flat"]:
         remedy = (
             "Shard again with keep=saturated to score clipped windows, or with "
@@ -53,6 +55,11 @@ def lost_seizure_time_notes(labelled: LabelledWindows, tested: np.ndarray) -> li
         f"recordings, as a mean over the channels. {len(affected):,} of {len(seizures):,} "
         f"seizures lose time, and the worst loses {_percent(worst_share)}. {remedy}"
     ]
+
+
+def _keeps_clipped_windows(labelled: LabelledWindows, tested: np.ndarray) -> bool:
+    all_settings = distinct_preprocessing(labelled.cohort.shards, tested)
+    return all("saturated" in settings.keep for settings in all_settings)
 
 
 def _percent(share: float) -> str:

@@ -77,6 +77,8 @@ def run_finetuning(
     distributed run calls this function. Only the first rank writes the results.
     """
     recipe = FinetuneRecipe(**recipe_values)
+    if recipe.data.shuffle_labels:  # shuffled labels mark no events, so none are decoded
+        recipe = recipe.model_copy(update={"events": None})
     out, shards = Path(folder), ShardSet(shard_paths)
     folds = _make_folds(recipe, shards)
     labelled = folds[0].labelled
@@ -148,9 +150,9 @@ def _make_folds(recipe: FinetuneRecipe, shards: ShardSet) -> list[Fold]:
     if not recipe.data.shuffle_labels:
         return folds
     # Shuffled labels are a control experiment. They are shuffled after the split is made, so that
-    # the control has the same split as the real run.
+    # the control has the same split as the real run. It counts no false alarms.
     shuffled_windows = folds[0].labelled.shuffled(recipe.seed)
-    return [replace(fold, labelled=shuffled_windows) for fold in folds]
+    return [replace(fold, labelled=shuffled_windows, left_out_recordings=False) for fold in folds]
 
 
 def _fit_fold(

@@ -200,6 +200,14 @@ def test_a_split_in_time_hides_the_test_signal_from_training(tmp_path):
     np.testing.assert_equal(*weights)
 
 
+@pytest.mark.usefixtures("no_run_pages")
+def test_shuffled_labels_give_chance(tmp_path, corpora):
+    settings = {"data.shuffle_labels": True, "data.test": 0.4, "train.steps": 20, "baselines": []}
+    overrides = QUICK | SEIZURE_FREE | settings
+    results = omni_fm.finetune("seizure-detector", corpora, tmp_path, overrides=overrides)
+    assert results["metrics"]["auc"] == pytest.approx(0.5, abs=0.15)
+
+
 def test_a_final_model_is_fitted_on_everyone_and_can_train_its_encoder(tmp_path, corpora, run, cli):
     settings = {"data.split": "no-test", "adapter.frozen": False, "adapter.max_channels": 2}
     settings |= {"adapter.baseline": 30, "train.steps": 2, "train.warmup_steps": 1}
