@@ -42,6 +42,9 @@ from omni_fm.storage import differences, digest, lock_output_folder, write_json
 
 REQUEST = "prediction.json"
 
+# Memory that was returned to the system is slow to get again.
+_CHUNKS_BETWEEN_RETURNS = 32
+
 
 def run_prediction(
     model: Model, inputs: Inputs, reference_inputs: Inputs | None, rules: EventRules, out: Path
@@ -91,11 +94,13 @@ def _predict(
     """Yield each chunk of windows with its probabilities, and add it to the tally."""
     total_seconds = int(np.ceil(tally.end))
     with progress("predicting", total_seconds, "seconds") as update:
-        for windows, probabilities in recording_probabilities(model.network, source):
+        chunks = recording_probabilities(model.network, source)
+        for number, (windows, probabilities) in enumerate(chunks, 1):
             tally.add(windows, probabilities)
             yield windows, probabilities
             update(windows.onsets[-1])
-            return_free_memory()
+            if number % _CHUNKS_BETWEEN_RETURNS == 0:
+                return_free_memory()
         update(total_seconds)
 
 

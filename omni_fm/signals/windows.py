@@ -267,13 +267,13 @@ def _apply_montage(
     ]
     if rows_by_derivation == [[row] for row in range(len(chunk))]:
         return chunk  # the rows are the derivations already
-    derived = []
-    for rows in rows_by_derivation:
+    derived = np.empty((len(rows_by_derivation), chunk.shape[1]), chunk.dtype)
+    for destination, rows in zip(derived, rows_by_derivation, strict=True):
         if len(rows) == 2:
-            derived.append(chunk[rows[0]] - chunk[rows[1]])
+            np.subtract(chunk[rows[0]], chunk[rows[1]], out=destination)
         else:
-            derived.append(chunk[rows[0]])
-    return np.stack(derived)
+            destination[:] = chunk[rows[0]]
+    return derived
 
 
 def _extract_windows(
