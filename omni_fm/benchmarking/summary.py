@@ -33,6 +33,7 @@ class _Run(NamedTuple):
     resampled: pd.DataFrame  # shape (1 + n_resamples, n_metrics)
     n_people: int  # in the test set
     test_set: object  # its subjects and their class counts; runs are paired only if these are equal
+    left_out: dict[str, float]  # the false alarms an hour on each corpus of `data.left_out`
 
 
 @dataclass
@@ -111,7 +112,12 @@ def _read_runs(folder: Path, results: dict[str, Any]) -> Iterator[tuple[str, _Ru
     # The column "contender" names the method: MODEL, or the name of a baseline.
     for method, table in resamples.groupby("contender", sort=False):
         resampled = table.drop(columns="contender").reset_index(drop=True)
-        yield method, _Run(resampled, results["people"], test_set)
+        left_out = {
+            corpus: by_method[method]["false_alarms_per_hour"]
+            for corpus, by_method in results.get("left_out", {}).items()
+            if method in by_method
+        }
+        yield method, _Run(resampled, results["people"], test_set, left_out)
 
 
 def _row_entry(row: _Row) -> dict[str, Any]:
@@ -129,7 +135,12 @@ def _row_entry(row: _Row) -> dict[str, Any]:
             "validation": _finite_or_none(validation_means.get(metric, np.nan)),
         }
     keys = ("name", "model", "adapter", "setting", "first_run", "leakage")
-    return {key: getattr(row, key) for key in keys} | {"seeds": len(runs), "metrics": metrics}
+    entry: dict[str, Any] = {key: getattr(row, key) for key in keys}
+    entry |= {"seeds": len(runs), "metrics": metrics}
+    for corpus, rates in pd.DataFrame([run.left_out for run in runs], dtype=float).items():
+        summary = {"mean": _finite_or_none(rates.mean()), "sd": _finite_or_none(rates.std())}
+        entry.setdefault("left_out", {})[corpus] = summary
+    return entry
 
 
 def _paired_tests(rows: list[_Row], metric: str) -> list[dict[str, Any]]:

@@ -204,7 +204,8 @@ def _describe_problem(problem: Mapping[str, Any], schema: type[BaseModel], secti
         return unknown("key", key, _dotted_keys(schema, prefix))
     if problem["type"] == "missing":
         return f"{key} is missing. Add it to the file, or pass {key}=VALUE."
-    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    reason = problem["msg"].removeprefix("Value error, ")
+    reason = reason.replace("Input should", "it should").replace("Value should", "it should")
     if problem["type"] == "model_type":
         reason = f"it should hold keys, as in {key}.KEY=VALUE"
     elif isinstance(value, dict):  # the problem is with a whole section, which is too long to quote

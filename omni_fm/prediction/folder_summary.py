@@ -110,18 +110,17 @@ class _Totals:
         self.duration = 0.0
         self.events: Counter[str] = Counter()
         self.mismatches: Counter[str] = Counter()
-        self._notes_of_all: list[str] = []
+        self._notes: Counter[str] = Counter()
 
     def add(self, results: dict[str, Any]) -> None:
         if not self.n_recordings:
             self.classes, self.threshold = results["classes"], results["threshold"]
-            self._notes_of_all = results["notes"]
         self.n_recordings += 1
         self.n_windows += results["windows"]
         self.duration += results["duration"]
         self.events.update(results["events"])
         self.mismatches.update(dict.fromkeys(results.get("mismatches", []), 1))
-        self._notes_of_all = [note for note in self._notes_of_all if note in results["notes"]]
+        self._notes.update(dict.fromkeys(results["notes"], 1))
 
     def common_notes(self) -> Iterator[str]:
         """Yield the commonest mismatches, and then the notes that every recording has."""
@@ -130,9 +129,18 @@ class _Totals:
         n_others = len(self.mismatches) - _MAX_NOTED_MISMATCHES
         if n_others > 0:
             yield f"{RESULTS} lists {n_others:,} more difference(s) from the training data."
-        for note in self._notes_of_all:
-            if note not in self.mismatches and not note.startswith("LEAKAGE"):
-                yield f"Every recording: {note}"
+        notes = [
+            note
+            for note in self._notes
+            if note not in self.mismatches and not note.startswith("LEAKAGE")
+        ]
+        notes_of_all = [note for note in notes if self._notes[note] == self.n_recordings]
+        yield from (f"Every recording: {note}" for note in notes_of_all)
+        if len(notes) > len(notes_of_all):
+            yield (
+                "Some recordings have further notes on their pages, such as on channels or time "
+                "without a prediction. The column warnings counts them."
+            )
 
 
 def _empty_row(outcome: Outcome) -> dict[str, Any]:

@@ -58,8 +58,25 @@ def prediction_notes(tally: Tally, source: RecordingSource, seen_in: list[str]) 
         yield from _event_rate_notes(tally)
     elif settings.stride > settings.window:
         yield f"The stride leaves {1 - settings.window / settings.stride:.0%} of the time unseen."
+    yield from _decoding_notes(tally)
     yield from tally.prepared.warnings
     yield from source.calibration_notes()
+
+
+def _decoding_notes(tally: Tally) -> Iterator[str]:
+    """Say if the windows are not like those on which a decoding's false alarms were counted."""
+    config, prepared = tally.config, tally.prepared
+    if not config.decoding:
+        return
+    stride, n_channels = prepared.settings.stride, len(prepared.channel_names)
+    consequence = "so its false alarms an hour do not apply."
+    if stride not in {settings.stride for settings in config.preprocessing}:
+        yield f"The model was not validated with a stride of {stride:g} s, {consequence}"
+    if n_channels < (config.decoding.top_channels or 0):
+        yield (
+            f"The model scores the top {config.decoding.top_channels} channels, and this recording "
+            f"gives {n_channels}, {consequence}"
+        )
 
 
 def fault_advice(source: RecordingSource) -> str:

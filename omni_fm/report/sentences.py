@@ -45,6 +45,11 @@ def score_explanation(results: Mapping[str, Any]) -> list[str]:
     if results.get("threshold") is not None:
         origin = _THRESHOLD_ORIGINS[results["threshold_from"]]
         sentences.append(f"The threshold, {results['threshold']:.3g}, {origin}.")
+        if decoding := results.get("decodings", {}).get("model"):
+            sentences.append(
+                f"That one decides each {results['unit']}. Alarms have a threshold of their own, "
+                f"{decoding['threshold']:.3g}, which predict uses."
+            )
 
     validation_scores = (results.get("validation") or {}).get("model", {})
     validation_headline = validation_scores.get(results["headline"])
@@ -81,6 +86,7 @@ def benchmark_scores(task: Mapping[str, Any]) -> list[dict[str, Any]]:
     headline = task["headline"]
     available = task["rows"][0]["metrics"]
     other_metrics = [name for name in _BENCHMARK_METRICS if name in available and name != headline]
+    left_out = dict.fromkeys(corpus for row in task["rows"] for corpus in row.get("left_out", {}))
     table = []
     for row in task["rows"]:
         scores = row["metrics"][headline]
@@ -95,6 +101,9 @@ def benchmark_scores(task: Mapping[str, Any]) -> list[dict[str, Any]]:
             cells["on validation"] = score_text(scores["validation"])
         for name in other_metrics:
             cells[name] = _mean_and_sd_text(row["metrics"].get(name))
+        for corpus in left_out:
+            rates = row.get("left_out", {}).get(corpus)
+            cells[f"false alarms an hour in {corpus}"] = _mean_and_sd_text(rates)
         table.append(cells)
     return table
 

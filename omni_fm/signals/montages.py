@@ -95,7 +95,8 @@ def make_derivations(
     multichannel, or if no channel remains.
 
     An input that no derivation needs, such as an intracranial contact without a neighbour, causes
-    no warning. The caller (``prepare``) records it as left out, which the table of channels shows.
+    no warning, except with auto-bipolar. The caller (``prepare``) records it as left out, which
+    the table of channels shows.
     """
     usable = [channel for channel in inputs if not channel.left_out]
     if not usable:
@@ -175,17 +176,37 @@ def _whatever_pairs_exist(
     """Make the montage auto-bipolar, which takes any set of electrodes."""
     if settings.modality == "scalp":
         derivations, _ = _scalp_pairs(usable, _SCALP_CHAINS["double-banana"])
-        if len(derivations) < _PAIRS_THAT_COVER_THE_HEAD:
-            derivations += _pairs_for_other_sites(usable, derivations)
+        if len(derivations) >= _PAIRS_THAT_COVER_THE_HEAD:
+            return derivations
+        derivations += _pairs_for_other_sites(usable, derivations)
     else:
         derivations = _neighbouring_contacts(usable, settings)
     if derivations:
+        if unpaired := _unpaired_names(usable, derivations, settings):
+            warnings.append(
+                f"{listing(unpaired)}: left out, as the montage auto-bipolar finds no neighbouring "
+                "electrode by name. Rename them, or set montage=recorded."
+            )
         return derivations
     warnings.append(
         "The channels' names show no neighbouring electrodes, so the montage auto-bipolar takes "
         "the channels as they were recorded."
     )
     return [Derivation(channel.name, (channel,)) for channel in usable]
+
+
+def _unpaired_names(
+    usable: list[Input], pairs: list[Derivation], settings: ResolvedPreprocessing
+) -> list[str]:
+    """Name the inputs that no pair reads, except those at the ears or at sites that pairs cover."""
+    accounted_for = {channel.position for pair in pairs for channel in pair.inputs}
+    if settings.modality == "scalp":
+        covered_sites = {*_EAR_SITES, *(site for pair in pairs for site in pair.name.split("-"))}
+        by_site, _ = _index_by_site(usable)
+        for name, channel in by_site.items():
+            if name.partition("-")[0] in covered_sites:
+                accounted_for.add(channel.position)
+    return [channel.name for channel in usable if channel.position not in accounted_for]
 
 
 def _pairs_for_other_sites(usable: list[Input], pairs: list[Derivation]) -> list[Derivation]:

@@ -30,7 +30,15 @@ def label_and_split(task: Choice, cohort: Cohort, data: FinetuneData) -> list[Fo
             "data.background and data.left_out name every corpus, so none is left for the task. "
             "Add the shard set that has the seizures."
         )
-    folds = _with_background(make_folds(label(task, task_cohort), data), is_background, data)
+    try:
+        labelled = label(task, task_cohort)
+    except InputError:
+        # The cause may be that the corpus with the seizures was named as seizure-free.
+        for key, recordings in (("data.background", is_background), ("data.left_out", is_left_out)):
+            if recordings.any():
+                with_seizure_free(label(task, cohort), recordings, key)
+        raise
+    folds = _with_background(make_folds(labelled, data), is_background, data)
     if not is_left_out.any():
         return folds
     with_seizure_free(folds[0].labelled, is_left_out, "data.left_out")  # only to refuse early

@@ -164,6 +164,12 @@ class Context(Adapter):
         examples = Neighbourhoods(
             train, self.options, _TRAINING_EXAMPLES, fitting.seed, is_training=True
         )
+        longest = max(onsets[-1] - onsets[0] for onsets, _ in train.stretches)
+        if self.options.baseline and longest < self.options.baseline:
+            fitting.notes.append(
+                f"adapter.baseline is {self.options.baseline:g} s, but the training windows run "
+                f"for at most {longest:g} s without a gap. So longer baselines are untrained."
+            )
         validation = None
         if len(fitting.validation):
             windows = _arranged(

@@ -123,6 +123,7 @@ class SeizureDetection(_Detection):
         tolerated = None
         if self.options.tolerate:
             tolerated = seizures.with_labels(self.options.tolerate)
+        if tolerated is not None and len(tolerated):
             seizures.notes.append(
                 f"{len(tolerated):,} events have a label of task.tolerate. Alarms during those are "
                 "not counted as false."

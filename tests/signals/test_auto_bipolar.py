@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import omni_fm
 from builders import noise, sharded, trace, write_edf
 from omni_fm.signals.electrode_distances import degrees_between
 
@@ -56,3 +57,19 @@ def test_intracranial_contacts_are_paired_along_their_electrode(tmp_path):
 )
 def test_sites_lie_where_the_ten_twenty_system_puts_them(site, other, degrees):
     assert degrees_between(site, other) == pytest.approx(degrees)
+
+
+@pytest.mark.parametrize(
+    ("names", "modality", "left_out"),
+    [
+        ("C3 P3 A1 foo bar", "scalp", "foo, bar"),
+        ("LA1 LA2 RH7", "ieeg", "RH7"),
+        ("C3 P3 A1", "scalp", None),
+        (f"{TEN_TWENTY} FC1", "scalp", None),
+    ],
+)
+def test_a_channel_that_gets_no_pair_is_named(tmp_path, names, modality, left_out):
+    path = write_edf(tmp_path / "a.edf", noise(12, channels=len(names.split())), names.split())
+    keys = {"montage": "auto-bipolar", "modality": modality}
+    summary = str(omni_fm.shard(path, tmp_path / "S", overrides=keys))
+    assert (f"{left_out}: left out" in summary) if left_out else ("left out, as" not in summary)

@@ -12,6 +12,7 @@ from safetensors.numpy import load_file
 import omni_fm
 from builders import sharded, write_edf
 from omni_fm import InputError
+from omni_fm.finetuning.recipe import load_finetune_recipe
 from simulated_corpora import calm, seizure, table
 
 CONTACTS = [f"LA{number}" for number in range(1, 13)]
@@ -164,6 +165,39 @@ def test_rules_that_were_not_validated_get_a_note(tmp_path, run):
     assert "not found in the way that was validated" in " ".join(results["notes"])
 
 
+def test_another_stride_and_too_few_channels_get_notes(tmp_path, run):
+    path = recording(tmp_path / "new.edf", 34, seconds=30)
+    assert "do not apply" not in " ".join(omni_fm.predict(run, path, tmp_path / "O")["notes"])
+    overrides = ["stride=4", "channels=LA1,LA2"]
+    notes = " ".join(omni_fm.predict(run, path, tmp_path / "B", overrides=overrides)["notes"])
+    assert "stride of 4 s" in notes
+    assert "this recording gives 2" in notes
+
+
+def test_the_alarms_threshold_is_named_beside_the_windows(run):
+    threshold = json.loads((run / "model" / "config.json").read_text())["event_threshold"]
+    assert f"threshold of their own, {threshold:.3g}" in (run / "report.html").read_text()
+
+
+def test_a_benchmark_shows_the_false_alarms_on_a_left_out_corpus(tmp_path, corpora, run):
+    settings = {f"set.{key}": value for key, value in (QUICK | SEIZURE_FREE).items()}
+    del settings["set.model"]
+    settings |= {"models": str(run), "tasks": "seizure-detector", "adapters": "context", "seeds": 0}
+    settings |= {"set.train.steps": 10}
+    results = omni_fm.benchmark("custom", corpora, tmp_path, overrides=settings, isolate=False)
+    row = results["tasks"][0]["rows"][0]
+    cell = results_of(tmp_path / row["first_run"])["left_out"]["abroad"]["model"]
+    assert row["left_out"]["abroad"]["mean"] == cell["false_alarms_per_hour"]
+    assert "false alarms an hour in abroad" in (tmp_path / "results.md").read_text()
+
+
+def test_events_false_switches_the_decoding_off():
+    assert (
+        load_finetune_recipe("seizure-detector", ["events=false", "model=omni2"], None).events
+        is None
+    )
+
+
 def test_a_flag_of_zero_switches_a_step_of_the_decoding_off(tmp_path, run, cli):
     model = shutil.copytree(run / "model", tmp_path / "model")
     config = json.loads((model / "config.json").read_text())
@@ -210,13 +244,14 @@ def test_shuffled_labels_give_chance(tmp_path, corpora):
 
 def test_a_final_model_is_fitted_on_everyone_and_can_train_its_encoder(tmp_path, corpora, run, cli):
     settings = {"data.split": "no-test", "adapter.frozen": False, "adapter.max_channels": 2}
-    settings |= {"adapter.baseline": 30, "train.steps": 2, "train.warmup_steps": 1}
+    settings |= {"adapter.baseline": 300, "train.steps": 2, "train.warmup_steps": 1}
     settings |= {"train.batch_size": 4, "train.validation_windows": 4, "baselines": []}
     overrides = QUICK | SEIZURE_FREE | settings
     results = omni_fm.finetune("seizure-detector", corpora, tmp_path, overrides=overrides)
     parts = results["split"]["parts"]
     assert {part: len(parts[part]["subjects"]) for part in parts} == {"train": 6, "validation": 2}
     assert "metrics" not in results
+    assert "at most 146 s without a gap" in " ".join(results["notes"])
     assert "no test score" in (tmp_path / "model" / "README.md").read_text()
     assert "abroad (left out)" in cli("inspect", tmp_path)[1]
     frozen, trained = (load_file(out / "model" / "model.safetensors") for out in (run, tmp_path))
@@ -229,7 +264,9 @@ def test_a_final_model_is_fitted_on_everyone_and_can_train_its_encoder(tmp_path,
     [
         ({"data.background": "nowhere"}, "nowhere"),
         ({"data.background": "*"}, "none is left"),
-        ({"data.left_out": "ward", "task.unmarked": "background"}, "only the class"),
+        ({"data.left_out": "ward"}, "has a marked seizure"),
+        ({"data.background": "ward", "task.unmarked": "background"}, "has a marked seizure"),
+        ({"events.top_channels": 0}, "1 or more, or all"),
         ({"task": {"name": "column", "column": "dataset", "table": "recordings"}}, "two classes"),
         ({"adapter.baseline": 5}, "longer than span"),
         ({"adapter.span": 61}, "60"),

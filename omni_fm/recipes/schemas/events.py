@@ -7,7 +7,7 @@ step's key lists the values to try on the validation set. A *moment* is all chan
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from omni_fm.extension.options import Options
 from omni_fm.recipes.schemas.common import Several
@@ -15,7 +15,15 @@ from omni_fm.recipes.schemas.common import Several
 _MOST_COMBINATIONS = 1000
 
 _Values = Annotated[list[Annotated[float, Field(ge=0, le=86400)]], Several, Field(min_length=1)]
-_ChannelCount = Annotated[int, Field(ge=1)] | Literal["all"]
+
+
+def _check_channel_count(value: object) -> object:
+    if value != "all" and not (str(value).isdecimal() and int(str(value)) >= 1):
+        raise ValueError("it should be 1 or more, or all")
+    return value
+
+
+_ChannelCount = Annotated[int | Literal["all"], BeforeValidator(_check_channel_count)]
 
 
 class EventSearch(Options):

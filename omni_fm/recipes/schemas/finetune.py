@@ -8,12 +8,17 @@ adapted to and tested on others (the *target*).
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from omni_fm.extension.options import Choice, Names, Options
 from omni_fm.recipes.schemas.common import NamedRecipe, Seed, Selection, Several, Share
 from omni_fm.recipes.schemas.events import EventSearch
 from omni_fm.recipes.schemas.train import Train
+
+
+def _false_as_none(value: object) -> object:
+    return None if value is False else value
+
 
 # The ways to split the data into training, validation and test sets.
 Scheme = Literal[
@@ -180,7 +185,7 @@ class FinetuneRecipe(Options):
         description="The decision threshold between two classes. youden and f1 choose the one "
         "that maximises that measure on the validation set, and a number is used as it is.",
     )
-    events: EventSearch | None = Field(
+    events: Annotated[EventSearch | None, BeforeValidator(_false_as_none)] = Field(
         None,
         description="For a seizure task: choose on the validation set how probabilities become "
         "events, and store that in the model. By default, each positive window is an event.",
