@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from omni_fm.extension import Labels, Seizures, Tables, Task, fact, flag
+from omni_fm.extension import Labels, Seizures, Tables, Task, fact, flag, listing
 from omni_fm_tasks.facts import UNITS, require_facts
 from omni_fm_tasks.options import DischargeOptions, EpiNTOptions, SeizureOptions
 from omni_fm_tasks.overlap import SelectedEvents
@@ -123,11 +123,13 @@ class SeizureDetection(_Detection):
         tolerated = None
         if self.options.tolerate:
             tolerated = seizures.with_labels(self.options.tolerate)
-        if tolerated is not None and len(tolerated):
-            seizures.notes.append(
-                f"{len(tolerated):,} events have a label of task.tolerate. Alarms during those are "
-                "not counted as false."
-            )
+            note = f"No event has a label of task.tolerate ({listing(self.options.tolerate)})."
+            if len(tolerated):
+                note = (
+                    f"{len(tolerated):,} events have a label of task.tolerate. Alarms during those "
+                    "are not counted as false."
+                )
+            seizures.notes.append(note)
         labels = replace(
             self.label_by_overlap(seizures, "seizure", seizures.is_annotated),
             scored=seizures.is_annotated,

@@ -27,6 +27,11 @@ def labelled(tmp_path_factory):
     return label(Choice(name="seizure-detection"), cohort)
 
 
+def test_a_tolerated_label_that_no_event_has_is_named(labelled):
+    labels = label(Choice(name="seizure-detection", tolerate="postictl"), labelled.cohort).labels
+    assert "No event has a label of task.tolerate (postictl)." in labels.notes
+
+
 def chosen(labelled, **search):
     """Score the seizures 6.1 and 2.1, one window at 1,400 s 4.1, and all others -5."""
     onsets = labelled.cohort.shards.index["onset"]
