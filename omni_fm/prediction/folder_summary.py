@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
+from omni_fm.evaluation.events import union
 from omni_fm.extension.errors import InputError, listing
 from omni_fm.logs import RESULTS
 from omni_fm.prediction import folder_layout as layout
@@ -239,8 +240,5 @@ def _window_spans(subfolder: Path) -> pd.DataFrame:
 def _covered_seconds(spans: pd.DataFrame) -> float:
     """Return the time that lies in at least one of the spans, which may overlap."""
     spans = spans.sort_values("onset")
-    onsets = spans["onset"].to_numpy()
-    ends = np.maximum.accumulate(onsets + spans["duration"].to_numpy())
-    # Each span adds only the time after the latest end of the spans before it.
-    previous_ends = np.concatenate([[-np.inf], ends])[:-1]
-    return float((ends - np.maximum(onsets, previous_ends)).sum())
+    intervals = np.column_stack([spans["onset"], spans["onset"] + spans["duration"]])
+    return float(np.diff(union(intervals)).sum())
